@@ -1,0 +1,12 @@
+"""What betahat refuses before it allocates. docs/formulas.md lists the same figures."""
+
+FORMULA_CHARACTERS = 200_000
+NESTING = 50
+EXPRESSION_DEPTH = 200
+TERMS = 10_000
+FACTORS_IN_A_TERM = 12
+DESIGN_COLUMNS = 10_000
+BASIS_COLUMNS = 500
+SPLINE_DISTINCT_VALUES = 20_000_000
+GRID_CELLS = 100_000
+PAIRS = 500_000
