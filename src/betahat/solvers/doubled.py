@@ -1,0 +1,93 @@
+"""Residuals and their products with the columns, in doubled precision.
+
+A matrix is cut into slices of so few bits that BLAS multiplies and sums them without rounding
+(Ozaki's scheme). Two such slices and a remainder carry about 90 bits.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from betahat.arrays import Array, power_of_two
+
+MOST_ROWS = 8192
+_BITS = 20  # 2 * 20 bits in a product, and 13 more for a sum of MOST_ROWS of them
+_FIRST, _SECOND = 1.5 * 2.0 ** (52 - _BITS), 1.5 * 2.0 ** (52 - 2 * _BITS)
+_SPLITTER = 2.0**27 + 1
+
+
+class Gradient(NamedTuple):
+    """Of the residual r: the parts of A'Wr, to be summed exactly, and the root of r'Wr."""
+
+    parts: Array
+    length: float
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded sum and its error."""
+    total = a + b
+    share = total - a
+    return total, (a - (total - share)) + (b - share)
+
+
+def two_product(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded product and its error."""
+    (a_high, a_low), (b_high, b_low), product = _halves(a), _halves(b), a * b
+    return product, ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
+
+
+def exact_row_sums(parts: Array) -> Array:
+    return np.array([math.fsum(row) for row in parts.tolist()])
+
+
+def gradient(
+    block: Array, low: Array, weights: Array | None, vector: Array, vector_low: Array | None
+) -> Gradient:
+    """With A = block + low, and r = A (vector + vector_low). Overwrites the block."""
+    scales = power_of_two(np.maximum(block.max(axis=0), -block.min(axis=0)))
+    width = len(scales)
+    slices = np.empty((3, width, len(block)))
+    _cut(np.divide(block.T, scales[:, None], out=block.T), slices)
+    slices[2] += np.divide(low.T, scales[:, None], out=block.T)
+    pieces, size = _pieces(vector * scales, None if vector_low is None else vector_low * scales)
+    terms = pieces @ slices
+    # The first three terms are exact, and the rest are under 2**-40 of them.
+    high, error = two_sum(terms[0, 0], terms[0, 1] + terms[1, 0])
+    residual, error = two_sum(
+        high, error + (terms[0, 2] + terms[1, 1] + terms[1, 2] + terms[2].sum(axis=0))
+    )
+    weighted = residual
+    if weights is not None:
+        weighted, rounding = two_product(residual, weights)
+        error = rounding + error * weights
+    length = size * math.sqrt(residual @ weighted)
+    pieces, weighted_size = _pieces(weighted, error)
+    parts = (slices @ pieces.T).transpose(1, 0, 2).reshape(width, 9) * (
+        weighted_size * scales[:, None]
+    )
+    return Gradient(parts * size, length)
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    spread = x * _SPLITTER
+    high = spread - (spread - x)
+    return high, x - high
+
+
+def _cut(x: Array, out: Array) -> None:
+    """Cut values of at most 1 into their first bits, their next bits and the rest."""
+    first, second, rest = out
+    np.subtract(np.add(x, _FIRST, out=first), _FIRST, out=first)
+    np.subtract(x, first, out=rest)
+    np.subtract(np.add(rest, _SECOND, out=second), _SECOND, out=second)
+    rest -= second
+
+
+def _pieces(vector: Array, low: Array | None) -> tuple[Array, float]:
+    size = math.ldexp(1.0, math.frexp(np.abs(vector).max())[1])
+    pieces = np.empty((3, len(vector)))
+    _cut(vector / size, pieces)
+    if low is not None:
+        pieces[2] += low / size
+    return pieces, size

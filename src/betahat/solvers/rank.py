@@ -1,0 +1,89 @@
+"""Rank: which columns depend on earlier ones.
+
+Column j is aliased when what earlier columns leave of it is no more than rounding could leave.
+If it is about sum(c[k] x[k]), and rounding moves column k by up to noise[k], that is
+noise[j] + sum(|c[k]| noise[k]). The c over the pivot are column j of the triangle's inverse. Noise
+scales with its column, so units do not matter.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from betahat.arrays import EPS, Array, nonzero, norms
+from betahat.solvers.householder import invert, triangularise
+
+ARITHMETIC = 1e-12
+_MOST_INHERITED = 1e-7
+
+
+def echelon(
+    triangle: Array, count: int, unshifted: Array | None = None, tolerance: float = ARITHMETIC
+) -> tuple[Array, Array, Array]:
+    """Rotate a triangle so that, of its first ``count`` columns, only independent ones add a row.
+
+    ``unshifted`` are the columns' lengths as the data were stored, which set their rounding.
+    Returns the rotated matrix, the independent columns, and the inverse of their triangle.
+    """
+    lengths = norms(triangle[:, :count])
+    stored = EPS * (lengths if unshifted is None else unshifted)
+    own = tolerance * lengths + stored
+    # An exactly stored column far from zero must not make its neighbours look dependent.
+    inherited = tolerance * lengths + np.minimum(stored, _MOST_INHERITED * lengths)
+    while True:
+        if (np.abs(triangle.diagonal()[:count]) > own).all():
+            matrix, kept = triangle, np.arange(count)
+            inverse = invert(triangle[:count, :count])
+        else:
+            matrix, kept = _step_over_dependent(triangle, own)
+            inverse = invert(matrix[: len(kept), kept])
+        doubtful = ~(inherited[kept] @ np.abs(inverse) < 1)
+        if not doubtful.any():
+            return matrix, kept, inverse
+        own[kept[doubtful.argmax()]] = np.inf
+
+
+def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, Array]:
+    """For a small matrix whose rows may be in any units: which columns depend on earlier ones.
+
+    Returns the independent columns, the others, and for each of those a combination of the
+    columns that is zero.
+    """
+    count = matrix.shape[1]
+    scaled = matrix / nonzero(np.abs(matrix).max(axis=1, initial=0.0))[:, None]
+    rotated, kept, inverse = echelon(triangularise(scaled), count, tolerance=tolerance)
+    others = np.delete(np.arange(count), kept)
+    return kept, others, null_vectors(rotated[: len(kept)], kept, others, inverse)
+
+
+def null_vectors(columns: Array, kept: Array, aliased: Array, inverse: Array) -> Array:
+    """For each aliased column of an echelon form, its zero combination with earlier ones."""
+    lengths, null = norms(columns), np.zeros((columns.shape[1], len(aliased)))
+    null[kept] = -inverse @ columns[:, aliased]
+    null[np.abs(null) * lengths[:, None] < 1e-10 * lengths[aliased]] = 0.0
+    null[aliased] = np.eye(len(aliased))
+    return null
+
+
+def _step_over_dependent(triangle: Array, floors: Array) -> tuple[Array, Array]:
+    matrix = np.array(triangle, order="C")
+    kept: list[int] = []
+    for j, floor in enumerate(floors):
+        top = len(kept)
+        rest = matrix[top : j + 1, j]
+        pivot, tail, tau = (
+            lapack.dlarfg(len(rest), rest[0], rest[1:].copy())
+            if len(rest) > 1
+            else (rest[0], (), 0)
+        )
+        rest[:] = 0.0
+        if abs(pivot) > floor:
+            rest[0] = pivot
+            kept.append(j)
+            if tau:
+                reflector, later = np.append(1.0, tail), matrix[top : j + 1, j + 1 :]
+                later -= np.outer(tau * reflector, reflector @ later)
+    rank, count = len(kept), len(floors)
+    result = np.zeros((rank + matrix.shape[1] - count, matrix.shape[1]), order="F")
+    result[:rank] = matrix[:rank]
+    result[rank:, count:] = triangularise(matrix[rank:, count:])
+    return result, np.array(kept, dtype=np.intp)
