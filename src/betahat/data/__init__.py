@@ -1,0 +1,1 @@
+"""Users' tables and chunked sources, read into plain columns."""

@@ -1,0 +1,222 @@
+"""One column of any dtype, as float64 numbers or as integer codes with levels."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.errors import DataError
+
+NUMERIC_KINDS = ("number", "date", "duration")
+
+
+class Coding(NamedTuple):
+    """What the formula asked for when it made a column a factor."""
+
+    contrast: Any
+    levels: tuple[Any, ...] | None
+
+
+class Column(NamedTuple):
+    """Numbers (NaN is missing), or codes into ``levels`` (-1 is missing).
+
+    ``kind`` is number, date, duration, boolean, text, or category, whose levels come in an order
+    that the user declared. Numbers may be a matrix, a row per observation.
+    """
+
+    kind: str
+    values: Array
+    levels: tuple[Any, ...] | None = None
+    coding: Coding | None = None
+
+    def take(self, rows: Array | slice) -> "Column":
+        return self._replace(values=self.values[rows])
+
+    def missing(self) -> Array | None:
+        """Which rows are missing, or None if none is."""
+        if self.levels is not None:
+            return self.values < 0 if self.values.size and self.values.min() < 0 else None
+        mask = None if all_finite(self.values) else by_row(np.isnan(self.values))
+        return mask if mask is not None and mask.any() else None
+
+    def is_empty(self) -> bool:
+        missing = self.missing()
+        return not len(self.values) or (missing is not None and bool(missing.all()))
+
+
+def all_finite(values: Array) -> bool:
+    # One BLAS pass, and no mask, settles the usual case.
+    return bool(np.vdot(values, values) < np.inf or np.isfinite(values).all())
+
+
+def by_row(mask: Array) -> Array:
+    return mask if mask.ndim == 1 else np.asarray(mask.any(axis=1))
+
+
+def as_array(values: Any) -> Any:
+    """A NumPy or pandas array of the values, without any index."""
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.array
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    if isinstance(values, np.ndarray | pd.DataFrame):
+        return np.asarray(values)
+    if type(values) is pd.arrays.NumpyExtensionArray or isinstance(values, pd.arrays.SparseArray):
+        return np.asarray(values)
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values
+    if isinstance(values, list | tuple | range):
+        if len(values) and isinstance(values[0], list | np.ndarray):
+            return np.array(values, dtype=object)
+        return as_array(pd.Series(values, dtype=None if len(values) else float))
+    return np.asarray(values)
+
+
+def read_column(raw: Any, name: str) -> Column:
+    """Numbers, dates and durations as float64 (days for the last two); all else as levels."""
+    if type(raw) is np.ndarray and raw.dtype == np.float64:
+        return Column("number", raw)
+    values = as_array(raw)
+    if values.ndim > 1:
+        return _matrix(values, name)
+    kind = values.dtype.kind
+    if _is_categorical(values):
+        return read_labels(values, name)
+    if kind in "fiu":
+        return Column("number", _floats(values))
+    if kind in "Mm" or isinstance(values.dtype, pd.PeriodDtype):
+        return _days(values, "duration" if kind == "m" else "date")
+    column = read_labels(values, name)
+    return _numbers_among(column, name) or column
+
+
+def read_labels(raw: Any, name: str) -> Column:
+    """Any column as levels, in declared order for a categorical and as first seen otherwise."""
+    values = as_array(raw)
+    if values.ndim > 1:
+        raise DataError(f"{name!r} has several columns, so it cannot be a factor.")
+    if _is_categorical(values):
+        if not isinstance(values, pd.Categorical):
+            values = values.__arrow_array__().to_pandas().array
+        return Column("category", np.array(values.codes), tuple(values.categories.tolist()))
+    if isinstance(values, np.ndarray) and values.dtype == bool:
+        return Column("boolean", values.astype(np.int8), (False, True))
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"{name!r} holds lists or other compound values. Give each part its own column."
+        ) from error
+    levels = tuple((uniques if values.dtype.kind == "O" else pd.Series(uniques)).tolist())
+    if set(map(type, levels)) == {str}:
+        return Column("text", codes, levels)
+    levels = tuple(map(_plain, levels))
+    if any(level != level for level in levels):  # Arrow tells NaN from null
+        known = [level for level in levels if level == level]
+        return recode(Column("text", codes, levels), known)
+    boolean = bool(levels) and all(isinstance(level, bool) for level in levels)
+    return Column("boolean" if boolean else "text", codes, levels)
+
+
+def recode(column: Column, levels: Sequence[Any]) -> Column:
+    """The column with codes into other levels; a level that they lack becomes missing."""
+    assert column.levels is not None
+    place = {level: code for code, level in enumerate(levels)}
+    table = np.array([*(place.get(level, -1) for level in column.levels), -1], dtype=np.intp)
+    return column._replace(values=table.take(column.values), levels=tuple(levels))
+
+
+def present_levels(column: Column) -> list[Any]:
+    """The levels that occur, in the column's order."""
+    assert column.levels is not None
+    present = np.zeros(len(column.levels) + 1, dtype=bool)
+    present[column.values] = True
+    return list(compress(column.levels, present.tolist()))
+
+
+def sorted_levels(levels: Iterable[Any]) -> list[Any]:
+    levels = list(levels)
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
+
+
+def level_label(level: Any) -> str:
+    return level.decode(errors="replace") if isinstance(level, bytes) else str(level)
+
+
+def numbers_of(column: Column) -> Array | None:
+    """The column as numbers, with booleans as 0 and 1; None if it holds other levels."""
+    if column.levels is None:
+        return column.values
+    if all(isinstance(level, bool) for level in column.levels):
+        return np.array([*column.levels, np.nan], dtype=float)[column.values]
+    return None
+
+
+def _plain(level: Any) -> Any:
+    return level.item() if isinstance(level, np.number | np.bool_ | np.str_) else level
+
+
+def _is_categorical(values: Any) -> bool:
+    arrow_type = getattr(values.dtype, "pyarrow_dtype", None)
+    return isinstance(values, pd.Categorical) or hasattr(arrow_type, "index_type")
+
+
+def _floats(values: Any) -> Array:
+    if isinstance(values, np.ndarray):
+        return values.astype(np.float64, copy=False)
+    return np.asarray(values.to_numpy(dtype=np.float64, na_value=np.nan))
+
+
+def _matrix(values: Array, name: str) -> Column:
+    if values.ndim == 2 and values.shape[1] == 1:
+        return read_column(values[:, 0], name)
+    if values.ndim == 2 and values.shape[1] and values.dtype.kind in "fiubO":
+        try:
+            filled = np.where(pd.isna(values), np.nan, values) if values.dtype == object else values
+            return Column("number", np.asfortranarray(filled, dtype=np.float64))
+        except (TypeError, ValueError):
+            pass
+    raise DataError(f"{name!r} has shape {values.shape}; give a column, or a matrix of numbers.")
+
+
+def _days(values: Any, kind: str) -> Column:
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.to_timestamp()
+    if isinstance(values.dtype, pd.ArrowDtype):
+        values = values.__arrow_array__().to_pandas(date_as_object=False).array
+    if kind == "date" and getattr(values, "tz", None) is not None:
+        values = values.tz_convert("UTC").tz_localize(None)
+    times = np.asarray(values)
+    if kind == "date":
+        times = times.astype(np.promote_types(times.dtype, "M8[D]")) - np.datetime64(0, "D")
+    return Column(kind, times / np.timedelta64(1, "D"))
+
+
+def _numbers_among(column: Column, name: str) -> Column | None:
+    """A column of Python numbers, dates or durations as numeric; None for true labels."""
+    levels = column.levels or ()
+    if column.kind == "boolean" or (levels and isinstance(levels[0], str)):
+        return None
+    inferred = pd.api.types.infer_dtype(levels)
+    if all(isinstance(level, numbers.Real | Decimal) for level in levels):
+        distinct = Column("number", np.array(levels, dtype=np.float64))
+    elif inferred in ("date", "datetime", "datetime64"):
+        distinct = _days(pd.to_datetime(list(levels), utc=True).array, "date")
+    elif inferred in ("timedelta", "timedelta64"):
+        distinct = _days(pd.to_timedelta(list(levels)).array, "duration")
+    elif inferred == "time":
+        seconds = [3600 * t.hour + 60 * t.minute + t.second + t.microsecond / 1e6 for t in levels]
+        distinct = Column("duration", np.array(seconds) / 86400)
+    elif any(isinstance(level, complex) for level in levels):
+        raise DataError(f"{name!r} holds complex numbers. Use its real and imaginary parts.")
+    else:
+        return None
+    return distinct._replace(values=np.append(distinct.values, np.nan)[column.values])

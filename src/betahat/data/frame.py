@@ -1,0 +1,179 @@
+"""A snapshot of the user's table, read a column at a time."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.data import foreign
+from betahat.data.columns import Column, as_array, read_column
+from betahat.errors import DataError, listing
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_CELLS_WORTH_COPYING = 10_000_000
+
+
+class Frame:
+    """Named columns of equal length. ``fetch`` gives the array at a position of ``names``."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        fetch: Callable[[int], Any],
+        size: int,
+        index: "pd.Index[Any] | None" = None,
+    ) -> None:
+        self.names = tuple(names)
+        self.size = size
+        self._fetch = fetch
+        self._index = index
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        self._columns: dict[str, Column] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._positions
+
+    @cached_property
+    def index(self) -> "pd.Index[Any]":
+        return pd.RangeIndex(self.size) if self._index is None else self._index
+
+    @cached_property
+    def duplicates(self) -> set[str]:
+        return {name for name, count in Counter(self.names).items() if count > 1}
+
+    def raw(self, name: str) -> Any:
+        """The column as a NumPy or pandas array of its own dtype."""
+        if len(self._positions) < len(self.names) and name in self.duplicates:
+            raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
+        return self._fetch(self._positions[name])
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            self._columns[name] = read_column(self.raw(name), name)
+        return self._columns[name]
+
+    def arrays(self) -> list[Any]:
+        return [self._fetch(position) for position in range(len(self.names))]
+
+    def with_columns(self, extra: Mapping[str, Any]) -> "Frame":
+        own, arrays, fetch = len(self.names), list(extra.values()), self._fetch
+        return Frame(
+            (*self.names, *extra),
+            lambda position: fetch(position) if position < own else arrays[position - own],
+            self.size,
+            self._index,
+        )
+
+    def take(self, rows: slice) -> "Frame":
+        index, fetch = self.index[rows], self._fetch
+        return Frame(self.names, lambda position: fetch(position)[rows], len(index), index)
+
+    def name_rows(self, rows: Array) -> str:
+        """The rows at a mask or at positions, by their labels, for a message."""
+        labels = self.index[rows]
+        more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
+        return f"row{'s' * (len(labels) > 1)} {listing(labels[:5].tolist())}{more}"
+
+    def align(self, vector: Any, what: str) -> Any:
+        """A copy of a vector that has a value per row. A Series is matched by label."""
+        if isinstance(vector, pd.Series | pd.DataFrame) and not vector.index.equals(self.index):
+            vector = vector.iloc[_match_labels(vector.index, self.index, what)]
+        values = foreign.array_of(vector)
+        if values.ndim == 0 or len(values) != self.size:
+            found = "is not a vector" if values.ndim == 0 else f"has {len(values):,} values"
+            raise DataError(f"{what} {found}, but the data have {self.size:,} rows.")
+        return values.copy()
+
+
+def frame_of(names: Sequence[str], arrays: Sequence[Any], index: "pd.Index[Any]") -> Frame:
+    return Frame(names, arrays.__getitem__, len(index), index)
+
+
+def column_name(label: Hashable) -> str:
+    return label if type(label) is str else str(label)
+
+
+def read_frame(data: Any) -> Frame:
+    """A view of a table. It may still follow changes to the table; see `snapshot`."""
+    if isinstance(data, Frame):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return _from_pandas(data.copy(deep=False))
+    if isinstance(data, pd.Series):
+        data = data.to_dict()
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if foreign.is_table(data):
+        return Frame(*foreign.table_columns(data))
+    raise DataError(
+        f"The data are a {type(data).__name__}. Pass a pandas, Polars or Arrow table or a dict of "
+        "columns; read a file first, with pd.read_csv or the like."
+    )
+
+
+def snapshot(frame: Frame, data: Any, used: Callable[[], Collection[str]]) -> Frame:
+    """The frame, safe from later changes to ``data``.
+
+    Only pandas 2 needs copies. They include the unused columns, for ``update``, unless that is
+    costly.
+    """
+    if _COPY_ON_WRITE or not isinstance(data, pd.DataFrame):
+        return frame
+    needed = set(used())
+    keep_all = frame.size * (len(frame.names) - len(needed)) <= _CELLS_WORTH_COPYING
+    kept = [at for at, name in enumerate(frame.names) if keep_all or name in needed]
+    arrays = frame.arrays()
+    return frame_of(
+        [frame.names[at] for at in kept], [arrays[at].copy() for at in kept], frame.index
+    )
+
+
+def _from_pandas(data: pd.DataFrame) -> Frame:
+    # Building a Series per column would double the time of a small fit.
+    direct = getattr(type(data), "_get_column_array", None)
+
+    def fetch(position: int) -> Any:
+        return direct(data, position) if direct else as_array(data.iloc[:, position])
+
+    return Frame([column_name(c) for c in data.columns.tolist()], fetch, len(data), data.index)
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> Frame:
+    vectors = [value for value in data.values() if not _is_scalar(value)]
+    index = next((value.index for value in vectors if isinstance(value, pd.Series)), None)
+    if index is None:
+        index = pd.RangeIndex(len(vectors[0]) if vectors else 1)
+    empty = frame_of([], [], index)
+    arrays = [
+        as_array(pd.Series([value])).repeat(len(index))
+        if _is_scalar(value)
+        else empty.align(value, f"Column {name!r}")
+        for name, value in data.items()
+    ]
+    return frame_of([column_name(name) for name in data], arrays, index)
+
+
+def _is_scalar(value: Any) -> bool:
+    sized = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+    return isinstance(value, str | bytes) or not sized
+
+
+def _match_labels(labels: "pd.Index[Any]", index: "pd.Index[Any]", what: str) -> Array:
+    advice = "Give it the data's index, or pass .to_numpy() to match by position."
+    if not (labels.is_unique and index.is_unique):
+        raise DataError(
+            f"{what} has another index than the data, and duplicate labels make the match "
+            f"ambiguous. {advice}"
+        )
+    comparable = labels.nlevels == index.nlevels
+    positions = labels.get_indexer(index) if comparable else np.full(len(index), -1)
+    if (positions < 0).any():
+        absent = listing(index[positions < 0][:6].tolist(), 5).removesuffix(" and 1 more")
+        raise DataError(f"{what} lacks labels of the data's index, such as {absent}. {advice}")
+    return np.asarray(positions)

@@ -1,0 +1,108 @@
+"""Likely causes, for names that are not found and for text that looks like something else."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from betahat.errors import folded, listing, nearest
+
+_CURRENCY = r"(?:[$€£¥₩₹]|USD|EUR|GBP)"
+_NUMBER = re.compile(
+    rf"\(?[-+−]?\s*{_CURRENCY}?\s*[-+−<>]?\s*[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s*"
+    rf"(?:%|{_CURRENCY}|-)?\)?"
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?|\d{4}-[01]\d"
+    rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})(?:[T ]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
+_PLACEHOLDER = re.compile(r"[-?.*_–—]*|n\.?/?[ad]\.?|nan|null|none|missing|unknown|#.+", re.I)
+_LEVELS_READ = 2_000
+
+
+def missing_name(name: str, columns: Collection[str]) -> str:
+    """Why a column may not have been found, and what to do."""
+    for column in columns:
+        if folded(column) == folded(name):
+            return f"Did you mean {column!r}? {_difference(name, column)}"
+    for column in columns:
+        for separator in ";\t|, ":
+            parts = [folded(part).strip('"') for part in column.split(separator)]
+            if len(parts) > 1 and folded(name) in parts and (separator != " " or len(columns) == 1):
+                return (
+                    f"It is part of the column {column!r}, so the file was probably read with "
+                    f"the wrong separator: try pd.read_csv(..., sep={separator!r})."
+                )
+    unnamed = sum(column.startswith("Unnamed: ") for column in columns)
+    if len(columns) == 1 or 0 < len(columns) - 1 <= 2 * unnamed > 2:
+        return (
+            f"The columns are {listing(columns)}. If the file has a title row above its header, "
+            "read it with skiprows=."
+        )
+    close = nearest(name, columns)
+    if close is None:
+        close = next((c for c in columns if not c.isidentifier() and name in c.split()), None)
+    if close is not None:
+        quoted = "" if close.replace(".", "_").isidentifier() else f" Write it as `{close}`."
+        return f"Did you mean {close!r}?{quoted}"
+    advice = " If a title row came before the header, read the file with skiprows=." * bool(unnamed)
+    if columns and all(_NUMBER.fullmatch(column) for column in columns):
+        advice = " If the file has a header row, check header= and skiprows=."
+    return f"The columns are {listing(columns, 12)}.{advice}"
+
+
+def _difference(name: str, column: str) -> str:
+    if "\ufeff" in column or column.startswith("ï»¿"):
+        return "It starts with a byte-order mark: read the file with encoding='utf-8-sig'."
+    if column != column.strip():
+        return "It has stray spaces: df.columns = df.columns.str.strip() removes them."
+    if unicodedata.normalize("NFKC", name) == unicodedata.normalize("NFKC", column):
+        return "Its letters are encoded another way: try df.columns.str.normalize('NFC')."
+    return "Upper and lower case differ."
+
+
+def disguise(levels: Sequence[Any]) -> str | None:
+    """If text looks like numbers or dates: what it looks like, and how to convert it."""
+    texts = [str(level).strip() for level in levels[:_LEVELS_READ]]
+    filled = [text for text in texts if not _PLACEHOLDER.fullmatch(text)]
+    dates = [text for text in filled if _DATE.fullmatch(text)]
+    if dates and len(dates) >= 0.8 * len(filled):
+        return f"dates ({listing(dates, 3)}). Convert it with pd.to_datetime"
+    numbers = [text for text in filled if _NUMBER.fullmatch(text)]
+    if not numbers or len(numbers) < 0.8 * len(filled):
+        return None
+    joined, strays = "".join(numbers), sorted(set(texts) - set(numbers))
+    if any(not (c.isdigit() or c in ".,+-eE") for c in joined):
+        fix = "Remove the signs and spaces with .str.replace, then use pd.to_numeric"
+    elif "," in joined:
+        fix = "Read the file with decimal=',' or thousands=',', whichever the comma means"
+    elif strays:
+        fix = f"Read the file with na_values={strays[:6]!r}"
+    else:
+        fix = "Convert it with pd.to_numeric"
+    odd = [text for text in numbers if not text.replace(".", "", 1).isdigit()]
+    among = f" among {listing(strays, 3)}" if strays else ""
+    return f"numbers ({listing(odd or numbers, 3)}{among}). {fix}"
+
+
+def label_faults(name: str, levels: Sequence[Any]) -> list[str]:
+    """Messages on labels that are blank or that differ only in case or outer spaces."""
+    groups = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            groups[folded(level)].append(level)
+    messages = []
+    if blank := groups.pop("", None):
+        messages.append(
+            f"{name!r} has blank labels ({listing(blank)}), which count as levels. "
+            "If they mean 'missing', replace them with None."
+        )
+    if twins := [" / ".join(map(repr, group)) for group in groups.values() if len(group) > 1]:
+        messages.append(
+            f"{name!r} has labels that differ only in case or outer spaces, and each is its own "
+            f"level: {listing(twins, quote=False)}. To merge them use .str.strip().str.lower()."
+        )
+    return messages

@@ -1,0 +1,226 @@
+"""Data that come in chunks: iterators, Arrow datasets, Polars LazyFrames and Dask DataFrames."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Protocol, TypeVar
+
+import pandas as pd
+
+from betahat.data import foreign
+from betahat.data.frame import Frame, read_frame
+from betahat.data.partitions import DaskSource
+from betahat.data.progress import is_shown, progress_bar
+from betahat.errors import DataError
+
+T = TypeVar("T")
+
+_BATCH_ROWS = 262_144
+_MOST_HELD = 4
+
+
+class Source(Protocol):
+    """``columns`` are those that the function reads; a source may leave out the others."""
+
+    data: Any
+    parallel: bool
+
+    def session(self) -> AbstractContextManager[object]:
+        """A context at whose end nothing is left open."""
+
+    def names(self) -> Sequence[str]: ...
+
+    def require_another_pass(self, purpose: str) -> None:
+        """Raise if the source can be read only once."""
+
+    def first(self, function: Callable[[Frame], T | None], columns: list[str]) -> T | None:
+        """The first result that is not None. This does not use up a pass."""
+
+    def fold(
+        self,
+        function: Callable[[Frame], T],
+        merge: Callable[[T, T], T],
+        columns: list[str],
+        progress: bool | None,
+    ) -> T:
+        """One pass: the function's results for all chunks, merged."""
+
+
+def open_source(data: Any) -> Source | None:
+    """The source for chunked data, or None for a table in memory."""
+    if isinstance(data, pd.DataFrame | Frame | dict):
+        return None
+    library = foreign.library_of(data)
+    if library in ("dask", "dask_expr") and hasattr(data, "to_delayed"):
+        return DaskSource(data)
+    if library == "pyarrow" and hasattr(data, "scanner"):
+        return _ArrowSource(data)
+    if library == "polars" and type(data).__name__ == "LazyFrame":
+        return _PolarsSource(data)
+    if isinstance(data, Iterator) or hasattr(data, "read_next_batch"):
+        return _OneShotSource(data)
+    if (
+        isinstance(data, list | tuple)
+        and data
+        and all(isinstance(d, pd.DataFrame) or foreign.is_table(d) for d in data)
+    ):
+        return _ListSource(data)
+    return _StreamSource(data) if callable(data) else None
+
+
+class _Reading:
+    """A pass under way, with the chunks that have been looked at but not yet used."""
+
+    def __init__(self, chunks: Iterable[Any]) -> None:
+        self.origin, self.chunks = chunks, iter(chunks)
+        self.held: deque[Frame] = deque()
+        self.complete = True
+
+    def read(self) -> Frame | None:
+        return next(map(read_frame, self.chunks), None)
+
+    def close(self) -> None:
+        for part in (self.chunks, self.origin):
+            getattr(part, "close", lambda: None)()
+
+
+class _StreamSource:
+    """A function that returns an iterator of tables."""
+
+    parallel = False
+    most_held: float = _MOST_HELD
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        self._reading: _Reading | None = None
+
+    def chunks(self, columns: list[str]) -> Iterable[Any]:
+        chunks = self.data()
+        if isinstance(chunks, pd.DataFrame) or foreign.is_table(chunks):
+            return [chunks]
+        if not isinstance(chunks, Iterable) or isinstance(chunks, str | dict):
+            raise DataError(
+                f"The data function returned a {type(chunks).__name__}. It must return an iterator "
+                "of DataFrames, as lambda: pd.read_csv(path, chunksize=100_000) does."
+            )
+        return chunks
+
+    def total_rows(self) -> int | None:
+        return None
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self._finish()
+
+    def _finish(self) -> None:
+        reading, self._reading = self._reading, None
+        if reading is not None:
+            reading.close()
+
+    def names(self) -> Sequence[str]:
+        names = self.first(lambda frame: frame.names or None, [])
+        if names is None:
+            raise DataError("The data have no rows: the source gave no chunks.")
+        return names
+
+    def require_another_pass(self, purpose: str) -> None:
+        return
+
+    def first(self, function: Callable[[Frame], T | None], columns: list[str]) -> T | None:
+        reading = self._reading = self._reading or _Reading(self.chunks(columns))
+        results = (result for result in map(function, reading.held) if result is not None)
+        result = next(results, None)
+        while result is None and (frame := reading.read()) is not None:
+            if len(reading.held) >= self.most_held:
+                reading.held.clear()
+                reading.complete = False
+            reading.held.append(frame)
+            result = function(frame)
+        return result
+
+    def fold(
+        self,
+        function: Callable[[Frame], T],
+        merge: Callable[[T, T], T],
+        columns: list[str],
+        progress: bool | None,
+    ) -> T:
+        if self._reading is not None and not self._reading.complete:
+            self._finish()
+        reading, self._reading = self._reading or _Reading(self.chunks(columns)), None
+        try:
+            with progress_bar(
+                progress, "betahat", " rows", self.total_rows() if is_shown(progress) else None
+            ) as advance:
+                total = function(read_frame(pd.DataFrame()))
+                while (
+                    frame := reading.held.popleft() if reading.held else reading.read()
+                ) is not None:
+                    total = merge(total, function(frame))
+                    advance(frame.size)
+                    del frame  # or two chunks would be in memory while the next is read
+                return total
+        finally:
+            reading.close()
+
+
+class _ListSource(_StreamSource):
+    def chunks(self, columns: list[str]) -> Iterable[Any]:
+        return list(self.data)
+
+
+class _OneShotSource(_StreamSource):
+    most_held = float("inf")
+    _started = False
+
+    def chunks(self, columns: list[str]) -> Iterable[Any]:
+        if self._started:
+            self.require_another_pass("for this")
+        self._started = True
+        return (chunk for chunk in self.data)  # the caller's iterator is the caller's to close
+
+    def require_another_pass(self, purpose: str) -> None:
+        raise DataError(
+            f"The data must be read again {purpose}, but an iterator can be read only once. Pass "
+            "a function that returns a new one, as in lambda: pd.read_csv(path, chunksize=100_000)."
+        )
+
+
+class _ArrowSource(_StreamSource):
+    def names(self) -> Sequence[str]:
+        return list(self.data.schema.names)
+
+    def total_rows(self) -> int | None:
+        parquet = type(getattr(self.data, "format", None)).__name__ == "ParquetFileFormat"
+        return int(self.data.count_rows()) if parquet else None
+
+    def chunks(self, columns: list[str]) -> Iterable[Any]:
+        import pyarrow as pa
+
+        scanner = self.data.scanner(
+            columns=columns, batch_size=_BATCH_ROWS, batch_readahead=2, fragment_readahead=1
+        )
+        with scanner.to_reader() as reader:
+            small: list[Any] = []
+            for batch in reader:
+                small.append(batch)
+                if sum(map(len, small)) >= _BATCH_ROWS // 4 or len(small) >= 256:
+                    yield pa.Table.from_batches(small)
+                    small = []
+            if small:
+                yield pa.Table.from_batches(small)
+
+
+class _PolarsSource(_StreamSource):
+    def names(self) -> Sequence[str]:
+        return list(self.data.collect_schema().names())
+
+    def chunks(self, columns: list[str]) -> Iterable[Any]:
+        if not hasattr(self.data, "collect_batches"):
+            raise DataError(
+                "Streaming a LazyFrame needs Polars 1.34 or later. Upgrade, or collect() it."
+            )
+        yield from self.data.select(columns).collect_batches(chunk_size=_BATCH_ROWS)
