@@ -1,0 +1,1 @@
+"""Formula text, parsed into terms and bound to columns and functions."""

@@ -1,0 +1,213 @@
+"""A recipe's value on the rows of a frame."""
+
+import ast
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.data.columns import (
+    NUMERIC_KINDS,
+    Coding,
+    Column,
+    as_array,
+    numbers_of,
+    read_column,
+    read_labels,
+)
+from betahat.data.frame import Frame
+from betahat.errors import BetahatError, DataError, FormulaError
+from betahat.formula import transforms
+from betahat.formula.custom import Custom
+from betahat.formula.expression import value_name
+from betahat.formula.functions import is_categorised
+from betahat.formula.recipe import Absent, Recipe, Step, absent_error
+
+_SUMMARISING = frozenset({
+    "all", "any", "argsort", "average", "bfill", "count", "cov", "cummax", "cummin", "cumprod",
+    "cumsum", "diff", "drop_duplicates", "duplicated", "ewm", "expanding", "factorize", "ffill",
+    "gradient", "groupby", "interpolate", "len", "max", "mean", "median", "min", "mode", "nanmax",
+    "nanmean", "nanmedian", "nanmin", "nanstd", "nansum", "nunique", "pct_change", "percentile",
+    "prod", "ptp", "qcut", "quantile", "rank", "rankdata", "roll", "rolling", "shift", "sort",
+    "sort_values", "std", "sum", "unique", "value_counts", "var", "zscore",
+})  # fmt: skip
+
+
+@contextmanager
+def explained(variable: str) -> Iterator[None]:
+    """Turn whatever evaluating a variable raises into an error that names it."""
+    try:
+        yield
+    except BetahatError as error:
+        raise type(error)(f"In {variable}: {str(error).rstrip('.')}.") from error.__cause__
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise FormulaError(
+            f"{variable} cannot be evaluated: {type(error).__name__}: {error}"
+        ) from error
+
+
+def evaluate(recipe: Recipe, frame: Frame, rows: Array | None = None) -> Column:
+    """The variable on every row. Its transforms see only ``rows``, and give NaN elsewhere."""
+    if recipe.column is not None:
+        if recipe.as_factor:
+            return _as_factor(frame.raw(recipe.column), recipe.name, recipe.contrast, recipe.levels)
+        return frame.column(recipe.column)
+    results = {f"#{i}": _apply(step, recipe, frame, rows) for i, step in enumerate(recipe.steps)}
+    with explained(recipe.name):
+        value = attempt(recipe, frame, results)
+    contrast, levels, as_factor = recipe.contrast, recipe.levels, recipe.as_factor
+    if is_categorised(value):
+        contrast = value.contrast if contrast is None else contrast
+        levels = value.levels if levels is None else levels
+        value, as_factor = value.data, True
+    # A function that builds a new Series numbers it afresh; that is not a reordering.
+    labelled = isinstance(value, pd.Series | pd.DataFrame) and bool(recipe.columns)
+    if labelled and value.index.equals(pd.RangeIndex(frame.size)):
+        value = value.set_axis(frame.index)
+    values = frame.align(value, f"The value of {recipe.name}")
+    if as_factor:
+        return _as_factor(values, recipe.name, contrast, levels)
+    return read_column(values, recipe.name)
+
+
+def step_data(step: Step, frame: Frame, rows: Array | None) -> list[Array]:
+    """What a transform is given: its data arguments on the chosen rows."""
+    data = []
+    for argument in step.arguments:
+        column = evaluate(argument, frame, rows)
+        values = numbers_of(column)
+        if values is None and isinstance(step.learner, Custom):
+            values = np.fromiter((*(column.levels or ()), None), object)[column.values]
+        elif values is None:
+            raise DataError(f"{argument.name} needs numbers, but {argument.source} holds labels.")
+        values = values if rows is None else values[rows]
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            raise DataError(
+                f"In {argument.name}, the data of {step.function}() are not all finite."
+            )
+        data.append(values)
+    return data
+
+
+def _apply(step: Step, recipe: Recipe, frame: Frame, rows: Array | None) -> Array:
+    if step.learner is Absent:
+        raise absent_error(step.function)
+    data = step_data(step, frame, rows)
+    kind: Any = step.learner or transforms.BUILT_IN[step.function]
+    with explained(recipe.name):
+        result = np.asarray(kind.apply(step.state, data))
+    if rows is None:
+        return result
+    full = np.full((frame.size, *result.shape[1:]), np.nan, np.result_type(result, float))
+    full[rows] = result
+    return full
+
+
+def attempt(recipe: Recipe, frame: Frame, results: Mapping[str, Array]) -> Any:
+    """Run the source, with integers as floats if it accepts that, so that none overflows.
+
+    Failing that it gets the columns as they are (to index with, say), and then dates as days.
+    """
+    kinds = {name: frame.column(name).kind for name in recipe.columns}
+    forms: list[tuple[str, ...]] = [("number",)]
+    if any(kind == "number" and frame.raw(name).dtype.kind != "f" for name, kind in kinds.items()):
+        forms.insert(0 if recipe.as_factor else 1, ())
+    if {"date", "duration"} & set(kinds.values()):
+        forms.append(NUMERIC_KINDS)
+    plain = recipe.pointwise and all(kind == "number" for kind in kinds.values())
+    failures: list[Exception] = []
+    for as_floats in forms:
+        arrays = {name: _operand(frame, name, kinds[name] in as_floats) for name in kinds}
+        columns = {
+            name: _wrapped(x, name, frame, plain) for name, x in (arrays | dict(results)).items()
+        }
+        try:
+            with np.errstate(all="ignore"):
+                value = recipe.run(columns)
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
+            failures.append(error)
+            continue
+        labels = is_categorised(value) or getattr(getattr(value, "dtype", None), "kind", "f") == "O"
+        if not (labels and as_floats and forms[1:2] == [()]):
+            return value
+    raise failures[0]
+
+
+def _operand(frame: Frame, name: str, as_floats: bool) -> Any:
+    if as_floats:
+        return frame.column(name).values
+    raw, column = as_array(frame.raw(name)), frame.column(name)
+    if column.kind == "boolean":
+        return (
+            pd.array(raw, dtype="boolean")
+            if column.missing() is not None
+            else np.asarray(raw, bool)
+        )
+    if raw.dtype.kind in "iu" and raw.dtype.itemsize < 8:
+        return raw.astype(np.int64 if isinstance(raw, np.ndarray) else "Int64")
+    return raw
+
+
+def _wrapped(values: Any, name: str, frame: Frame, plain: bool) -> Any:
+    if plain and isinstance(values, np.ndarray):
+        return values
+    if values.ndim > 1:
+        return values.copy()
+    return pd.Series(values, index=frame.index, name=name, copy=True)
+
+
+def reads_other_rows(recipe: Recipe, frame: Frame, whole: Column | None) -> bool:
+    """Whether a row's value depends on which rows come with it, as in ``x - x.mean()``.
+
+    The source is searched for summarising calls, and ``whole``, the value on all the frame's
+    rows, is compared with the values on a few of them.
+    """
+    if recipe.pointwise:
+        return False
+    names = {*recipe.columns, *(f"#{i}" for i in range(len(recipe.steps)))}
+    if any(_summarises(node, names) for node in ast.walk(recipe.expression.tree)):
+        return True
+    if whole is None or frame.size < 2:
+        return False
+    few = min(frame.size // 2, 50)
+    for part in (slice(few), slice(frame.size - few, None)):
+        try:
+            alone = evaluate(recipe, frame.take(part))
+        except BetahatError:
+            return True
+        if not _same(alone, whole.take(part)):
+            return True
+    return False
+
+
+def _summarises(node: ast.AST, columns: set[str]) -> bool:
+    if not isinstance(node, ast.Call) or any(keyword.arg == "axis" for keyword in node.keywords):
+        return False
+    name = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+    per_string = getattr(getattr(node.func, "value", None), "attr", None) == "str"
+    reads = any(value_name(part) in columns for part in ast.walk(node) if part is not node.func)
+    return name in _SUMMARISING and reads and not per_string
+
+
+def _same(one: Column, other: Column) -> bool:
+    if one.levels is None and other.levels is None:
+        return one.values.shape == other.values.shape and np.allclose(
+            one.values, other.values, rtol=1e-12, atol=0, equal_nan=True
+        )
+    return _labels(one) == _labels(other)
+
+
+def _labels(column: Column) -> list[Any]:
+    if column.levels is None:
+        return [None if value != value else value for value in column.values.tolist()]
+    return [column.levels[code] if code >= 0 else None for code in column.values.tolist()]
+
+
+def _as_factor(values: Any, name: str, contrast: Any, levels: Any) -> Column:
+    coding = Coding(contrast, None if levels is None else tuple(levels))
+    return read_labels(values, name)._replace(coding=coding)

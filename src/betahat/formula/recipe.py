@@ -1,0 +1,105 @@
+"""A variable's recipe: its expression with every name settled, ready for any rows."""
+
+import builtins
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from betahat.errors import FormulaError
+from betahat.formula import functions, safety
+from betahat.formula.expression import Expression, analyse
+
+
+class Absent:
+    """Stands for an object of the caller's that could not be saved."""
+
+
+@dataclass(eq=False)
+class Step:
+    """A transform's call. ``learner`` gives way to ``state`` when the data have been seen.
+
+    For a user's own stateful transform ``learner`` is a `Custom`, and stays.
+    """
+
+    function: str
+    arguments: tuple["Recipe", ...]
+    learner: Any
+    state: Any = None
+
+
+@dataclass(eq=False)
+class Recipe:
+    """``source`` reads ``columns``, the caller's ``values`` and ``callables``, and ``steps``.
+
+    The result of the i-th step is the value named ``#i``.
+    """
+
+    name: str
+    source: str
+    columns: tuple[str, ...]
+    values: Mapping[str, Any] = field(default_factory=dict)
+    callables: Mapping[str, Any] = field(default_factory=dict)
+    steps: tuple[Step, ...] = ()
+    trusted: bool = True
+    as_factor: bool = False
+    contrast: Any = None
+    levels: tuple[Any, ...] | None = None
+
+    @property
+    def expression(self) -> Expression:
+        return analyse(self.source)
+
+    @cached_property
+    def column(self) -> str | None:
+        """The column, if the recipe is just one."""
+        return self.expression.bare if self.columns else None
+
+    @cached_property
+    def pointwise(self) -> bool:
+        """Whether the source is sure to compute each row from that row alone."""
+        found = self.expression
+        return (
+            not (found.attributes or self.callables)
+            and all(name in functions.BUILT_IN for name in found.functions)
+            and found.numpy_names <= functions.NUMPY_FUNCTIONS | functions.NUMPY_CONSTANTS
+        )
+
+    def walk(self) -> Iterator["Recipe"]:
+        """This recipe and those of its steps' arguments, innermost first."""
+        for step in self.steps:
+            for argument in step.arguments:
+                yield from argument.walk()
+        yield self
+
+    def all_columns(self) -> tuple[str, ...]:
+        if not self.steps:
+            return self.columns
+        return tuple(dict.fromkeys(name for part in self.walk() for name in part.columns))
+
+    def run(self, columns: Mapping[str, Any]) -> Any:
+        """Evaluate the source on these columns and results of steps."""
+        found = self.expression
+        space = {name: self._look_up(name, self.callables) for name in found.functions}
+        for name in found.names:
+            space[f"${name}"] = (
+                columns[name] if name in columns else self._look_up(name, self.values)
+            )
+        space["#operate"] = functions.operate if self.trusted else safety.operate
+        return eval(found.code, space)
+
+    def _look_up(self, name: str, own: Mapping[str, Any]) -> Any:
+        if name not in own:
+            return (
+                functions.BUILT_IN[name] if name in functions.BUILT_IN else getattr(builtins, name)
+            )
+        if own[name] is Absent:
+            raise absent_error(name)
+        return own[name]
+
+
+def absent_error(name: str) -> FormulaError:
+    return FormulaError(
+        f"The formula uses your own {name!r}, which was not saved with the model. Define it at "
+        "the top level of a module before pickling, or before bh.load(path, trusted=True)."
+    )

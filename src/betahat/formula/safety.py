@@ -1,0 +1,127 @@
+"""The allow-list for formulas from a source that is not trusted."""
+
+import ast
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from betahat.errors import FormulaError
+from betahat.formula import functions
+from betahat.formula.expression import (
+    FACTOR_FUNCTIONS,
+    Expression,
+    called_name,
+    is_numpy_attribute,
+    value_name,
+)
+
+_SYNTAX = (
+    ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.Load,
+    ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr,
+    ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE,
+)  # fmt: skip
+_NUMPY_ARGUMENTS = {"clip": 3, "where": 3, "round": 2}
+_LARGEST = 1e300
+
+
+def require_safe(expression: Expression) -> None:
+    """Refuse all but names, literals, arithmetic, comparisons and built-in functions."""
+    fault = _fault(expression)
+    if fault is not None:
+        raise refusal(fault)
+
+
+def refusal(fault: str) -> FormulaError:
+    return FormulaError(
+        f"An untrusted formula may not use {fault}. Pass trusted=True only if you trust its "
+        "author: a formula is Python code."
+    )
+
+
+@lru_cache(maxsize=16_384)
+def _fault(expression: Expression) -> str | None:
+    for name in expression.functions:
+        if name not in functions.BUILT_IN:
+            return f"{name!r}, which is not a built-in formula function"
+    pending: list[ast.AST] = [expression.tree]
+    while pending:
+        node = pending.pop()
+        if value_name(node) is not None:
+            continue
+        if isinstance(node, ast.Call):
+            if fault := _call_fault(node):
+                return fault
+            pending += [*node.args, *node.keywords]
+        elif isinstance(node, ast.Attribute):
+            if not (is_numpy_attribute(node) and node.attr in functions.NUMPY_CONSTANTS):
+                return f"the attribute {ast.unparse(node)}"
+        elif not isinstance(node, _SYNTAX) or (isinstance(node, ast.keyword) and not node.arg):
+            return f"{type(node).__name__} syntax"
+        else:
+            pending += ast.iter_child_nodes(node)
+    return _arithmetic_fault(expression.tree)
+
+
+def _call_fault(node: ast.Call) -> str | None:
+    if called_name(node):
+        ufunc = functions.BUILT_IN[called_name(node) or ""]
+        most = ufunc.nin if isinstance(ufunc, np.ufunc) else None
+    elif (
+        isinstance(node.func, ast.Attribute)
+        and is_numpy_attribute(node.func)
+        and node.func.attr in functions.NUMPY_FUNCTIONS
+    ):
+        most = _NUMPY_ARGUMENTS.get(node.func.attr) or getattr(np, node.func.attr).nin
+    else:
+        return f"the call of {ast.unparse(node.func)}"
+    # Further arguments would name an array to overwrite.
+    if most is not None and (len(node.args) > most or node.keywords):
+        return f"extra arguments to {ast.unparse(node.func)}"
+    if called_name(node) not in (*functions.CONTRASTS, *FACTOR_FUNCTIONS) and any(
+        isinstance(argument, ast.List | ast.Tuple) for argument in node.args[:1]
+    ):
+        return f"a list as the data of {ast.unparse(node.func)}"
+    return None
+
+
+def _arithmetic_fault(tree: ast.expr) -> str | None:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp):
+            for operand in (node.left, node.right):
+                literal = isinstance(operand, ast.Constant)
+                if isinstance(operand, ast.List | ast.Tuple) or (
+                    literal and _fold(operand) is None
+                ):
+                    return "arithmetic on text or lists"
+            size = _fold(node)
+            if size is not None and not abs(size) < _LARGEST:
+                return f"arithmetic on constants that exceeds {_LARGEST:g}"
+    return None
+
+
+def _fold(node: ast.expr) -> Any:
+    """The float value of arithmetic on literals, or None for anything else."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+        return np.float64(min(node.value, 10 * _LARGEST))
+    if isinstance(node, ast.UnaryOp) and (operand := _fold(node.operand)) is not None:
+        return operand if isinstance(node.op, ast.UAdd) else -operand
+    if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.BitAnd | ast.BitOr):
+        left, right = _fold(node.left), _fold(node.right)
+        if left is not None and right is not None:
+            with np.errstate(all="ignore"):
+                return functions.operate(type(node.op).__name__, left, right)
+    return None
+
+
+def operate(name: str, left: Any, right: Any) -> Any:
+    """Arithmetic that cannot repeat text or grow a Python integer, whatever the operands."""
+    for operand in (left, right):
+        kind = getattr(getattr(operand, "dtype", None), "kind", "O")
+        if not isinstance(operand, int | float) and kind not in "fiubMm":
+            raise FormulaError("an untrusted formula does arithmetic on numbers only")
+    if isinstance(left, int) and isinstance(right, int) and name in ("Pow", "Mult"):
+        size = functions.operate(name, float(left), float(right))
+        if not abs(size) < 2.0**53:
+            return size
+    return functions.operate(name, left, right)
