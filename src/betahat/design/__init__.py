@@ -1,0 +1,1 @@
+"""Columns turned into a design: its plain-data description, and its row blocks."""

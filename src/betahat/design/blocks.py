@@ -1,0 +1,147 @@
+"""Row blocks of the design, filled from the variables' arrays.
+
+A block is a Fortran-ordered view of one buffer, which the next block overwrites.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from betahat.arrays import Array
+from betahat.design import shift
+from betahat.design.rows import Rows
+from betahat.design.spec import Design, Subterm
+from betahat.solvers import doubled
+
+_BLOCK_CELLS = 400_000
+
+
+def block_rows(width: int) -> int:
+    return min(max(_BLOCK_CELLS // max(width, 1) // 2048, 1), 8) * 2048
+
+
+def spans(size: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
+def buffers(size: int, width: int, step: int | None = None) -> Iterator[tuple[slice, Array]]:
+    """Stretches of rows, each with room for ``width`` columns, transposed."""
+    step = step or block_rows(width)
+    buffer = np.empty(min(size, step) * width)
+    for part in spans(size, step):
+        count = part.stop - part.start
+        yield part, buffer[: count * width].reshape(width, count)
+
+
+def full_width(design: Design) -> int:
+    """The design's columns, the responses, and a constant if the coding provides none."""
+    return design.width + len(design.responses) + (shift.constant(design.layout) is None)
+
+
+def products(design: Design, rows: Rows, subterm: Subterm, part: slice | Array) -> Array:
+    """The products of a subterm's numeric variables, a row for each."""
+    result: Array | None = None
+    for name in subterm.numerics:
+        values = rows.values[name][part]
+        if subterm.start in design.shifted:
+            values = values - design.variables[name].centre
+        values = np.atleast_2d(values.T)
+        result = (
+            values if result is None else (values[:, None] * result).reshape(-1, values.shape[1])
+        )
+    assert result is not None
+    return result
+
+
+def fill(design: Design, rows: Rows, part: slice, out: Array) -> None:
+    """Write the working columns, and as many of the further columns as ``out`` has room for."""
+    for subterm in design.layout.subterms:
+        target = out[subterm.columns]
+        if subterm.plain:
+            name = subterm.numerics[0]
+            centre = design.variables[name].centre if subterm.start in design.shifted else 0.0
+            values = rows.values[name][part]
+            np.subtract(values, centre, out=target[0] if values.ndim == 1 else target.T)
+        elif subterm.factors:
+            subterm.coding.take(subterm.cells(rows.values, part), axis=1, out=target, mode="clip")
+            if subterm.numerics:
+                values = products(design, rows, subterm, part)
+                target *= values if len(values) == 1 else values[subterm.product]
+        else:
+            target[:] = products(design, rows, subterm, part) if subterm.numerics else 1.0
+    for name, target in zip(design.responses, out[design.width :]):
+        np.subtract(rows.target(name, part), shift.response_centre(design, name), out=target)
+    out[design.width + len(design.responses) :] = 1.0
+
+
+def design_blocks(design: Design, rows: Rows) -> Iterator[tuple[slice, Array]]:
+    """Unweighted blocks of the working columns."""
+    for part, out in buffers(rows.size, design.width):
+        fill(design, rows, part, out)
+        yield part, out.T
+
+
+def whiten(rows: Rows, block: Array, part: slice) -> Array:
+    """A block with errors of equal variance, which may be the same block overwritten."""
+    if rows.whitener is not None:
+        return np.asarray(solve_triangular(rows.whitener, block, lower=True, check_finite=False))
+    if rows.weights is not None:
+        block *= np.sqrt(rows.weights[part])[:, None]
+    return block
+
+
+def whitened_blocks(design: Design, rows: Rows, width: int) -> Iterator[tuple[slice, Array]]:
+    """Blocks of the first ``width`` of all columns. A row stands once, whatever its count."""
+    for part, out in buffers(rows.size, width, None if rows.whitener is None else rows.size):
+        fill(design, rows, part, out)
+        yield part, whiten(rows, out.T, part)
+
+
+def weighted_blocks(design: Design, rows: Rows) -> Iterator[Array]:
+    """Blocks of all columns, such that plain least squares on them fits the model."""
+    for part, block in whitened_blocks(design, rows, full_width(design)):
+        if rows.counts is not None:
+            block *= np.sqrt(rows.counts[part])[:, None]
+        yield block
+
+
+def exact_blocks(design: Design, rows: Rows) -> Iterator[tuple[Array, Array, Array | None]]:
+    """Blocks of the columns and the response, each with what centring rounded off, and weights."""
+    centres = shift.plain_centres(design)[:, None]
+    plain = {subterm.start for subterm in design.layout.subterms if subterm.plain}
+    raw = replace(design, responses=(), shifted=design.shifted - plain)
+    for part, out in buffers(
+        rows.size, len(centres), doubled.MOST_ROWS // (4 if len(centres) > 6 else 1)
+    ):
+        fill(raw, rows, part, out[:-1])
+        out[-1] = rows.target(design.responses[0], part)
+        high, low = doubled.two_sum(out, -centres)
+        yield high.T, low.T, None if rows.mass is None else rows.mass[part]
+
+
+def design_matrix(design: Design, rows: Rows) -> Array:
+    """The n × p matrix as the user means it."""
+    out = np.empty((design.width, rows.size))
+    fill(replace(design, shifted=frozenset()), rows, slice(None), out)
+    return out.T
+
+
+def multiply(design: Design, rows: Rows, coefficients: Array) -> Array:
+    """The working columns times a vector, without forming the columns of factors."""
+    total = np.zeros(rows.size)
+    for subterm in design.layout.subterms:
+        own = coefficients[subterm.columns]
+        if not len(own):
+            continue
+        by_product = (subterm.product == np.arange(subterm.product.max() + 1)[:, None]) * own
+        table = by_product @ subterm.coding
+        for part in spans(rows.size, 65_536):
+            values = (
+                table.take(subterm.cells(rows.values, part), axis=1) if subterm.factors else table
+            )
+            if subterm.numerics:
+                values = values * products(design, rows, subterm, part)
+            total[part] += values[0] if len(values) == 1 else values.sum(axis=0)
+    return total

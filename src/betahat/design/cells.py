@@ -1,0 +1,172 @@
+"""The tuned path for factors: rows reduced to cells, with no indicator columns for n rows.
+
+Within a cell every column is a fixed multiple of one covariate (a product of numerics, or a
+response) or of 1. So a cell's rows can give way to one row of its means, weighted by its count,
+and the triangle of its covariates' deviations. Where no covariate interacts with a factor, those
+triangles pool into one.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.design import blocks, shift
+from betahat.design.rows import Rows
+from betahat.design.spec import Design, Subterm, cell_numbers
+from betahat.solvers.auto import reduce_blocks
+
+_STEP = 32_768
+
+
+class Covariates:
+    """The distinct products of numerics in a design, then its responses, as rows of a matrix."""
+
+    def __init__(self, design: Design, rows: Rows) -> None:
+        self.design, self.rows = design, rows
+        self._places: dict[tuple[tuple[str, ...], bool], tuple[Subterm, int]] = {}
+        count = 0
+        for subterm in design.layout.subterms:
+            if subterm.numerics and self._key(subterm) not in self._places:
+                self._places[self._key(subterm)] = subterm, count
+                count += math.prod(design.variables[name].width for name in subterm.numerics)
+        self.responses = np.arange(count, count + len(design.responses))
+        self.count = count + len(design.responses)
+
+    def _key(self, subterm: Subterm) -> tuple[tuple[str, ...], bool]:
+        return subterm.numerics, subterm.start in self.design.shifted
+
+    def places(self, subterm: Subterm) -> Array:
+        """The covariate behind each of a subterm's columns; ``count`` stands for the constant."""
+        if not subterm.numerics:
+            return np.full(len(subterm.product), self.count)
+        return self._places[self._key(subterm)][1] + subterm.product
+
+    def fill(self, part: slice | Array, out: Array) -> Array:
+        for subterm, start in self._places.values():
+            values = blocks.products(self.design, self.rows, subterm, part)
+            out[start : start + len(values)] = values
+        for name, place in zip(self.design.responses, self.responses):
+            centre = shift.response_centre(self.design, name)
+            np.subtract(self.rows.target(name, part), centre, out=out[place])
+        return out
+
+
+def number_cells(codes: list[Array], sizes: tuple[int, ...]) -> tuple[Array, list[Array]]:
+    """A number for each row's cell, and the codes of the cells. Some cells may have no rows."""
+    total = math.prod(sizes)
+    if total <= len(codes[0]):
+        return cell_numbers(codes, sizes), list(
+            np.unravel_index(np.arange(total), sizes, order="F")
+        )
+    cells = codes[0]
+    for code, size in zip(codes[1:], sizes[1:]):
+        cells = pd.factorize(cells * size + code)[0]
+    witness = np.zeros(cells.max() + 1, dtype=np.intp)
+    witness[cells] = np.arange(len(cells))
+    return cells, [code[witness] for code in codes]
+
+
+class Cells:
+    """The cells of all the design's factors crossed."""
+
+    def __init__(self, design: Design, rows: Rows) -> None:
+        self.design, self.rows, self.covariates = design, rows, Covariates(design, rows)
+        factors = design.layout.factors
+        self.numbers, codes = number_cells(
+            [rows.values[f] for f in factors], tuple(factors.values())
+        )
+        self.codes = dict(zip(factors, codes))
+        self.mass = np.bincount(self.numbers, rows.mass, len(codes[0])).astype(float)
+        self.occupied = np.flatnonzero(self.mass)
+        self.pooled = not any(part.numerics and part.factors for part in design.layout.subterms)
+
+    @property
+    def size(self) -> int:
+        """How many rows the reduction has, at most."""
+        cells, count = len(self.occupied), self.covariates.count
+        return cells + (count if self.pooled else cells * count)
+
+    def reduce(self) -> tuple[Array, Array]:
+        """The cell of each reduced row, and its covariates followed by its multiple of 1."""
+        means = self._means()
+        roots = np.sqrt(self.mass[self.occupied])
+        cells, parts = [self.occupied], [np.vstack([means[:, self.occupied] * roots, roots])]
+        for cell, members in self._groups():
+            count = self.rows.size if members is None else len(members)
+            deviations = partial(self._deviations, means, members, count)
+            triangle = reduce_blocks(deviations, count, self.covariates.count)[0]
+            cells.append(np.full(len(triangle), cell))
+            parts.append(np.vstack([triangle.T, np.zeros(len(triangle))]))
+        return np.concatenate(cells), np.hstack(parts)
+
+    def blocks(self, cells: Array, values: Array) -> Iterator[Array]:
+        """Blocks of all the design's columns for the reduced rows."""
+        design = self.design
+        for part, out in blocks.buffers(len(cells), blocks.full_width(design)):
+            for subterm in design.layout.subterms:
+                out[subterm.columns] = values[self.covariates.places(subterm), part]
+                if subterm.factors:
+                    out[subterm.columns] *= subterm.coding[
+                        :, subterm.cells(self.codes, cells[part])
+                    ]
+            rest = out[design.width :]
+            rest[:] = values[self.covariates.responses[0] :][: len(rest), part]
+            yield out.T
+
+    def _means(self) -> Array:
+        """Cell means, corrected by the mean of the deviations from a first estimate."""
+        count, mass = self.covariates.count, self.rows.mass
+        means, divisor = np.zeros((count, len(self.mass))), np.where(self.mass > 0, self.mass, 1.0)
+        for corrected in (False, True):
+            sums = np.zeros_like(means)
+            for part, out in blocks.buffers(self.rows.size, count, max(_STEP, 4 * len(self.mass))):
+                cells = self.numbers[part]
+                for values, mean, total in zip(self.covariates.fill(part, out), means, sums):
+                    if corrected:
+                        values -= mean.take(cells, mode="clip")
+                    total += np.bincount(
+                        cells, values if mass is None else values * mass[part], len(total)
+                    )
+            means += sums / divisor
+        return means
+
+    def _groups(self) -> Iterator[tuple[int, Array | None]]:
+        """The rows whose deviations go into one triangle, with a cell of theirs."""
+        if self.pooled:
+            yield int(self.occupied[0]), None
+            return
+        order = np.argsort(self.numbers.astype(np.min_scalar_type(len(self.mass))), kind="stable")
+        ends = np.cumsum(np.bincount(self.numbers)[self.occupied])
+        yield from zip(self.occupied.tolist(), np.split(order, ends[:-1]))
+
+    def _deviations(self, means: Array, members: Array | None, count: int) -> Iterator[Array]:
+        for span, out in blocks.buffers(count, self.covariates.count):
+            part = span if members is None else members[span]
+            cells = self.numbers[part]
+            for values, mean in zip(self.covariates.fill(part, out), means):
+                values -= mean.take(cells, mode="clip")
+            if self.rows.mass is not None:
+                out *= np.sqrt(self.rows.mass[part])
+            yield out.T
+
+
+def occupied_cells(design: Design, codes: dict[str, Array]) -> dict[tuple[str, ...], Array]:
+    """For the factors of each highest interaction, which cells have rows: an axis per factor."""
+    factors = design.layout.factors
+    crossed = {
+        frozenset(names): names
+        for term in design.layout.terms
+        if len(names := tuple(name for name in term.variables if name in factors)) > 1
+    }
+    result = {}
+    for group, names in crossed.items():
+        if not any(group < other for other in crossed):
+            sizes = tuple(factors[name] for name in names)
+            seen = np.zeros(math.prod(sizes), dtype=bool)
+            seen[cell_numbers([codes[name] for name in names], sizes)] = True
+            result[names] = seen.reshape(sizes, order="F")
+    return result

@@ -1,0 +1,159 @@
+"""Rows encoded for a design: a float or code array per variable, and no design matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.data import hints
+from betahat.data.columns import Column, present_levels, read_labels, recode
+from betahat.data.frame import Frame, frame_of, read_frame
+from betahat.design.screen import RowChoice, Screened, screen
+from betahat.design.spec import Design, Variable
+from betahat.design.survey import require_numbers
+from betahat.errors import DataError, listing, warn
+
+_KIND_NAMES = {
+    "number": "numbers", "date": "dates", "duration": "durations", "boolean": "booleans",
+    "text": "text", "category": "categories",
+}  # fmt: skip
+
+
+@dataclass(eq=False)
+class Rows:
+    """The rows of ``frame`` at the positions ``kept`` (None is all).
+
+    ``whitener`` is the lower Cholesky factor of the errors' covariance, for GLS.
+    """
+
+    frame: Frame
+    kept: Array | None
+    size: int
+    values: dict[str, Array]
+    offset: Array | None = None
+    weights: Array | None = None
+    counts: Array | None = None
+    whitener: Array | None = None
+
+    @cached_property
+    def mass(self) -> Array | None:
+        """Each row's weight in the sums of squares."""
+        if self.weights is None or self.counts is None:
+            return self.counts if self.weights is None else self.weights
+        return np.asarray(self.weights * self.counts)
+
+    def index(self) -> "pd.Index[Any]":
+        return self.frame.index.view() if self.kept is None else self.frame.index[self.kept]
+
+    def pick(self, vector: Any) -> Any:
+        """These rows of a vector that has a value per row of the frame."""
+        return vector if self.kept is None else vector[self.kept]
+
+    def align(self, vector: Any, what: str) -> Any:
+        """A value per row of the frame, from a vector for all its rows or for just these."""
+        if self.kept is None or not hasattr(vector, "__len__") or len(vector) != self.size:
+            return self.frame.align(vector, what)
+        own = frame_of([], [], self.index()).align(vector, what)
+        return pd.Series(own, self.kept).reindex(range(self.frame.size)).array
+
+    def name_rows(self, rows: Array) -> str:
+        return self.frame.name_rows(rows if self.kept is None else self.kept[rows])
+
+    def target(self, response: str, part: slice | Array = slice(None)) -> Array:
+        """The response less any offset."""
+        values = self.values[response][part]
+        return values if self.offset is None else values - self.offset[part]
+
+
+def encode(design: Design, variables: Mapping[str, Variable], screened: Screened) -> Rows:
+    values = {}
+    for name, variable in variables.items():
+        column = screened.columns[name]
+        if variable.levels is not None:
+            values[name] = _codes(name, variable, column, screened)
+        elif name in design.responses or name in design.offsets:
+            values[name] = require_numbers(name, column)
+        elif column.levels is None and column.values[:1].size == variable.width:
+            values[name] = column.values
+        else:
+            raise DataError(
+                f"{name} no longer gives the {variable.width} numeric column(s) it gave."
+            )
+    offset = np.sum([values[name] for name in design.offsets], axis=0) if design.offsets else None
+    return Rows(
+        screened.frame,
+        screened.kept,
+        screened.size,
+        values,
+        offset,
+        screened.weights,
+        screened.counts,
+    )
+
+
+def encode_new(design: Design, data: Any) -> Rows:
+    """The complete rows of new data, for prediction."""
+    frame, variables = read_frame(data), design.inputs
+    recipes = {name: variable.recipe for name, variable in variables.items()}
+    for name, recipe in recipes.items():
+        if not recipe.all_columns():
+            raise DataError(
+                f"{name} reads no column of the data, so new rows have no value for it."
+            )
+        if variables[name].entangled:
+            warn(
+                f"{name} depends on which rows it is computed with, and is computed afresh on the "
+                "new rows. Use center(), standardize() or a ready column to keep the fitted "
+                "meaning."
+            )
+    sources = [source for recipe in recipes.values() for source in recipe.all_columns()]
+    require_columns(frame, sources, design.kinds, "The new data")
+    screened = screen(recipes, frame, RowChoice())
+    if not screened.size:
+        return Rows(frame, screened.kept, 0, {})
+    screened.add_learnt(recipes)
+    return encode(design, variables, screened)
+
+
+def require_columns(frame: Frame, names: list[str], kinds: Mapping[str, str], what: str) -> None:
+    """Refuse a frame that lacks one of the columns, or has another kind of values in one."""
+    for name in names:
+        if name not in frame:
+            raise DataError(
+                f"{what} lack the column {name!r}. {hints.missing_name(name, frame.names)}"
+            )
+        expected = kinds.get(name, "category")
+        if expected == "category":
+            continue
+        column = frame.column(name)
+        relabelled = column.kind == "category" and expected in ("text", "boolean")
+        if column.kind != expected and not relabelled and not column.is_empty():
+            seen = f" ({listing(present_levels(column), 3)})" if column.levels else ""
+            raise DataError(
+                f"{what} hold {_KIND_NAMES[column.kind]}{seen} in {name!r}, where the model has "
+                f"{_KIND_NAMES[expected]}. Convert the column, or read it with the same dtype."
+            )
+
+
+def _codes(name: str, variable: Variable, column: Column, screened: Screened) -> Array:
+    if column.levels is None:  # a categorical's values may come back plain
+        source = variable.recipe.column
+        if source is not None:
+            column = read_labels(screened.frame.raw(source), name)
+            column = column if screened.kept is None else column.take(screened.kept)
+        else:
+            column = read_labels(column.values, name)
+    codes = recode(column, variable.levels or ()).values
+    if codes.min() < 0:
+        unseen = present_levels(column.take(codes < 0))
+        rows = np.flatnonzero(codes < 0) if screened.kept is None else screened.kept[codes < 0]
+        raise DataError(
+            f"{name} has a level that the model has not seen: {listing(unseen)}, in "
+            f"{screened.frame.name_rows(rows)}. Its levels are "
+            f"{listing(variable.levels or (), 12)}."
+        )
+    return codes

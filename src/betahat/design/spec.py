@@ -1,0 +1,169 @@
+"""The design as plain data: its variables, its terms and their columns."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.formula.recipe import Recipe
+
+
+@dataclass(eq=False)
+class Variable:
+    """A factor if it has ``levels``, and otherwise ``width`` numeric columns.
+
+    ``centre`` is a typical value, which the working columns may subtract. ``entangled`` says that
+    a row's value depends on the other rows.
+    """
+
+    recipe: Recipe
+    kind: str
+    levels: tuple[Any, ...] | None = None
+    width: int = 1
+    centre: Any = 0.0
+    entangled: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Subterm:
+    """Columns that are each a product of ``numerics`` times a function of a cell of ``factors``.
+
+    Column j is product number ``product[j]`` times ``coding[j, cell]``. Products and cells are
+    both counted with the first variable varying fastest. ``full`` names the factors that are coded
+    by an indicator per level rather than by contrasts.
+    """
+
+    numerics: tuple[str, ...]
+    factors: tuple[str, ...]
+    sizes: tuple[int, ...]
+    full: tuple[str, ...]
+    product: Array
+    coding: Array
+    start: int
+
+    @cached_property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + len(self.product))
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether the columns are those of one numeric variable."""
+        return len(self.numerics) == 1 and not self.factors
+
+    def cells(self, codes: dict[str, Array], rows: slice | Array = slice(None)) -> Array:
+        return cell_numbers([codes[name][rows] for name in self.factors], self.sizes)
+
+
+def cell_numbers(codes: list[Array], sizes: tuple[int, ...]) -> Array:
+    """The cell of each row, counted with the first factor varying fastest."""
+    cells = codes[-1]
+    for code, size in zip(codes[-2::-1], sizes[-2::-1]):
+        cells = cells * size
+        cells += code
+    return cells
+
+
+def cell_codes(factors: tuple[str, ...], sizes: tuple[int, ...], cells: Array) -> dict[str, Array]:
+    """The inverse of `cell_numbers`."""
+    return dict(zip(factors, np.unravel_index(cells, sizes, order="F"))) if factors else {}
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The intercept has no variables."""
+
+    variables: tuple[str, ...]
+    subterms: tuple[Subterm, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.variables) or "Intercept"
+
+    @cached_property
+    def columns(self) -> Array:
+        spans = [np.arange(part.columns.start, part.columns.stop) for part in self.subterms]
+        return np.concatenate(spans) if spans else np.empty(0, dtype=np.intp)
+
+    def contains(self, other: "Term") -> bool:
+        return set(other.variables) < set(self.variables)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Terms in R's order, and a name per column. It depends on levels, not on other values."""
+
+    terms: tuple[Term, ...]
+    names: tuple[str, ...]
+    memo: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def subterms(self) -> tuple[Subterm, ...]:
+        return tuple(part for term in self.terms for part in term.subterms)
+
+    @cached_property
+    def factors(self) -> dict[str, int]:
+        """The number of levels of each factor."""
+        return {
+            name: size for part in self.subterms for name, size in zip(part.factors, part.sizes)
+        }
+
+    @cached_property
+    def predictors(self) -> tuple[Term, ...]:
+        """The terms but the intercept."""
+        return tuple(term for term in self.terms if term.variables)
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.terms) and not self.terms[0].variables
+
+    @cached_property
+    def _index(self) -> "pd.Index[str]":
+        return pd.Index(self.names)
+
+    def index(self) -> "pd.Index[str]":
+        return self._index.view()  # users may rename what they are given
+
+    def restricted_to(self, terms: list[Term]) -> "Layout":
+        """The layout of some of the terms, coded as they are here."""
+        names: list[str] = []
+        moved = []
+        for term in terms:
+            parts = []
+            for part in term.subterms:
+                parts.append(replace(part, start=len(names)))
+                names += self.names[part.columns]
+            moved.append(Term(term.variables, tuple(parts)))
+        return Layout(tuple(moved), tuple(names))
+
+
+@dataclass(eq=False)
+class Design:
+    """All that is needed to encode rows, old or new.
+
+    ``shifted`` holds the first column of each subterm whose numerics are centred in the working
+    columns. ``kinds`` has the kind of each column of the data that was read as it stands.
+    """
+
+    formula: str
+    responses: tuple[str, ...]
+    offsets: tuple[str, ...]
+    variables: dict[str, Variable]
+    layout: Layout
+    shifted: frozenset[int]
+    kinds: dict[str, str]
+
+    @property
+    def width(self) -> int:
+        return len(self.layout.names)
+
+    @property
+    def inputs(self) -> dict[str, Variable]:
+        """The variables that a prediction needs."""
+        names = [*(name for term in self.layout.terms for name in term.variables), *self.offsets]
+        return {name: self.variables[name] for name in names}
+
+    def levels(self, name: str) -> tuple[Any, ...]:
+        return self.variables[name].levels or ()

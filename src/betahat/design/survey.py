@@ -1,0 +1,212 @@
+"""What the rows say of each variable, and the design that follows. Surveys of chunks merge."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from betahat import limits
+from betahat.arrays import Array
+from betahat.data import hints
+from betahat.data.columns import Coding, Column, numbers_of, present_levels, sorted_levels
+from betahat.design import shift
+from betahat.design.coding import Outline, lay_out
+from betahat.design.screen import Screened
+from betahat.design.spec import Design, Variable
+from betahat.errors import DataError, LimitError, listing, warn
+from betahat.formula.evaluate import explained, step_data
+from betahat.formula.parse import Formula
+from betahat.formula.recipe import Recipe, Step
+
+_SAMPLED = 15
+
+
+class Numeric(NamedTuple):
+    kind: str
+    width: int
+    centre: Any
+    spread: float
+
+
+class Labelled(NamedTuple):
+    """``declared`` is the order of a categorical, with any unused levels."""
+
+    kind: str
+    present: list[Any]
+    declared: tuple[Any, ...] | None
+    coding: Coding | None
+
+
+@dataclass
+class Survey:
+    shapes: dict[str, Numeric | Labelled]
+    kinds: dict[str, str]
+    entangled: set[str]
+
+    def merge(self, other: "Survey") -> "Survey":
+        shapes = other.shapes | self.shapes
+        for name, later in other.shapes.items():
+            earlier = shapes[name]
+            if isinstance(earlier, Labelled) and isinstance(later, Labelled):
+                shapes[name] = _merge_levels(name, earlier, later)
+        return Survey(shapes, other.kinds | self.kinds, self.entangled | other.entangled)
+
+
+def take_survey(
+    numeric: tuple[str, ...], recipes: Mapping[str, Recipe], screened: Screened
+) -> Survey:
+    """``numeric`` names the variables that must be numbers: the responses and offsets."""
+    shapes: dict[str, Numeric | Labelled] = {}
+    for name, column in screened.columns.items():
+        if name in numeric:
+            shapes[name] = _numeric(column.kind, require_numbers(name, column))
+        elif column.levels is None:
+            shapes[name] = _numeric(column.kind, column.values)
+        else:
+            declared = {"category": column.levels, "boolean": (False, True)}.get(column.kind)
+            shapes[name] = Labelled(column.kind, present_levels(column), declared, column.coding)
+            _require_few_levels(name, shapes[name][1])
+    kinds = {
+        source: screened.frame.column(source).kind
+        for recipe in recipes.values()
+        if not (recipe.as_factor and recipe.column)
+        for source in recipe.all_columns()
+    }
+    return Survey(shapes, kinds, screened.entangled)
+
+
+def require_numbers(name: str, column: Column) -> Array:
+    """A response or an offset as numbers."""
+    values = numbers_of(column)
+    if values is None:
+        levels = present_levels(column)
+        disguise = hints.disguise(levels)
+        raise DataError(
+            f"{name!r} must be numeric, but it "
+            + (f"is text that looks like {disguise}." if disguise else f"holds {listing(levels)}.")
+            + ("" if disguise else " Convert it, or compare it with a level, as in I(y == 'yes').")
+        )
+    if values.ndim > 1:
+        raise DataError(f"{name!r} has several columns. Use bh.ols_many('y + z ~ ...') for that.")
+    return values
+
+
+def unlearnt_steps(recipes: Mapping[str, Recipe]) -> list[Step]:
+    """The steps that have no state yet, though those that they depend on have."""
+    return [
+        step
+        for recipe in recipes.values()
+        if recipe.steps
+        for part in recipe.walk()
+        for step in part.steps
+        if step.state is None
+        and all(inner.state is not None for data in step.arguments for inner in data.steps)
+    ]
+
+
+def summarise_step(step: Step, screened: Screened) -> Any:
+    data = step_data(step, screened.frame, screened.kept)
+    with explained(step.arguments[0].name):
+        return step.learner.summarise(data, screened.counts)
+
+
+def learn_step(step: Step, summary: Any) -> None:
+    with explained(step.arguments[0].name):
+        step.state = step.learner.learn(summary)
+
+
+def build_design(formula: Formula, recipes: Mapping[str, Recipe], survey: Survey) -> Design:
+    variables, outlines, spreads = {}, [], {}
+    for name, recipe in recipes.items():
+        shape, entangled = survey.shapes[name], name in survey.entangled
+        if isinstance(shape, Numeric):
+            variables[name] = Variable(
+                recipe, shape.kind, None, shape.width, shape.centre, entangled
+            )
+            outlines.append(Outline(name, shape.width, None, None))
+            spreads[name] = shape.spread
+        else:
+            levels = _levels(name, shape)
+            variables[name] = Variable(recipe, shape.kind, levels, entangled=entangled)
+            outlines.append(Outline(name, 1, levels, shape.coding and shape.coding.contrast))
+    layout = lay_out(formula.terms, tuple(outlines))
+    shifted = shift.choose(layout, variables, spreads)
+    return Design(
+        formula.text, formula.responses, formula.offsets, variables, layout, shifted, survey.kinds
+    )
+
+
+def warn_of_labels(survey: Survey) -> None:
+    for name, shape in survey.shapes.items():
+        if isinstance(shape, Labelled):
+            if (
+                shape.kind == "text"
+                and shape.coding is None
+                and (guess := hints.disguise(shape.present))
+            ):
+                warn(
+                    f"{name!r} is text, so it is fitted as a factor, but it looks like {guess}. "
+                    f"If it is a factor, write C({name})."
+                )
+            for message in hints.label_faults(name, shape.present):
+                warn(message)
+
+
+def _numeric(kind: str, values: Array) -> Numeric:
+    sample = values[:: max(1, len(values) // _SAMPLED)]
+    if values.ndim == 1:
+        return Numeric(kind, 1, *_centre(sample.tolist()))
+    centres = [_centre(column)[0] for column in sample.T.tolist()]
+    return Numeric(kind, len(centres), centres, math.inf)
+
+
+def _centre(sample: list[float]) -> tuple[float, float]:
+    """A value near the median, with few enough bits to subtract exactly; and the range."""
+    sample.sort()
+    median, spread = sample[len(sample) // 2], sample[-1] - sample[0]
+    if not 1e-300 < spread < 1e300:
+        return (median if abs(median) < 1e300 else 0.0), spread
+    unit = math.ldexp(1.0, math.frexp(spread)[1] - 7)
+    return round(median / unit) * unit, spread
+
+
+def _levels(name: str, shape: Labelled) -> tuple[Any, ...]:
+    present, order = set(shape.present), shape.declared
+    if shape.coding is not None and shape.coding.levels is not None:
+        order = shape.coding.levels
+        if strangers := sorted_levels(present.difference(order)):
+            raise DataError(
+                f"{name} has values that its levels= lack: {listing(strangers)}. List them, or "
+                "leave those rows out with subset=."
+            )
+    if len(present) == 1:
+        raise DataError(
+            f"The factor {name!r} has a single level, {shape.present[0]!r}, in the rows used, so "
+            "it has no effect to estimate. Leave it out of the formula."
+        )
+    if order is None:
+        return tuple(sorted_levels(shape.present))
+    return tuple(level for level in order if level in present)
+
+
+def _merge_levels(name: str, one: Labelled, other: Labelled) -> Labelled:
+    present = list(dict.fromkeys([*one.present, *other.present]))
+    if any(isinstance(level, float) for level in (*one.present[:1], *other.present[:1])):
+        present = [float(level) if type(level) is int else level for level in present]
+    _require_few_levels(name, present)
+    declared = None
+    if one.declared is not None and other.declared is not None:
+        short, long = sorted((one.declared, other.declared), key=len)
+        rest = iter(long)
+        declared = long if all(level in rest for level in short) else None
+    return Labelled(one.kind, present, declared, one.coding)
+
+
+def _require_few_levels(name: str, levels: Any) -> None:
+    if len(levels) > limits.DESIGN_COLUMNS:
+        guess = hints.disguise(levels) if isinstance(levels[0], str) else None
+        raise LimitError(
+            f"The factor {name!r} has {len(levels):,} levels, each of which needs a column; the "
+            f"limit is {limits.DESIGN_COLUMNS:,} columns. If it is an ID, leave it out."
+            + (f" It is text that looks like {guess}." if guess else "")
+        )

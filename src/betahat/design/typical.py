@@ -1,0 +1,63 @@
+"""The value of each numeric variable when the data's columns stand at their means."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.data.frame import frame_of
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.errors import BetahatError
+from betahat.formula.evaluate import evaluate
+from betahat.formula.summaries import Moments
+
+
+class Means(NamedTuple):
+    """Of the numeric variables, and of the numeric columns that they are computed from."""
+
+    variables: dict[str, Moments]
+    columns: dict[str, Moments]
+
+    def merge(self, other: "Means") -> "Means":
+        return Means(*({n: m.merge(b[n]) for n, m in a.items()} for a, b in zip(self, other)))
+
+
+def take_means(design: Design, rows: Rows) -> Means:
+    """Only marginal means need them, so a design without factors has none."""
+    numeric = {n: v for n, v in design.inputs.items() if v.levels is None and design.layout.factors}
+    sources = {
+        source
+        for variable in numeric.values()
+        if variable.recipe.column is None
+        for source in variable.recipe.all_columns()
+        if design.kinds.get(source) in ("number", "date", "duration")
+    }
+    return Means(
+        {name: Moments.of(rows.values[name], rows.counts) for name in numeric},
+        {
+            name: Moments.of(rows.pick(rows.frame.column(name).values), rows.counts)
+            for name in sources
+        },
+    )
+
+
+def typical_values(design: Design, means: Means) -> dict[str, Array]:
+    """As in emmeans, log(x) stands at the log of x's mean.
+
+    A variable that cannot be computed from one row of means stands at its own mean.
+    """
+    row = [m.mean if m.mean.size == 1 else m.mean[None] for m in means.columns.values()]
+    frame = frame_of(list(means.columns), row, pd.RangeIndex(1))
+    values = {}
+    for name, moments in means.variables.items():
+        variable, values[name] = design.variables[name], moments.mean
+        sources = variable.recipe.all_columns()
+        if sources and not variable.entangled and all(source in frame for source in sources):
+            with suppress(BetahatError):
+                value = evaluate(variable.recipe, frame).values.ravel()
+                if value.shape == moments.mean.shape and np.isfinite(value).all():
+                    values[name] = value
+    return values
