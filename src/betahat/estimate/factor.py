@@ -1,0 +1,123 @@
+"""The small factor that stands for all the rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from betahat.arrays import Array, norm, norms
+from betahat.design import shift
+from betahat.design.spec import Design
+from betahat.solvers.basis import Basis
+from betahat.solvers.householder import invert, triangularise
+from betahat.solvers.rank import echelon, null_vectors
+
+
+@dataclass(eq=False)
+class Factor:
+    """A matrix with the cross-products of the p working columns, the response and the constant.
+
+    Those are its p + 2 columns. It is in echelon form: the columns ``kept`` are an upper triangle
+    in the first ``rank`` rows, and each aliased column is exactly a combination of earlier ones.
+    """
+
+    matrix: Array
+    kept: Array
+    basis: Basis
+
+    @property
+    def width(self) -> int:
+        return int(self.matrix.shape[1]) - 2
+
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
+
+    @property
+    def columns(self) -> Array:
+        """The working columns, in the orthonormal basis of their span."""
+        return self.matrix[: self.rank, :-2]
+
+    @property
+    def response(self) -> Array:
+        """The working response: its effects on the kept columns, then its residual."""
+        return self.matrix[:, -2]
+
+    @property
+    def ones(self) -> Array:
+        return self.matrix[:, -1]
+
+    @cached_property
+    def aliased(self) -> Array:
+        return (
+            np.delete(np.arange(self.width), self.kept) if self.rank < self.width else self.kept[:0]
+        )
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse of the kept columns' triangle."""
+        return invert(self.columns[:, self.kept])
+
+    @cached_property
+    def original(self) -> Array:
+        """The columns and the response as the user means them, without their shifts."""
+        return self.basis.inverse.after(self.matrix[:, :-1])
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Of the working columns and the working response."""
+        return norms(self.matrix[:, :-1])
+
+    @cached_property
+    def null(self) -> Array:
+        """For each aliased column, working coefficients whose fitted values are all zero."""
+        return null_vectors(self.columns, self.kept, self.aliased, self.inverse)
+
+    @property
+    def inflation(self) -> float:
+        """The most that collinearity multiplies the standard error of a working coefficient by."""
+        return float((norms(self.inverse, axis=1) * self.lengths[self.kept]).max(initial=1.0))
+
+    def spans_constant(self, directions: Array | None = None) -> bool:
+        """Whether the constant lies in the span of the columns, or of orthonormal directions."""
+        outside = self.ones[self.rank :]
+        if directions is not None:
+            inside = self.ones[: self.rank]
+            outside = np.append(outside, inside - directions @ (directions.T @ inside))
+        return not outside.any() or norm(outside) <= 1e-12 * norm(self.ones)
+
+    def centred(self, columns: Array) -> Array:
+        """Columns of this factor less their weighted means."""
+        unit = self.ones / norm(self.ones)
+        return np.asarray(columns - np.multiply.outer(unit, unit @ columns))
+
+    def select(self, columns: Array, basis: Basis) -> "Factor":
+        """The factor of some of the columns, shifted by ``basis`` in place of this one's."""
+        chosen = np.append(columns, self.width)
+        parents = np.union1d(self.basis.parents, chosen[basis.parents])
+        change = np.zeros((len(parents), len(chosen)))
+        change[np.searchsorted(parents, chosen[basis.parents])] = basis.loadings
+        change[np.searchsorted(parents, self.basis.parents)] -= self.basis.loadings[:, chosen]
+        moved = self.matrix[:, chosen] + self.original[:, parents] @ change
+        return decide_rank(triangularise(np.column_stack([moved, self.ones])), basis)
+
+
+def with_constant(design: Design, triangle: Array) -> Array:
+    """A design's triangle, with the constant as its last column if it is not that already."""
+    found = shift.constant(design.layout)
+    if found is None:
+        return triangle
+    matrix = np.zeros((len(triangle) + 1,) * 2, order="F")
+    matrix[:-1, :-1] = triangle
+    matrix[:-1, -1:] = triangle[:, found[0]] @ found[1]
+    return matrix
+
+
+def decide_rank(triangle: Array, basis: Basis) -> Factor:
+    """The factor of a triangle whose columns end with the response and the constant."""
+    width = len(triangle) - 2
+    unshifted = norms(basis.inverse.after(triangle[:, :width]))
+    matrix, kept, inverse = echelon(triangle, width, unshifted)
+    factor = Factor(matrix, kept, basis)
+    factor.inverse = inverse
+    return factor

@@ -1,0 +1,257 @@
+"""The record of a fitted model, with the statistics that follow from its factor."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from betahat.arrays import Array, norm, norms
+from betahat.design import blocks, shift
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.design.typical import take_means, typical_values
+from betahat.errors import ModelError
+from betahat.estimate.factor import Factor
+from betahat.estimate.reduction import Totals
+from betahat.estimate.sample import Chunked, InMemory
+from betahat.estimate.solution import Solution
+from betahat.formula.summaries import quantiles
+
+
+class Covariance(NamedTuple):
+    """A robust covariance: H H' in the model's orthonormal basis, where H is ``half``.
+
+    ``options`` are the arguments that would compute it again.
+    """
+
+    kind: str
+    label: str
+    half: Array
+    df: int
+    options: dict[str, object]
+
+
+class ResidualSummary(NamedTuple):
+    quartiles: Array
+    durbin_watson: float
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """``sample`` is None once the model has been saved; the two ``stored`` fields then stand in.
+
+    ``unrestricted`` is the model that a restricted one came from. ``notes`` go under the summary.
+    ``steps`` is the plain record of a stepwise search.
+    """
+
+    design: Design
+    solution: Solution
+    totals: Totals
+    solver: str
+    occupied: dict[tuple[str, ...], Array]
+    sample: InMemory | Chunked | None
+    covariance: Covariance | None = None
+    unrestricted: "Model | None" = None
+    notes: tuple[str, ...] = ()
+    steps: dict[str, Any] | None = None
+    stored_typical: dict[str, Array] | None = None
+    stored_residuals: ResidualSummary | None = None
+
+    @property
+    def factor(self) -> Factor:
+        return self.solution.factor
+
+    @property
+    def response(self) -> str:
+        return self.design.responses[0]
+
+    @property
+    def df_resid(self) -> int:
+        return self.totals.nobs - self.solution.rank
+
+    @property
+    def df_inference(self) -> int:
+        """The df of t and F tests."""
+        return self.df_resid if self.covariance is None else self.covariance.df
+
+    @property
+    def ssr(self) -> float:
+        return self.solution.residual * self.solution.residual
+
+    @property
+    def sigma(self) -> float:
+        return self.solution.residual / math.sqrt(self.df_resid) if self.df_resid > 0 else math.nan
+
+    @cached_property
+    def has_constant(self) -> bool:
+        """Whether the constant lies in the model's space, so that R² and F are centred."""
+        return self.factor.spans_constant(self.solution.directions)
+
+    @property
+    def df_model(self) -> int:
+        return self.solution.rank - self.has_constant
+
+    @cached_property
+    def centred_length(self) -> float:
+        """The root of the centred total sum of squares."""
+        length = norm(self.factor.centred(self.factor.response))
+        return 0.0 if length <= 2e-16 * norm(self.factor.original[:, -1]) else length
+
+    @property
+    def total_length(self) -> float:
+        """The root of the total sum of squares that R² is a share of."""
+        return self.centred_length if self.has_constant else norm(self.factor.original[:, -1])
+
+    @cached_property
+    def explained(self) -> Array:
+        """What the model adds to the constant, if it has one, in the factor's rows."""
+        factor = self.factor
+        response = factor.centred(factor.response) if self.has_constant else factor.original[:, -1]
+        return response[: factor.rank] * bool(self.df_model and self.total_length)
+
+    @property
+    def ess(self) -> float:
+        if self.solution.restrictions is not None:
+            return self.total_length**2 - self.ssr
+        return float(self.explained @ self.explained)
+
+    @property
+    def rsquared(self) -> float:
+        if not self.total_length:
+            return math.nan
+        if self.solution.restrictions is not None:
+            return 1 - (self.solution.residual / self.total_length) ** 2
+        explained = norm(self.explained)
+        return (explained / math.hypot(explained, self.solution.residual)) ** 2
+
+    @property
+    def rsquared_adj(self) -> float:
+        if self.df_resid <= 0:
+            return math.nan
+        return 1 - (1 - self.rsquared) * (self.totals.nobs - self.has_constant) / self.df_resid
+
+    @property
+    def llf(self) -> float:
+        nobs, residual = self.totals.nobs, self.solution.residual
+        if not residual:
+            return math.nan
+        log_variance = 2 * math.log(residual) - math.log(nobs)
+        return (self.totals.log_weights - nobs * (math.log(2 * math.pi) + log_variance + 1)) / 2
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.solution.rank - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.totals.nobs) * self.solution.rank - 2 * self.llf
+
+    @cached_property
+    def condition_number(self) -> float:
+        """Of the weighted design as it stands, without the aliased columns."""
+        if not self.factor.rank:
+            return math.nan
+        kept = self.factor.kept
+        largest = np.linalg.norm(self.factor.original[:, kept], 2)
+        # The inverse's norm keeps its digits where the least singular value would not.
+        return float(largest * np.linalg.norm((self.unrestricted or self).solution.params_root, 2))
+
+    def spread(self, loadings: Array) -> Array:
+        """For combinations of the orthonormal coordinates, M such that their covariance is M M'."""
+        return loadings * self.sigma if self.covariance is None else loadings @ self.covariance.half
+
+    @cached_property
+    def std_errors(self) -> Array:
+        errors = norms(self.spread(self.solution.params_root), axis=1)
+        errors[self.solution.aliased] = np.nan
+        return errors
+
+    def params_covariance(self) -> Array:
+        half = self.spread(self.solution.params_root)
+        covariance: Array = half @ half.T
+        covariance[self.solution.aliased] = covariance[:, self.solution.aliased] = np.nan
+        return covariance
+
+    def undefined_reason(self) -> str | None:
+        """Why there are no tests, if there are none."""
+        if self.df_resid <= 0:
+            return (
+                "No residual degrees of freedom remain, so standard errors and tests are undefined."
+            )
+        if not self.solution.residual:
+            return "The fit is perfect, so tests and the likelihood are undefined."
+        return None
+
+    def require_unrestricted(self, what: str) -> None:
+        if self.solution.restrictions is not None:
+            raise ModelError(
+                f"{what} has no meaning under restrictions. Use the unrestricted fit, or test a "
+                "hypothesis on this one with f_test()."
+            )
+
+    def require_sample(self, what: str) -> InMemory | Chunked:
+        if self.sample is None:
+            raise ModelError(
+                f"{what} needs the rows, which this saved model does not hold. Fit it again on the "
+                "data, or use pickle, which keeps rows that were in memory."
+            )
+        return self.sample
+
+    def rows(self, what: str) -> Rows:
+        """The rows, or an error that says why ``what`` cannot have them."""
+        sample = self.require_sample(what)
+        if isinstance(sample, InMemory):
+            return sample.rows
+        raise ModelError(
+            f"{what} needs every row in memory, and this model was fitted in chunks. Use "
+            "predict() on each chunk, or fit a sample that fits in memory."
+        )
+
+    def predict(self, rows: Rows, working: Array | None = None) -> Array:
+        values = blocks.multiply(
+            self.design, rows, self.solution.working if working is None else working
+        )
+        values += shift.response_centre(self.design, self.response)
+        return values if rows.offset is None else values + rows.offset
+
+    def residuals_of(self, rows: Rows) -> Array:
+        """Observed less fitted, unweighted."""
+        centred = rows.target(self.response) - shift.response_centre(self.design, self.response)
+        centred -= blocks.multiply(self.design, rows, self.solution.working)
+        return centred if self.solution.residual else np.zeros(rows.size)
+
+    def whitened_residuals(self, rows: Rows) -> Array:
+        """Residuals of equal variance; each stands once, whatever its count."""
+        residuals = self.residuals_of(rows)
+        return blocks.whiten(rows, residuals[:, None], slice(None))[:, 0]
+
+    @cached_property
+    def residual_summary(self) -> ResidualSummary | None:
+        if not isinstance(self.sample, InMemory):
+            return self.stored_residuals
+        return self._summarise(self.sample.rows)
+
+    def _summarise(self, rows: Rows) -> ResidualSummary:
+        residuals, places = self.whitened_residuals(rows), np.linspace(0, 1, 5)
+        if rows.counts is None:
+            quartiles = np.quantile(residuals, places)
+        else:
+            order = np.argsort(residuals)
+            quartiles = quantiles(residuals[order], rows.counts[order], places)
+        length = self.solution.residual
+        return ResidualSummary(
+            quartiles, (norm(np.diff(residuals)) / length) ** 2 if length else math.nan
+        )
+
+    @property
+    def durbin_watson(self) -> float:
+        return (self.residual_summary or self._summarise(self.rows("durbin_watson"))).durbin_watson
+
+    @cached_property
+    def typical(self) -> dict[str, Array]:
+        """Where the numeric variables stand for marginal means."""
+        if self.stored_typical is not None:
+            return self.stored_typical
+        return typical_values(self.design, take_means(self.design, self.rows("A marginal mean")))

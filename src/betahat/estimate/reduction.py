@@ -1,0 +1,124 @@
+"""Rows reduced to the triangle of [X y], by the cheapest path that is accurate."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from betahat.arrays import Array, norms, power_of_two
+from betahat.data.columns import all_finite
+from betahat.design import blocks, crosstab
+from betahat.design.cells import Cells, Covariates, occupied_cells
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.errors import BetahatError, DataError
+from betahat.solvers import householder
+from betahat.solvers.auto import Blocks, reduce_blocks, safe_cholesky
+from betahat.solvers.protocol import Solver
+
+SMALL_CELLS = 60_000
+_ROWS_PER_REDUCED_ROW = 8
+_PRODUCTS_PER_TABULATED_VALUE = 150
+
+
+class Totals(NamedTuple):
+    """``log_weights`` is the log determinant of the errors' inverse covariance, up to scale."""
+
+    nobs: int
+    n_dropped: int
+    log_weights: float
+    weighting: str
+
+
+@dataclass(eq=False)
+class Reduction:
+    """``triangle`` is the default path's; ``chosen`` is the solver's, or NaN if it failed."""
+
+    triangle: Array
+    from_gram: bool
+    chosen: Array | None
+    totals: Totals
+    occupied: dict[tuple[str, ...], Array]
+
+    def merge(self, other: "Reduction") -> "Reduction":
+        chosen = None
+        if self.chosen is not None and other.chosen is not None:
+            chosen = householder.merge(self.chosen, other.chosen)
+        one, two = self.totals, other.totals
+        return Reduction(
+            householder.merge(self.triangle, other.triangle),
+            self.from_gram or other.from_gram,
+            chosen,
+            Totals(
+                one.nobs + two.nobs,
+                one.n_dropped + two.n_dropped,
+                one.log_weights + two.log_weights,
+                one.weighting,
+            ),
+            {names: seen | other.occupied[names] for names, seen in self.occupied.items()},
+        )
+
+
+def reduce_rows(design: Design, rows: Rows, solver: Solver | None, n_dropped: int) -> Reduction:
+    width, size, codes = blocks.full_width(design), rows.size, rows.values
+    source: Blocks = partial(blocks.weighted_blocks, design, rows)
+    triangle, from_gram = None, True
+    with np.errstate(all="ignore"):
+        if design.layout.factors and rows.whitener is None and size * width > SMALL_CELLS:
+            triangle = _tabulate(design, rows, width) if solver is None else None
+            cells = Cells(design, rows) if triangle is None else None
+            if (
+                cells is not None
+                and cells.size * (2 if cells.pooled else _ROWS_PER_REDUCED_ROW) <= size
+            ):
+                source, size = partial(cells.blocks, *cells.reduce()), cells.size
+                codes = {name: code[cells.occupied] for name, code in cells.codes.items()}
+        if triangle is None:
+            triangle, from_gram = reduce_blocks(source, size, width)
+    if not all_finite(triangle):
+        raise DataError("Products of the variables overflow. Divide the largest by a power of ten.")
+    chosen = None if solver is None else _run(solver, source, triangle)
+    occupied = occupied_cells(design, codes) if len(design.layout.factors) > 1 else {}
+    return Reduction(triangle, from_gram, chosen, _totals(rows, n_dropped), occupied)
+
+
+def _tabulate(design: Design, rows: Rows, width: int) -> Array | None:
+    """The triangle from cross-tabulations, where there are too many cells for anything cheaper."""
+    covariates = Covariates(design, rows)
+    cells = min(np.prod(list(design.layout.factors.values()), dtype=float), rows.size)
+    tabulating = crosstab.tables_needed(design, covariates) * _PRODUCTS_PER_TABULATED_VALUE
+    if tabulating * rows.size >= cells * width**2:
+        return None
+    return safe_cholesky(crosstab.gram(design, rows, covariates))
+
+
+def _run(solver: Solver, source: Blocks, reference: Array) -> Array:
+    scales, width = power_of_two(norms(reference)), len(reference)
+
+    def scaled() -> Iterable[Array]:
+        return (block / scales for block in source())
+
+    try:
+        factor = np.asarray(solver.factorize(scaled()), dtype=float)
+    except np.linalg.LinAlgError:
+        return np.full_like(reference, np.nan)
+    if factor.ndim != 2 or factor.shape[1] != width:
+        raise BetahatError(
+            f"The solver's factorize() returned shape {factor.shape}; it must return a matrix "
+            f"with the {width} columns of its blocks."
+        )
+    return householder.triangularise(factor) * scales
+
+
+def _totals(rows: Rows, n_dropped: int) -> Totals:
+    nobs = rows.size if rows.counts is None else int(rows.counts.sum())
+    if rows.whitener is not None:
+        return Totals(nobs, n_dropped, -2 * float(np.log(rows.whitener.diagonal()).sum()), "gls")
+    if rows.weights is None:
+        return Totals(nobs, n_dropped, 0.0, "none")
+    logs = np.log(rows.weights)
+    return Totals(
+        nobs, n_dropped, float(logs.sum() if rows.counts is None else logs @ rows.counts), "weights"
+    )

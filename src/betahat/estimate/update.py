@@ -1,0 +1,47 @@
+"""Fitting a changed formula with the same data and options."""
+
+from typing import Any
+
+from betahat.data.frame import read_frame
+from betahat.data.sources import open_source
+from betahat.errors import ModelError
+from betahat.estimate.fitting import fit_model
+from betahat.estimate.model import Model
+from betahat.estimate.prepare import CallerScope
+from betahat.estimate.sample import Chunked, InMemory, Request
+from betahat.formula.recipe import Absent
+from betahat.formula.update import updated_formula
+
+
+def update(model: Model, change: str, data: Any) -> Model:
+    design, sample = model.design, model.require_sample("update()")
+    request = sample.request
+    if data is None:
+        data = sample.rows.frame if isinstance(sample, InMemory) else sample.source.data
+        if not isinstance(sample, InMemory):
+            sample.source.require_another_pass("for update()")
+    elif _has_vectors(request) and not _same_rows(sample, data):
+        raise ModelError(
+            "This fit's weights, subset or sigma were vectors, which do not match the rows of "
+            "the new data. Give them as column names, or fit afresh."
+        )
+    terms = [term.variables for term in design.layout.terms]
+    columns = [
+        name for variable in design.variables.values() for name in variable.recipe.all_columns()
+    ]
+    columns += sample.rows.frame.names if isinstance(sample, InMemory) else ()
+    formula = updated_formula(change, model.response, terms, design.offsets, columns)
+    scope = CallerScope(
+        {name: value for name, value in sample.scope.items() if value is not Absent}
+    )
+    return fit_model(formula, data, request, scope)
+
+
+def _has_vectors(request: Request) -> bool:
+    return any(not isinstance(o, str | None) for o in (*request.choice[:3], request.sigma))
+
+
+def _same_rows(sample: InMemory | Chunked, data: Any) -> bool:
+    if not isinstance(sample, InMemory) or open_source(data) is not None:
+        return False
+    return read_frame(data).index.equals(sample.rows.frame.index)
