@@ -1,0 +1,1 @@
+"""Analysis of variance, and the comparisons that follow it."""

@@ -1,0 +1,153 @@
+"""The grid of a model's factors, and averages of its columns over that grid.
+
+Crossed factors are averaged with equal weights. A factor that the formula nests in others
+(``a / b``) is averaged over the levels that occur within each of their cells.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat import limits
+from betahat.arrays import Array, kronecker, nonzero
+from betahat.data.columns import level_label
+from betahat.design import shift
+from betahat.design.spec import Design, Subterm, Term
+from betahat.errors import LimitError, ModelError, suggestion
+from betahat.estimate.model import Model
+from betahat.inference.linear import Functions
+
+Names = tuple[str, ...]
+
+
+def find_factors(design: Design, wanted: str | Sequence[str] | None) -> Names:
+    """Factors by their names in the formula, or by the one column that each is made from."""
+    factors, found = design.layout.factors, []
+    for name in [wanted] if isinstance(wanted, str) else wanted or ():
+        term = next(
+            (t for t in design.layout.terms if t.name == name and len(t.variables) > 1), None
+        )
+        matches = [
+            factor
+            for factor in factors
+            if design.variables[factor].recipe.all_columns() == (str(name),)
+        ]
+        if name in factors or len(matches) == 1:
+            found.append(name if name in factors else matches[0])
+        elif term is not None:
+            found += find_factors(design, term.variables)
+        elif name in design.inputs:
+            raise ModelError(
+                f"{name!r} is numeric, not a factor. Write C({name}) in the formula, or use bh.aov."
+            )
+        else:
+            raise ModelError(f"The model has no factor {name!r}. {suggestion(str(name), factors)}")
+    return tuple(dict.fromkeys(found))
+
+
+def cell_index(design: Design, names: Names) -> "pd.Index[Any]":
+    """The labels of all cells, with the last factor varying fastest."""
+    cells = math.prod(len(design.levels(name)) for name in names)
+    if cells > limits.GRID_CELLS:
+        raise LimitError(
+            f"{', '.join(names)} cross in {cells:,} cells; the limit is {limits.GRID_CELLS:,}."
+        )
+    levels: list[pd.Index[Any]] = [
+        pd.Index(list(design.levels(name)), name=name, tupleize_cols=False) for name in names
+    ]
+    if len(names) == 1:
+        return levels[0]
+    codes = np.indices([len(level) for level in levels]).reshape(len(names), -1)
+    return pd.MultiIndex(levels, codes.tolist(), names=list(names))
+
+
+def cell_labels(index: "pd.Index[Any]") -> list[str]:
+    return [":".join(map(level_label, cell if index.nlevels > 1 else [cell])) for cell in index]
+
+
+class Grid:
+    def __init__(self, model: Model) -> None:
+        self.model, self.design = model, model.design
+        self.sizes = model.design.layout.factors
+        groups = [set(self.factors_of(term)) for term in self.design.layout.terms]
+        always_with = {
+            name: set.intersection(*(group for group in groups if name in group))
+            for name in self.sizes
+        }
+        self.parents = {
+            name: tuple(
+                other for other in self.sizes if other in company and name not in always_with[other]
+            )
+            for name, company in always_with.items()
+        }
+
+    def factors_of(self, term: Term) -> Names:
+        return tuple(name for name in term.variables if name in self.sizes)
+
+    def with_parents(self, names: Iterable[str]) -> Names:
+        """The factors, after any that they are nested in."""
+        return tuple(
+            dict.fromkeys(other for name in names for other in (*self.parents[name], name))
+        )
+
+    def occupied(self, names: Names) -> Array:
+        """Which cells of one term's factors have rows."""
+        for crossed, seen in self.model.occupied.items():
+            if set(names) <= set(crossed):
+                counts = np.einsum(
+                    seen.astype(int), list(range(seen.ndim)), [crossed.index(n) for n in names]
+                )
+                return np.asarray(counts > 0)
+        return np.ones([self.sizes[name] for name in names], dtype=bool)
+
+    def possible(self, names: Names) -> Array:
+        """Which cells the nesting allows, as a vector."""
+        allowed = [
+            (self.occupied((*self.parents[name], name)).astype(float), (*self.parents[name], name))
+            for name in names
+            if self.parents[name] and set(self.parents[name]) <= set(names)
+        ]
+        return np.asarray(self._contract(allowed, names).ravel() > 0)
+
+    def average(self, subterm: Subterm, names: Names) -> Array:
+        """The subterm's coding averaged within each cell of ``names``: cells by columns."""
+        tensor = subterm.coding.reshape(len(subterm.coding), *subterm.sizes[::-1])
+        operands = [(tensor, ("", *subterm.factors[::-1]))]
+        for name in self.with_parents(subterm.factors):
+            if name not in names:
+                axes = (*self.parents[name], name)
+                seen = self.occupied(axes).astype(float)
+                operands.append((seen / nonzero(seen.sum(axis=-1, keepdims=True)), axes))
+        return self._contract(operands, names, "").reshape(-1, len(subterm.coding))
+
+    def means(self, names: Names) -> Functions:
+        """The marginal mean of each cell, with numeric variables at their typical values."""
+        design, typical = self.design, self.model.typical
+        parts = []
+        for subterm in design.layout.subterms:
+            shifted = subterm.start in design.shifted
+            values = [
+                typical[n] - np.multiply(design.variables[n].centre, shifted)
+                for n in subterm.numerics
+            ]
+            products = kronecker([np.ones(1), *values[::-1]])
+            parts.append(self.average(subterm, names) * products[subterm.product])
+        constant = shift.response_centre(design, self.model.response) + sum(
+            typical[n][0] for n in design.offsets
+        )
+        rows = np.hstack(parts)
+        return Functions(rows, np.full(len(rows), constant))
+
+    def _contract(self, operands: list[tuple[Array, Names]], names: Names, *more: str) -> Array:
+        """The product of tensors, summed over all axes but those named."""
+        operands = [(np.ones(()), ()), *operands, *((np.ones(self.sizes[n]), (n,)) for n in names)]
+        axes = list(dict.fromkeys(axis for _, own in operands for axis in own))
+        arguments: list[Any] = [
+            x for tensor, own in operands for x in (tensor, [axes.index(a) for a in own])
+        ]
+        return np.asarray(
+            np.einsum(*arguments, [axes.index(axis) for axis in (*names, *more)], optimize="greedy")
+        )

@@ -1,0 +1,186 @@
+"""F tests between nested models, after making sure that they are nested."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array, norm, ratio
+from betahat.design import blocks
+from betahat.design.rows import Rows
+from betahat.errors import ModelError
+from betahat.estimate.model import Model
+from betahat.estimate.sample import InMemory
+from betahat.inference import hypotheses
+from betahat.inference.distributions import f_p_value
+from betahat.inference.robust import orthonormal_blocks
+from betahat.report.document import Line
+from betahat.report.table import F_HEADINGS, Look, Table, notes
+
+
+def compare(models: Sequence[Model]) -> Table:
+    if len(models) < 2:
+        raise ModelError("Give at least two fits to compare. For one, use fit.anova().")
+    if any(model.covariance is not None for model in models):
+        raise ModelError(
+            "Sums of squares cannot be compared under a robust covariance. Use f_test() on the "
+            "larger fit."
+        )
+    models = sorted(models, key=lambda model: model.solution.rank)
+    for small, large in pairwise(models):
+        _require_nested(small, large)
+    df_resid, ssr = np.array([m.df_resid for m in models]), np.array([m.ssr for m in models])
+    df, sum_sq = (
+        np.append(np.nan, -np.diff(df_resid)),
+        np.append(np.nan, np.maximum(-np.diff(ssr), 0.0)),
+    )
+    sum_sq[df == 0] = 0.0
+    statistic = ratio(ratio(sum_sq, df), models[-1].sigma ** 2)
+    columns = {"df_resid": df_resid, "ssr": ssr, "df": df, "sum_sq": sum_sq, "statistic": statistic}
+    frame = pd.DataFrame(
+        columns | {"p_value": f_p_value(statistic, df, df_resid[-1])},
+        pd.RangeIndex(1, len(models) + 1),
+    )
+    before = [Line("Analysis of Variance Table", "title")]
+    before += [
+        Line(f"Model {number}: {_describe(model)}", "code")
+        for number, model in enumerate(models, 1)
+    ]
+    return Table(
+        frame, before, notes(models[-1].undefined_reason()), Look(headings=F_HEADINGS, blank="")
+    )
+
+
+def _describe(model: Model) -> str:
+    held = model.solution.restrictions
+    return model.design.formula + ("" if held is None else f", with {', '.join(held.labels)}")
+
+
+def _require_nested(small: Model, large: Model) -> None:
+    pair = f"{_describe(small)!r} and {_describe(large)!r}"
+    if isinstance(small.sample, InMemory) and isinstance(large.sample, InMemory):
+        order = _require_same_rows(small, large, pair)
+        nested = _spans(small, large, order)
+    else:
+        _require_same_totals(small, large, pair)
+        nested = _terms_nest(small, large)
+    if not nested:
+        raise ModelError(
+            f"{pair} are not nested: neither is a special case of the other. Compare their aic "
+            "or bic."
+        )
+
+
+def _other_rows(small: Model, large: Model, pair: str) -> ModelError:
+    return ModelError(
+        f"{pair} were fitted on different rows ({small.totals.nobs:,} and {large.totals.nobs:,}). "
+        "If missing values are the cause, drop them from the data first."
+    )
+
+
+def _require_same_rows(small: Model, large: Model, pair: str) -> Array | slice:
+    """Returns where each of the larger model's rows is among the smaller one's."""
+    one, other = small.rows(""), large.rows("")
+    order: Array | slice = slice(None)
+    labels, wanted = one.index(), other.index()
+    if one.size != other.size:
+        raise _other_rows(small, large, pair)
+    same_response = np.array_equal(one.values[small.response], other.values[large.response])
+    if not (same_response or labels.equals(wanted)):
+        if not (labels.is_unique and wanted.is_unique and wanted.isin(labels).all()):
+            raise _other_rows(small, large, pair)
+        order = labels.get_indexer(wanted)
+    if not np.allclose(
+        one.values[small.response][order], other.values[large.response], rtol=1e-14, atol=0
+    ):
+        raise ModelError(
+            f"{pair} have different responses, so their sums of squares cannot be compared."
+        )
+    for name in ("weights", "counts", "whitener"):
+        mine, theirs = (
+            np.asarray(1.0 if (values := getattr(rows, name)) is None else values)
+            for rows in (one, other)
+        )
+        if np.ndim(mine) + np.ndim(theirs) == 3 or not np.allclose(
+            mine[order] if np.ndim(mine) else mine, theirs, rtol=1e-12, atol=0
+        ):
+            raise ModelError(f"{pair} have different weights. Fit both with the same.")
+    return order
+
+
+def _spans(small: Model, large: Model, order: Array | slice) -> bool:
+    """Whether a random point of the smaller model's space lies in the larger one's."""
+    one, rows = small.rows(""), large.rows("")
+    mixture = np.random.default_rng(0).uniform(1, 2, small.solution.rank)
+    direction = blocks.multiply(small.design, one, small.solution.root @ mixture)[order]
+    gap = large.residuals_of(rows) - small.residuals_of(one)[order]
+    sizes = (norm(mixture), max(small.solution.residual, 1e-6 * large.total_length))
+    return all(
+        _outside(large, rows, vector) <= 1e-6 * size
+        for vector, size in zip((direction, gap), sizes)
+    )
+
+
+def _outside(model: Model, rows: Rows, vector: Array) -> float:
+    """The weighted length of what the model's columns leave of a vector."""
+    counts = np.ones(rows.size) if rows.counts is None else rows.counts
+
+    def whitened(values: Array) -> Array:
+        return blocks.whiten(rows, values[:, None].copy(), slice(None))[:, 0]
+
+    weighted = whitened(vector) * counts
+    coordinates = sum(weighted[part] @ block for part, block in orthonormal_blocks(model, rows))
+    rest = vector - blocks.multiply(model.design, rows, model.solution.root @ coordinates)
+    return norm(whitened(rest) * np.sqrt(counts))
+
+
+def _require_same_totals(small: Model, large: Model, pair: str) -> None:
+    """Without rows: the counts, and the response's and shared columns' sums, must agree."""
+    if small.totals.nobs != large.totals.nobs:
+        raise _other_rows(small, large, pair)
+    if not math.isclose(
+        small.totals.log_weights, large.totals.log_weights, rel_tol=1e-9, abs_tol=1e-9
+    ):
+        raise ModelError(f"{pair} have different weights. Fit both with the same.")
+    if small.response != large.response:
+        raise ModelError(
+            f"{pair} have different responses, so their sums of squares cannot be compared."
+        )
+    if small.design.offsets != large.design.offsets:
+        raise ModelError(
+            f"{pair} have different offsets, which can be compared only with the rows in memory."
+        )
+    places = {name: place for place, name in enumerate(large.design.layout.names)}
+    shared = [
+        (place, places[name])
+        for place, name in enumerate(small.design.layout.names)
+        if name in places
+    ]
+    one, other = (
+        np.column_stack([model.factor.original[:, list(columns)], model.factor.ones])
+        for model, columns in zip((small, large), zip(*shared, (-1, -1)))
+    )
+    lengths = np.linalg.norm(one, axis=0)
+    if (np.abs(one.T @ one - other.T @ other) > 1e-10 * np.outer(lengths, lengths)).any():
+        raise _other_rows(small, large, pair)
+
+
+def _terms_nest(small: Model, large: Model) -> bool:
+    """Without rows: each term must lie within one of the larger model's, as restricted."""
+    factors = set(large.design.layout.factors)
+    within = all(
+        (not term.variables and large.factor.spans_constant())
+        or any(
+            set(term.variables) <= set(other.variables) <= factors | set(term.variables)
+            for other in large.design.layout.terms
+        )
+        for term in small.design.layout.terms
+    )
+    mine, theirs = hypotheses.restrictions_of(small), hypotheses.restrictions_of(large)
+    if theirs is None or not within:
+        return within
+    if mine is None or small.design.layout.names != large.design.layout.names:
+        return False
+    return bool(hypotheses.fixed_by(*(np.column_stack(side[:2]) for side in (mine, theirs))).all())

@@ -1,0 +1,195 @@
+"""ANOVA tables of Types 1, 2 and 3, from the stored factor.
+
+Type 1 reads the response's effects on each term's columns. Types 2 and 3 test linear hypotheses,
+of which only the estimable part counts; that equals comparing the two models, and it carries over
+to a robust covariance.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.anova.grid import Grid, cell_index, cell_labels
+from betahat.arrays import Array, kronecker, norm, ratio
+from betahat.design.spec import Subterm
+from betahat.errors import ModelError, listing, require_choice, warn
+from betahat.estimate.fitting import saturation_advice
+from betahat.estimate.model import Model
+from betahat.inference import linear
+from betahat.inference.hypotheses import covariance_note
+from betahat.inference.linear import Functions, Wald
+from betahat.report import numbers
+from betahat.report.document import Line
+from betahat.report.table import F_HEADINGS, Look, Table, notes
+from betahat.solvers.householder import triangularise
+from betahat.solvers.rank import dependence
+
+_TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
+_TITLES = {
+    1: "sequential",
+    2: "each term after all that do not contain it",
+    3: "each term after all others",
+}
+
+
+def read_type(argument: str, value: Any) -> int:
+    require_choice(argument, value, _TYPES)
+    return _TYPES[value]
+
+
+def anova(model: Model, kind: int) -> "AnovaTable":
+    model.require_unrestricted("An ANOVA table")
+    tests = list({1: _sequential, 2: _hierarchical, 3: _marginal}[kind](model))
+    frame = _frame(model, tests)
+    reason = model.undefined_reason()
+    if reason is not None:
+        warn(reason := reason + saturation_advice(model))
+    elif any(test.df and math.isnan(test.statistic) for test in tests):
+        warn(reason := linear.SINGULAR_COVARIANCE)
+    idle = [name for name, test in zip(frame.index, tests) if not test.df]
+    shown = ["df", *["sum_sq", "mean_sq"] * (model.covariance is None), "statistic", "p_value"]
+    cells = {
+        "statistic": numbers.format_rounded(frame["statistic"], 4),
+        "p_value": numbers.format_p_values(frame["p_value"], 4),
+    }
+    before = [
+        Line(f"Analysis of Variance Table (Type {kind}: {_TITLES[kind]})", "title"),
+        Line(f"Response: {model.response}", "heading"),
+    ]
+    after = notes(
+        covariance_note(model)
+        and f"Wald tests on {model.df_inference} df. {covariance_note(model)}",
+        f"Wholly confounded with other terms, so with no df: {listing(idle, 20, quote=False)}."
+        if idle
+        else None,
+        reason,
+        *model.notes,
+    )
+    return AnovaTable(frame, before, after, Look(shown, F_HEADINGS, cells, blank=""))
+
+
+class AnovaTable(Table):
+    """An ANOVA table. `to_frame` has the effect sizes too."""
+
+    def effect_sizes(self) -> Table:
+        """Eta squared, partial eta squared and omega squared of each term, as a table."""
+        frame = self._frame[["eta_sq", "partial_eta_sq", "omega_sq"]].iloc[:-1]
+        return Table(frame, [Line("Effect sizes", "title")])
+
+
+def _frame(model: Model, tests: list[Wald]) -> pd.DataFrame:
+    layout = model.design.layout
+    rows = [*tests, Wald(model.df_resid, model.ssr, math.nan, math.nan)]
+    df, sum_sq, statistic, p_value = map(np.array, zip(*rows))
+    mean_sq = ratio(sum_sq, df)
+    # Without an intercept the first factor's sum of squares includes the mean's.
+    total = (
+        model.centred_length if layout.has_intercept else norm(model.factor.original[:, -1])
+    ) ** 2
+    of_terms = np.append(sum_sq[:-1], np.nan)
+    columns = {
+        "df": df,
+        "sum_sq": sum_sq,
+        "mean_sq": mean_sq,
+        "statistic": statistic,
+        "p_value": p_value,
+        "eta_sq": ratio(of_terms, total),
+        "partial_eta_sq": ratio(of_terms, of_terms + model.ssr),
+        "omega_sq": ratio(of_terms - df * mean_sq[-1], total + mean_sq[-1]),
+    }
+    return pd.DataFrame(columns, index=[*(term.name for term in layout.predictors), "Residuals"])
+
+
+def _sequential(model: Model) -> Iterator[Wald]:
+    if model.covariance is not None:
+        raise ModelError("Sequential (Type 1) tests have no robust form. Use type=2 or type=3.")
+    factor = model.factor
+    effects = triangularise(factor.original[:, np.append(factor.kept, factor.width)])[:-1, -1]
+    for term in model.design.layout.predictors:
+        own = effects[np.isin(factor.kept, term.columns)]
+        yield linear.wald_in_basis(model, None, own) if len(own) else linear.NO_TEST
+
+
+def _hierarchical(model: Model) -> Iterator[Wald]:
+    terms = model.design.layout.predictors
+    interactions = [term for term in terms if len(term.variables) > 1]
+    for term in terms:
+        above = np.concatenate(
+            [term.columns[:0], *(t.columns for t in interactions if t.contains(term))]
+        )
+        own = _are_zero(model, np.append(above, term.columns)).take(
+            np.arange(len(above), len(above) + len(term.columns))
+        )
+        functions, places = linear.estimable_part(
+            model.solution, linear.stack(_are_zero(model, above), own)
+        )
+        yield linear.wald(model, functions, int(np.sum(places < len(above))))
+
+
+def _are_zero(model: Model, columns: Array) -> Functions:
+    """Functions that vanish together with these coefficients, with their mutual shifts undone."""
+    basis, count = model.factor.basis, len(columns)
+    rows = np.zeros((count, model.design.width + 1))
+    rows[np.arange(count), columns] = 1.0
+    if rows[:, basis.parents].any():
+        outside = basis.after(rows)
+        among = outside[:, columns]
+        outside[:, columns] = 0.0
+        rows += np.linalg.solve(among, outside) if outside.any() else 0.0
+    return Functions(rows[:, :-1], -rows[:, -1])
+
+
+def _marginal(model: Model) -> Iterator[Wald]:
+    """Under sum-to-zero coding a term's coefficients vanish with contrasts of marginal means."""
+    grid, layout = Grid(model), model.design.layout
+    _require_filled(grid)
+    by_numerics: dict[frozenset[str], list[Subterm]] = {}
+    for subterm in layout.subterms:
+        by_numerics.setdefault(frozenset(subterm.numerics), []).append(subterm)
+    for term in layout.predictors:
+        kin = by_numerics.get(frozenset(term.variables).difference(layout.factors), [])
+        if any(subterm.factors for subterm in kin):
+            matrix = np.vstack([_contrasts(grid, subterm, kin) for subterm in term.subterms])
+            functions = linear.of_params(model.solution, matrix[dependence(matrix.T)[0]])
+        else:
+            functions = _are_zero(model, term.columns)
+        yield linear.wald(model, linear.estimable_part(model.solution, functions)[0])
+
+
+def _contrasts(grid: Grid, subterm: Subterm, kin: list[Subterm]) -> Array:
+    """Contrasts of the marginal means of each slope, where ``kin`` hold the same slopes."""
+    steps = [
+        np.eye(size) if name in subterm.full else np.diff(np.eye(size), axis=0)
+        for name, size in zip(subterm.factors, subterm.sizes)
+    ]
+    contrast = kronecker([np.ones((1, 1)), *steps])
+    means = np.zeros((contrast.shape[1], grid.design.width))
+    slopes = np.full(grid.design.width, -1)
+    for other in kin:
+        means[:, other.columns] = grid.average(other, subterm.factors)
+        slopes[other.columns] = _slope_numbers(grid, other)
+    differences = contrast @ means
+    differences[np.abs(differences) < 1e-12 * (np.abs(contrast) @ np.abs(means))] = 0.0
+    return np.vstack([differences * (slopes == slope) for slope in range(slopes.max() + 1)])
+
+
+def _slope_numbers(grid: Grid, subterm: Subterm) -> Array:
+    """Each column's product of numerics, numbered alike whatever order they were written in."""
+    widths = [grid.design.variables[name].width for name in subterm.numerics]
+    order = np.argsort(subterm.numerics)
+    numbered = np.arange(math.prod(widths)).reshape([widths[i] for i in order])
+    return numbered.transpose(np.argsort(order)).ravel(order="F")[subterm.product]
+
+
+def _require_filled(grid: Grid) -> None:
+    for term in grid.design.layout.predictors:
+        names = grid.factors_of(term)
+        if len(names) > 1 and (empty := grid.possible(names) & ~grid.occupied(names).ravel()).any():
+            cells = cell_labels(cell_index(grid.design, names)[empty])
+            raise ModelError(
+                f"Type 3 tests are undefined, because {':'.join(names)} has empty cells: "
+                f"{listing(cells, 10, quote=False)}. Use Type 2 (type=2), or drop the interaction."
+            )

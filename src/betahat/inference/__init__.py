@@ -1,0 +1,1 @@
+"""Tests, restrictions, robust covariances, prediction and ridge."""

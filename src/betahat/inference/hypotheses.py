@@ -1,0 +1,203 @@
+"""t and F tests of linear hypotheses, and the model's overall F test."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import qr
+
+from betahat.arrays import Array, norm, norms
+from betahat.errors import ModelError, listing, require_alpha, require_choice, warn
+from betahat.estimate.model import Model
+from betahat.inference import linear
+from betahat.inference.equations import Equations, read_equations
+from betahat.inference.linear import Wald
+from betahat.report.document import Block, Line
+from betahat.report.table import F_HEADINGS, Look, Table, notes
+from betahat.solvers.rank import dependence
+
+
+class FTest(Table):
+    """The table of one F test.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    df_num, df_denom : int or float
+    """
+
+    def __init__(
+        self,
+        statistic: float,
+        df_num: int,
+        df_denom: float,
+        pvalue: float,
+        before: list[Block],
+        after: list[Block],
+    ) -> None:
+        self.statistic, self.df_num, self.df_denom, self.pvalue = (
+            statistic,
+            df_num,
+            df_denom,
+            pvalue,
+        )
+        row = {"statistic": statistic, "df_num": df_num, "df_denom": df_denom, "p_value": pvalue}
+        super().__init__(
+            pd.DataFrame(row, index=["F test"]), before, after, Look(headings=F_HEADINGS)
+        )
+
+
+def covariance_note(model: Model) -> str | None:
+    return model.covariance and f"Covariance: {model.covariance.label}."
+
+
+def independent(
+    equations: Equations, known: Equations | None = None
+) -> tuple[Equations, list[str]]:
+    """The equations that do not follow from earlier or ``known`` ones; the others' labels."""
+    skip = 0 if known is None else len(known.labels)
+    matrix, values, labels = equations if known is None else join(known, equations)
+    kept, others, weights = dependence(matrix.T)
+    clashes = np.abs(values @ weights) > 1e-9 * (np.abs(values) @ np.abs(weights))
+    if clashes.any():
+        involved = [labels[place] for place in np.flatnonzero(weights[:, clashes.argmax()])]
+        raise ModelError(
+            f"The equations are inconsistent: no coefficients satisfy {listing(involved)}"
+            f"{' together' * (len(involved) > 1)}. Remove or correct one."
+        )
+    kept = kept[kept >= skip]
+    return Equations(matrix[kept], values[kept], tuple(labels[k] for k in kept)), [
+        labels[k] for k in others
+    ]
+
+
+def join(one: Equations, other: Equations) -> Equations:
+    return Equations(
+        np.vstack([one.matrix, other.matrix]),
+        np.append(one.values, other.values),
+        one.labels + other.labels,
+    )
+
+
+def restrictions_of(model: Model) -> Equations | None:
+    held = model.solution.restrictions
+    return None if held is None else Equations(held.matrix, held.values, held.labels)
+
+
+def fixed_by(known: Array, rows: Array) -> Array:
+    """Which rows are combinations of the independent rows ``known``."""
+    scale = np.abs(known).max(axis=0)
+    outside = rows[:, scale == 0].any(axis=1)
+    used = scale > 0
+    basis = qr((known[:, used] / scale[used]).T, mode="economic")[0]
+    scaled = rows[:, used] / scale[used]
+    rest = scaled - scaled @ basis @ basis.T
+    return np.asarray(~outside & (norms(rest, axis=1) <= 1e-12 * norms(scaled, axis=1)))
+
+
+def _testable(model: Model, left: Any, right: Any) -> Equations:
+    equations = read_equations(model.design.layout.names, left, right)
+    known = linear.estimable(
+        model.solution, linear.of_params(model.solution, equations.matrix).rows
+    )
+    if not known.all():
+        names = [model.design.layout.names[column] for column in model.solution.aliased]
+        raise ModelError(
+            f"{listing([label for label, ok in zip(equations.labels, known) if not ok])} is not "
+            f"estimable: it depends on how the aliased {listing(names)} is resolved. Drop the "
+            "overlapping terms, or identify them with restrict()."
+        )
+    return equations
+
+
+def t_test(model: Model, left: Any, right: Any, alternative: str, alpha: float) -> Table:
+    require_choice("alternative", alternative, ("two-sided", "less", "greater"))
+    require_alpha(alpha)
+    (matrix, nulls, labels), solution = _testable(model, left, right), model.solution
+    errors = norms(model.spread(matrix @ solution.params_root), axis=1)
+    fixed = ~matrix.any(axis=1)
+    if solution.restrictions is not None:
+        fixed = fixed_by(solution.restrictions.matrix, matrix)
+    if fixed.any():
+        raise ModelError(
+            f"The left side of {labels[fixed.argmax()]!r} is a constant in this model, so there is "
+            "nothing to test. If restrictions fix it, test it on the unrestricted fit."
+        )
+    frame = linear.t_frame(
+        model, matrix @ solution.params, errors, pd.Index(labels), alpha, nulls, alternative
+    )
+    heading = {"two-sided": "Pr(>|t|)", "less": "Pr(<t)", "greater": "Pr(>t)"}[alternative]
+    side = {"two-sided": "differs from", "less": "is less than", "greater": "is greater than"}[
+        alternative
+    ]
+    detail = (
+        f"Alternative: the left side {side} the right. {100 * (1 - alpha):g}% intervals on "
+        f"{model.df_inference} degrees of freedom."
+    )
+    after = notes(detail, covariance_note(model), model.undefined_reason())
+    return Table(
+        frame,
+        [Line("t tests of linear hypotheses", "title")],
+        after,
+        Look(headings={"p_value": heading}),
+    )
+
+
+def f_test(model: Model, left: Any, right: Any) -> FTest:
+    equations, _ = independent(_testable(model, left, right), restrictions_of(model))
+    if not equations.labels:
+        raise ModelError(
+            "The hypothesis holds by construction in this model, so there is nothing to test."
+        )
+    return test_equations(model, equations, "Linear hypothesis test")
+
+
+def test_equations(model: Model, equations: Equations, title: str) -> FTest:
+    """The F test of the estimable part of independent equations."""
+    functions = linear.of_params(model.solution, equations.matrix, equations.values)
+    result = linear.wald(model, linear.estimable_part(model.solution, functions)[0])
+    reason = model.undefined_reason()
+    if not result.df:
+        reason = "The restrictions only identify the coefficients, so there is nothing to test."
+    elif reason is None and math.isnan(result.statistic):
+        warn(reason := linear.SINGULAR_COVARIANCE)
+    before: list[Block] = [
+        Line(title, "title"),
+        *(Line(f"  {label}", "code") for label in equations.labels),
+    ]
+    after = notes(covariance_note(model), reason)
+    return FTest(result.statistic, result.df, model.df_inference, result.p_value, before, after)
+
+
+def contains_null_model(model: Model) -> bool:
+    """Whether the model that the overall F test starts from obeys the restrictions."""
+    directions, factor = model.solution.directions, model.factor
+    if directions is None:
+        return True
+    fitted = factor.columns @ model.solution.working
+    if not model.has_constant:
+        fitted = fitted + (factor.original[:, -1] - factor.response)[: factor.rank]
+    return norm(fitted - directions @ (directions.T @ fitted)) <= 1e-11 * max(
+        norm(fitted), model.total_length
+    )
+
+
+def overall_f(model: Model) -> Wald:
+    if not contains_null_model(model):
+        raise ModelError(
+            "The overall F test has no meaning here: a model without predictors breaks the "
+            "restrictions. See restriction_test, or use f_test()."
+        )
+    if not model.df_model:
+        return linear.NO_TEST
+    directions, rank = model.solution.directions, model.factor.rank
+    coordinates, ones = model.explained, model.factor.ones[:rank]
+    if directions is not None:
+        coordinates, ones = coordinates @ directions, ones @ directions
+    if model.covariance is None:
+        padded = np.zeros(model.df_model)
+        padded[0] = norm(coordinates)
+        return linear.wald_in_basis(model, None, padded)
+    basis = qr(ones[:, None])[0][:, 1:] if model.has_constant else np.eye(len(ones))
+    return linear.wald_in_basis(model, basis, coordinates @ basis)

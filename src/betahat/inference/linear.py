@@ -1,0 +1,151 @@
+"""Linear functions of the coefficients: whether they are estimable, and their tests."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import qr, solve_triangular
+
+from betahat.arrays import Array, nonzero, norm, norms, ratio
+from betahat.estimate.model import Model
+from betahat.estimate.solution import Solution
+from betahat.inference.distributions import f_p_value, t_p_value, t_quantile
+from betahat.solvers.householder import triangularise
+from betahat.solvers.rank import dependence
+
+_NEGLIGIBLE = 1e-8
+
+
+class Functions(NamedTuple):
+    """``rows @ working + constants``, a function to a row."""
+
+    rows: Array
+    constants: Array
+
+    def values(self, solution: Solution) -> Array:
+        return np.asarray(self.rows @ solution.working + self.constants)
+
+    def take(self, which: Array) -> "Functions":
+        return Functions(self.rows[which], self.constants[which])
+
+    def combine(self, weights: Array) -> "Functions":
+        return Functions(weights @ self.rows, weights @ self.constants)
+
+
+def stack(*parts: Functions) -> Functions:
+    return Functions(*map(np.concatenate, zip(*parts)))
+
+
+def of_params(solution: Solution, matrix: Array, targets: Array | float = 0.0) -> Functions:
+    """``matrix @ params - targets``."""
+    rows = solution.factor.basis.after(np.column_stack([matrix, np.zeros(len(matrix))]))
+    return Functions(rows[:, :-1], -rows[:, -1] - targets)
+
+
+def leaks(solution: Solution, rows: Array) -> Array:
+    """How each function changes along each direction that the data cannot see; 0 for rounding."""
+    null, factor = solution.null, solution.factor
+    change = rows @ null
+    # A row of the design may be near zero where its rounding is not.
+    typical = factor.lengths[:-1] / norm(factor.ones)
+    share = (np.abs(rows) / np.where(typical > 0, typical, np.inf)).max(axis=1, initial=0.0)
+    floor = 1e-13 * np.outer(share, typical @ np.abs(null))
+    change[np.abs(change) <= _NEGLIGIBLE * (np.abs(rows) @ np.abs(null)) + floor] = 0.0
+    return np.asarray(change)
+
+
+def estimable(solution: Solution, rows: Array) -> Array:
+    if not solution.null.size:
+        return np.ones(len(rows), dtype=bool)
+    return np.asarray(~leaks(solution, rows).any(axis=1))
+
+
+def estimable_part(solution: Solution, functions: Functions) -> tuple[Functions, Array]:
+    """The estimable combinations of independent functions, each with its last function's place."""
+    if not solution.null.size:
+        return functions, np.arange(len(functions.rows))
+    change = leaks(solution, functions.rows)
+    _, places, weights = dependence(change[:, change.any(axis=0)].T, _NEGLIGIBLE)
+    return functions.combine(weights.T), places
+
+
+def estimates(model: Model, functions: Functions) -> tuple[Array, Array]:
+    """Values and standard errors, NaN where a function is not estimable."""
+    solution = model.solution
+    values, errors = (
+        functions.values(solution),
+        norms(model.spread(functions.rows @ solution.root), axis=1),
+    )
+    unknown = ~estimable(solution, functions.rows)
+    values[unknown] = errors[unknown] = np.nan
+    return values, errors
+
+
+class Wald(NamedTuple):
+    """``sum_sq`` is the classical sum of squares, whatever the covariance behind ``statistic``."""
+
+    df: int
+    sum_sq: float
+    statistic: float
+    p_value: float
+
+
+NO_TEST = Wald(0, 0.0, math.nan, math.nan)
+
+
+def wald(model: Model, functions: Functions, given: int = 0) -> Wald:
+    """The test that independent, estimable functions are zero, apart from the first ``given``."""
+    loadings = functions.rows @ model.solution.root
+    if len(loadings) == given:
+        return NO_TEST
+    lengths = nonzero(norms(loadings, axis=1))
+    basis, triangle = qr((loadings / lengths[:, None]).T, mode="economic", check_finite=False)
+    values = functions.values(model.solution) / lengths
+    return wald_in_basis(
+        model, basis, solve_triangular(triangle, values, trans="T", check_finite=False), given
+    )
+
+
+def wald_in_basis(model: Model, basis: Array | None, coordinates: Array, given: int = 0) -> Wald:
+    """The same for coordinates along orthonormal directions, which only a robust test needs."""
+    df, length = len(coordinates) - given, norm(coordinates[given:])
+    scaled = float(ratio(length, model.sigma))
+    if model.covariance is not None and model.undefined_reason() is None:
+        assert basis is not None
+        triangle = triangularise(model.spread(basis.T).T)
+        if np.abs(triangle.diagonal()).min() > 1e-10 * np.abs(model.covariance.half).max():
+            scaled = norm(solve_triangular(triangle, coordinates, trans="T")[given:])
+        else:
+            scaled = math.nan
+    statistic = scaled * scaled / df
+    return Wald(df, length * length, statistic, float(f_p_value(statistic, df, model.df_inference)))
+
+
+SINGULAR_COVARIANCE = (
+    "The robust covariance is singular for a test (too few clusters, or rows of leverage 1), so "
+    "its F value is NaN."
+)
+
+
+def t_frame(
+    model: Model,
+    values: Array,
+    errors: Array,
+    index: "pd.Index[str]",
+    alpha: float = 0.05,
+    nulls: Array | float = 0.0,
+    alternative: str = "two-sided",
+) -> pd.DataFrame:
+    """Estimates with their t tests and intervals."""
+    df, statistics = model.df_inference, ratio(values - nulls, errors)
+    margins = errors * t_quantile(alpha / (1 + (alternative == "two-sided")), df)
+    columns = {
+        "estimate": values,
+        "std_error": errors,
+        "statistic": statistics,
+        "p_value": t_p_value(statistics, df, alternative),
+        "lower": values - (np.inf if alternative == "less" else margins),
+        "upper": values + (np.inf if alternative == "greater" else margins),
+    }
+    return pd.DataFrame(columns, index=index)

@@ -1,0 +1,82 @@
+"""Ridge regression from the singular values of the stored factor, scaled as MASS::lm.ridge."""
+
+from typing import Any
+
+import numpy as np
+
+from betahat.arrays import Array, nonzero, norms, ratio
+from betahat.errors import BetahatError, ModelError
+from betahat.estimate.model import Model
+from betahat.estimate.solution import to_params
+
+
+class RidgeProblem:
+    """The columns but the intercept, centred if there is one, each scaled to mean square 1."""
+
+    def __init__(self, model: Model) -> None:
+        model.require_unrestricted("Ridge regression")
+        self.model, factor = model, model.factor
+        self.skip = int(model.design.layout.has_intercept)
+        if factor.rank <= self.skip:
+            raise ModelError("Ridge regression needs a predictor that varies.")
+        columns = factor.original[self.skip : factor.rank, self.skip :]
+        self.scales = nonzero(norms(columns[:, :-1])) / np.sqrt(model.totals.nobs)
+        left, self.values, self.right = np.linalg.svd(
+            columns[:, :-1] / self.scales, full_matrices=False
+        )
+        self.effects = left.T @ columns[:, -1]
+
+    def measures(self, penalties: Array) -> tuple[Array, Array]:
+        """The effective df and the GCV score of each penalty."""
+        squares = self.values**2
+        lost = penalties[:, None] / (squares + penalties[:, None])
+        df = (squares / (squares + penalties[:, None])).sum(axis=1)
+        ssr = self.model.ssr + ((lost * self.effects) ** 2).sum(axis=1)
+        return df, ratio(ssr, (self.model.totals.nobs - df) ** 2)
+
+    def coefficients(self, penalty: float) -> tuple[Array, Array]:
+        """On the working columns, and on the user's."""
+        factor = self.model.factor
+        params = np.zeros(factor.width)
+        params[self.skip :] = (
+            (self.effects * self.values / (self.values**2 + penalty)) @ self.right / self.scales
+        )
+        working = factor.basis.inverse.times(np.append(params, -1.0))[:-1]
+        if self.skip:  # the intercept makes the residuals' mean zero
+            working[0] = (
+                factor.response[0] - factor.columns[0, 1:] @ working[1:]
+            ) / factor.columns[0, 0]
+            params[0] = to_params(factor, working)[0]
+        return working, params
+
+    def default_penalties(self) -> Array:
+        """From hardly any shrinkage to nearly all."""
+        least = max(self.values[-1], 1e-6 * self.values[0])
+        return np.geomspace(1e-3 * least**2, 1e3 * self.values[0] ** 2, 61)
+
+    def choose(self, penalty: Any) -> float:
+        """A number stands; of several, or for "gcv" of all, the one with the least GCV."""
+        if not (isinstance(penalty, str) and penalty.lower() == "gcv"):
+            grid = self.read(penalty)
+            return float(grid[np.nan_to_num(self.measures(grid)[1], nan=np.inf).argmin()])
+        ends = self.default_penalties()[[0, -1]] * [1e-4, 1e4]
+        for points in (400, *[11] * 12):
+            grid = np.geomspace(ends[0], ends[1], points)
+            best = int(self.measures(grid)[1].argmin())
+            ends = grid[[max(best - 1, 0), min(best + 1, points - 1)]]
+        return float(grid[best])
+
+    def read(self, penalties: Any) -> Array:
+        try:
+            grid = np.array(penalties, dtype=float).ravel()
+        except (TypeError, ValueError):
+            grid = np.empty(0)
+        if not grid.size or not (np.isfinite(grid) & (grid >= 0)).all():
+            raise BetahatError(
+                f"penalty={penalties!r} must be a number of at least 0, several, or 'gcv'."
+            )
+        if not grid.all() and len(self.model.solution.aliased):
+            raise ModelError(
+                "With aliased columns a penalty of 0 has no single solution. Use a positive one."
+            )
+        return grid

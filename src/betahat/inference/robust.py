@@ -1,0 +1,220 @@
+"""Sandwich covariances, block by block.
+
+In the model's orthonormal basis the bread is the identity, so each covariance is the Gram matrix
+of some scores: a row's (HC), a cluster's sum, or the sum over a moving window (HAC with Bartlett
+weights). It is kept as their triangle.
+"""
+
+import math
+import numbers
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array, norm
+from betahat.data.columns import present_levels, read_labels, recode
+from betahat.design import blocks
+from betahat.design.rows import Rows
+from betahat.design.screen import require_column
+from betahat.errors import BetahatError, DataError, ModelError, require_choice, warn
+from betahat.estimate.model import Covariance, Model
+from betahat.estimate.sample import InMemory, changed_source
+from betahat.solvers import householder
+from betahat.solvers.auto import reduce_blocks
+
+KINDS = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+LEVERAGE_ONE = 1 - 1e-10
+
+
+def robust(model: Model, kind: str, groups: Any = None, maxlags: int | None = None) -> Model:
+    kind = next((known for known in KINDS if known.lower() == str(kind).lower()), kind)
+    require_choice("kind", kind, KINDS)
+    for name, value, owner in (("groups", groups, "cluster"), ("maxlags", maxlags, "HAC")):
+        if (value is None) == (kind == owner):
+            raise BetahatError(f"{name}= is needed by the {owner!r} covariance, and by no other.")
+    if model.df_resid <= 0 or not model.solution.rank:
+        raise ModelError("A robust covariance needs coefficients and residual degrees of freedom.")
+    if kind == "cluster":
+        covariance = _cluster(model, groups)
+    else:
+        covariance = _hac(model, maxlags) if kind == "HAC" else _heteroskedastic(model, kind)
+    base = model.unrestricted
+    if base is not None and base.df_resid > 0:  # it tests the restrictions
+        base = robust(base, kind, groups, maxlags)
+    return replace(model, covariance=covariance, unrestricted=base)
+
+
+def with_covariance_of(model: Model, source: Model) -> Model:
+    """The model with the same kind of covariance as ``source``."""
+    if source.covariance is None:
+        return model
+    options: dict[str, Any] = source.covariance.options
+    return robust(model, source.covariance.kind, **options)
+
+
+def orthonormal_blocks(model: Model, rows: Rows) -> Iterator[tuple[slice, Array]]:
+    """The rows in the model's orthonormal basis. A row's squared length is its leverage."""
+    for part, block in blocks.whitened_blocks(model.design, rows, model.design.width):
+        yield part, (model.solution.root.T @ block.T).T
+
+
+def _portable(model: Model) -> Model:
+    """What a worker needs of the model."""
+    return replace(model, sample=None, unrestricted=None, covariance=None)
+
+
+def _residual_length(rows: Rows, residuals: Array) -> float:
+    return norm(residuals if rows.counts is None else residuals * np.sqrt(rows.counts))
+
+
+def _require_same_rows(model: Model, length: float) -> None:
+    if not isinstance(model.sample, InMemory) and not math.isclose(
+        length, model.solution.residual, rel_tol=1e-3
+    ):
+        raise changed_source("other residuals")
+
+
+class _Scores(NamedTuple):
+    triangle: Array
+    residual: float
+    pivotal: str
+
+    def merge(self, other: "_Scores") -> "_Scores":
+        triangle = householder.merge(self.triangle, other.triangle)
+        return _Scores(
+            triangle, math.hypot(self.residual, other.residual), self.pivotal or other.pivotal
+        )
+
+
+def _row_scores(model: Model, power: float, rows: Rows) -> _Scores:
+    residuals, pivotal = model.whitened_residuals(rows), np.zeros(rows.size, dtype=bool)
+
+    def scores() -> Iterable[Array]:
+        for part, block in orthonormal_blocks(model, rows):
+            leverage = np.einsum("ij,ij->i", block, block)
+            pivotal[part] = leverage > LEVERAGE_ONE
+            size = residuals[part] / np.where(pivotal[part], np.inf, 1 - leverage) ** power
+            block *= (size if rows.counts is None else size * np.sqrt(rows.counts[part]))[:, None]
+            yield block
+
+    triangle = reduce_blocks(scores, rows.size, model.solution.rank)[0]
+    return _Scores(
+        triangle,
+        _residual_length(rows, residuals),
+        rows.name_rows(pivotal) if pivotal.any() else "",
+    )
+
+
+def _heteroskedastic(model: Model, kind: str) -> Covariance:
+    power = {"HC2": 0.5, "HC3": 1.0}.get(kind, 0.0)
+    sample = model.require_sample("A robust covariance")
+    scores = sample.fold(model.design, partial(_row_scores, _portable(model), power), _Scores.merge)
+    _require_same_rows(model, scores.residual)
+    if scores.pivotal:
+        cause = (
+            f"The leverage is 1 in {scores.pivotal}, so the residual there is zero whatever the "
+            "error"
+        )
+        if power:
+            raise ModelError(
+                f"{cause}, and {kind} is undefined. Drop or regroup those rows, or use HC1."
+            )
+        warn(f"{cause}. {kind} understates the variance of coefficients that rest on those rows.")
+    factor = model.totals.nobs / model.df_resid if kind == "HC1" else 1.0
+    label = f"{kind}, robust to unequal variances"
+    return Covariance(kind, label, scores.triangle.T * math.sqrt(factor), model.df_resid, {})
+
+
+class _Sums(NamedTuple):
+    labels: list[Any]
+    sums: Array
+    residual: float
+
+    def merge(self, other: "_Sums") -> "_Sums":
+        places = {label: place for place, label in enumerate(self.labels)}
+        where = [places.setdefault(label, len(places)) for label in other.labels]
+        sums = np.zeros((len(places), self.sums.shape[1]))
+        sums[: len(self.labels)] = self.sums
+        sums[where] += other.sums
+        return _Sums(list(places), sums, math.hypot(self.residual, other.residual))
+
+
+def _cluster_sums(model: Model, groups: Any, rows: Rows) -> _Sums:
+    if isinstance(groups, str):
+        require_column(rows.frame, groups, "groups")
+        groups = rows.frame.raw(groups)
+    column = read_labels(rows.pick(groups), "groups")
+    if (missing := column.missing()) is not None:
+        raise DataError(
+            f"groups is missing in {rows.name_rows(missing)}. Fill those in, or fit without "
+            "those rows."
+        )
+    labels = present_levels(column)
+    codes, residuals = recode(column, labels).values, model.whitened_residuals(rows)
+    sizes = residuals if rows.counts is None else residuals * rows.counts
+    sums = np.zeros((len(labels), model.solution.rank), order="F")
+    for part, block in orthonormal_blocks(model, rows):
+        local, seen = pd.factorize(codes[part])
+        for total, values in zip(sums.T, block.T):
+            total[seen] += np.bincount(local, values * sizes[part])
+    return _Sums(labels, sums, _residual_length(rows, residuals))
+
+
+def _cluster(model: Model, groups: Any) -> Covariance:
+    sample, also = (
+        model.require_sample("A robust covariance"),
+        (groups,) if isinstance(groups, str) else (),
+    )
+    if not also:
+        if not isinstance(sample, InMemory):
+            raise DataError("With chunked data, groups must be the name of a column.")
+        groups = sample.rows.align(groups, "groups")
+    found = sample.fold(
+        model.design, partial(_cluster_sums, _portable(model), groups), _Sums.merge, also
+    )
+    _require_same_rows(model, found.residual)
+    count = len(found.labels)
+    if count < 2:
+        raise DataError(
+            "groups has a single cluster in the rows used; a cluster covariance needs at least 2."
+        )
+    factor = count / (count - 1) * (model.totals.nobs - 1) / model.df_resid
+    half = householder.triangularise(found.sums).T * math.sqrt(factor)
+    label = f"clustered{' by ' + groups if also else ''} ({count:,} clusters, so {count - 1:,} df)"
+    return Covariance("cluster", label, half, count - 1, {"groups": groups})
+
+
+def _hac(model: Model, maxlags: Any) -> Covariance:
+    rows, rank = model.rows("A HAC covariance"), model.solution.rank
+    if not isinstance(maxlags, numbers.Integral) or not 0 <= int(maxlags) < model.totals.nobs:
+        raise BetahatError(
+            f"maxlags={maxlags!r} must be a whole number from 0 to {model.totals.nobs - 1}."
+        )
+    lags, residuals = int(maxlags), model.whitened_residuals(rows)
+
+    def scores() -> Iterator[Array]:
+        for part, block in orthonormal_blocks(model, rows):
+            block *= residuals[part, None]
+            yield (
+                block
+                if rows.counts is None
+                else np.repeat(block, rows.counts[part].astype(int), axis=0)
+            )
+        if lags:
+            yield np.zeros((lags, rank))
+
+    def window_sums() -> Iterator[Array]:
+        recent = np.zeros((lags, rank))
+        for block in scores():
+            stretch = np.vstack([np.zeros(rank), recent, block])
+            recent, running = stretch[len(stretch) - lags :], stretch.cumsum(axis=0)
+            yield running[lags + 1 :] - running[: len(block)]
+
+    half = reduce_blocks(window_sums, rows.size + lags, rank)[0].T / math.sqrt(lags + 1)
+    return Covariance(
+        "HAC", f"HAC (Newey-West, {lags} lags)", half, model.df_resid, {"maxlags": lags}
+    )

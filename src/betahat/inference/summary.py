@@ -1,0 +1,163 @@
+"""The coefficient table, laid out as R's summary.lm."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.errors import listing, plural, require_alpha
+from betahat.estimate.model import Model
+from betahat.inference import hypotheses, linear, restrict
+from betahat.report import numbers
+from betahat.report.document import Block, Grid, Line
+from betahat.report.table import Look, Table, format_cells, grid_of, notes
+
+_SHOWN = ["estimate", "std_error", "statistic", "p_value"]
+_COLLINEAR = 1e7
+
+
+def params_of(model: Model) -> Array:
+    params = model.solution.params + 0.0
+    params[model.solution.aliased] = np.nan
+    return params
+
+
+def coefficient_frame(model: Model, alpha: float = 0.05) -> pd.DataFrame:
+    require_alpha(alpha)
+    return linear.t_frame(
+        model, params_of(model), model.std_errors, model.design.layout.index(), alpha
+    )
+
+
+def call_line(model: Model) -> Line:
+    name = "gls" if model.totals.weighting == "gls" else "ols"
+    return Line(f'{name}("{" ".join(model.design.formula.split())}")', "code")
+
+
+def summary(model: Model, alpha: float = 0.05, brief: bool = False) -> Table:
+    """``brief`` leaves out the residuals, which take a pass over the rows."""
+    frame, held = coefficient_frame(model, alpha), model.solution.restrictions
+    blocks: list[Block] = [Line("Call:", "heading"), call_line(model)]
+    if held is not None:
+        blocks += [
+            Line("Restrictions:", "heading"),
+            *(Line(f"  {text}", "code") for text in held.labels),
+        ]
+    if not brief:
+        blocks += _residuals(model)
+    blocks += _coefficients(model, frame)
+    if held is not None:
+        blocks += _restrictions(model)
+    return Table(frame, [*blocks, *_statistics(model), *notes(*_remarks(model))], look=None)
+
+
+def _residuals(model: Model) -> list[Block]:
+    if model.residual_summary is None:
+        return [Line("Residuals: not shown, as they need the rows in memory", "heading")]
+    quartiles = model.residual_summary.quartiles
+    largest = float(np.abs(quartiles).max())
+    decimals = max(0, 5 - round(math.log10(largest))) if largest else 0
+    cells = numbers.format_column(round(float(value), decimals) for value in quartiles)
+    heading = {"none": "Residuals:", "weights": "Weighted Residuals:", "gls": "Whitened Residuals:"}
+    return [
+        Line(heading[model.totals.weighting], "heading"),
+        Grid(["Min", "1Q", "Median", "3Q", "Max"], [cells], 0),
+    ]
+
+
+def _coefficients(model: Model, frame: pd.DataFrame) -> list[Block]:
+    if frame.empty:
+        return [Line("No Coefficients", "heading")]
+    solution, cells = model.solution, format_cells(frame[_SHOWN])
+    cells = {name: [text or "NaN" for text in texts] for name, texts in cells.items()}
+    for place in () if solution.restrictions is None else solution.restrictions.fixed:
+        cells["std_error"][place], cells["statistic"][place], cells["p_value"][place] = (
+            "fixed",
+            "",
+            "",
+        )
+    count = len(solution.aliased)
+    heading = "Coefficients:" + f" ({count} not defined because of singularities)" * bool(count)
+    return [Line(heading, "heading"), *grid_of(frame, Look(_SHOWN, cells=cells))]
+
+
+def _restrictions(model: Model) -> list[Block]:
+    grid = grid_of(restrict.multiplier_frame(model), Look(_SHOWN, blank=""))[0]
+    test = restrict.restriction_test(model)
+    line = "The restrictions only identify the coefficients, so there is nothing to test."
+    if test.df_num:
+        line = (
+            "Against the unrestricted model: F = "
+            f"{_f_text(test.statistic, test.df_num, test.df_denom, test.pvalue)}"
+        )
+    return [Line("Lagrange multipliers:", "heading"), grid, Line(line)]
+
+
+def _f_text(statistic: float, df_num: int, df_denom: float, p_value: float) -> str:
+    p_text = numbers.format_p_values([p_value], 4)[0] or "NaN"
+    return f"{numbers.format_number(statistic)} on {df_num} and {df_denom} DF,  p-value: {p_text}"
+
+
+def _statistics(model: Model) -> list[Block]:
+    sigma = numbers.format_number(model.sigma)
+    lines: list[Block] = [
+        Line(f"Residual standard error: {sigma} on {model.df_resid} degrees of freedom", "heading")
+    ]
+    if model.totals.n_dropped:
+        lines.append(
+            Line(f"  ({plural(model.totals.n_dropped, 'observation')} deleted due to missingness)")
+        )
+    if model.df_model:
+        plain, adjusted = map(numbers.format_number, (model.rsquared, model.rsquared_adj))
+        lines.append(Line(f"Multiple R-squared: {plain},  Adjusted R-squared: {adjusted}"))
+        if hypotheses.contains_null_model(model):
+            test = hypotheses.overall_f(model)
+            name = "F-statistic" if model.covariance is None else "Wald F-statistic"
+            lines.append(
+                Line(
+                    f"{name}: {_f_text(test.statistic, test.df, model.df_inference, test.p_value)}"
+                )
+            )
+            if math.isnan(test.statistic) and model.undefined_reason() is None:
+                lines += notes(linear.SINGULAR_COVARIANCE)
+    return lines
+
+
+def _remarks(model: Model) -> list[str | None]:
+    design, factor = model.design, model.factor
+    remarks = [hypotheses.covariance_note(model), model.undefined_reason()]
+    if not model.total_length:
+        remarks.append("The response is constant, so R-squared is undefined.")
+    if not model.df_model:
+        remarks.append("The model has no free predictors, so there is no F test.")
+    elif not model.has_constant:
+        remarks.append("The model has no constant, so R-squared and F are uncentred.")
+    elif not design.layout.has_intercept:
+        remarks.append("The columns add up to a constant, so R-squared and F are centred.")
+    if model.df_model and not hypotheses.contains_null_model(model):
+        remarks.append(
+            "There is no overall F test: a model without predictors breaks the restrictions."
+        )
+    if len(model.solution.aliased):
+        names = [design.layout.names[column] for column in model.solution.aliased]
+        remarks.append(f"Aliased with earlier columns: {listing(names, 20, quote=False)}.")
+    if factor.inflation > _COLLINEAR:
+        remarks.append("Some columns are almost collinear; see collinearity().")
+    units = {"date": "days since 1970-01-01", "duration": "days"}
+    for name, variable in design.variables.items():
+        if variable.levels is None:
+            sources = {source: design.kinds.get(source) for source in variable.recipe.all_columns()}
+            timed = (
+                {name: variable.kind}
+                if variable.kind in units
+                else sources
+                if variable.recipe.pointwise
+                else {}
+            )
+            remarks += [
+                f"{source} is measured in {units[kind]}."
+                for source, kind in timed.items()
+                if kind in units
+            ]
+    return list(dict.fromkeys([*remarks, *model.notes]))
