@@ -1,0 +1,62 @@
+"""Linear models from formulas.
+
+>>> import betahat as bh
+>>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
+>>> fit.df_resid
+23
+
+The names in ``__all__`` are public. Every module but ``betahat.datasets`` is private.
+"""
+
+from betahat import datasets
+from betahat.calls.comparing import (
+    anova_lm,
+    compare,
+    games_howell,
+    levene,
+    model_table,
+    welch_anova,
+)
+from betahat.calls.fitting import _unpickle as _unpickle
+from betahat.calls.fitting import aov, gls, load, ols, ols_many
+from betahat.errors import (
+    BetahatError,
+    BetahatWarning,
+    DataError,
+    FormulaError,
+    LimitError,
+    ModelError,
+)
+from betahat.face.fit import Fit
+from betahat.face.ridge import Ridge
+from betahat.report.table import Table
+from betahat.solvers.protocol import Solver
+from betahat.solvers.registry import register_solver
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BetahatError",
+    "BetahatWarning",
+    "DataError",
+    "Fit",
+    "FormulaError",
+    "LimitError",
+    "ModelError",
+    "Ridge",
+    "Solver",
+    "Table",
+    "anova_lm",
+    "aov",
+    "compare",
+    "datasets",
+    "games_howell",
+    "gls",
+    "levene",
+    "load",
+    "model_table",
+    "ols",
+    "ols_many",
+    "register_solver",
+    "welch_anova",
+]

@@ -1,0 +1,183 @@
+"""The functions that make fits."""
+
+from typing import Any
+
+from betahat.design.screen import RowChoice
+from betahat.errors import DataError
+from betahat.estimate.fitting import fit_model, fit_models
+from betahat.estimate.prepare import CallerScope
+from betahat.estimate.sample import Request
+from betahat.face.fit import Fit
+from betahat.face.ridge import Ridge
+from betahat.solvers.protocol import Solver
+from betahat.storage import files
+from betahat.storage.pickling import unpickle_model
+
+
+def ols(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    freq_weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    solver: str | Solver = "auto",
+    trusted: bool = True,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a linear model by least squares.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"price ~ flr + rms"``. It is Python code; see ``trusted``.
+    data : table or source of chunks
+        A pandas, Polars or Arrow table, or a dict of columns. If too big for memory: a
+        ``pyarrow.dataset``, a Polars LazyFrame, a Dask DataFrame, or a function that returns an
+        iterator of DataFrames.
+    weights : str or vector, optional
+        Precision weights, as R's. Zero equals deleting the row.
+    freq_weights : str or vector, optional
+        Counts. Each equals repeating its row, degrees of freedom included.
+    subset : str or vector, optional
+        True for the rows to use.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value that the model uses.
+    solver : str or Solver
+        "auto", "qr", "cholesky", "svd", "sweep", "doolittle", a registered name, or a `Solver`.
+    trusted : bool
+        False admits only columns, literals, arithmetic, comparisons and built-in functions.
+    progress : bool, optional
+        Whether chunked fits show a progress bar. By default, long ones do when interactive.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> fit = bh.ols("premium ~ claims", bh.datasets.load("insurance"))
+    >>> fit.params.round(4).to_dict()
+    {'Intercept': 36.4286, 'claims': 0.0589}
+    """
+    request = Request(
+        RowChoice(weights, freq_weights, subset, missing), solver, trusted, progress=progress
+    )
+    return Fit(fit_model(formula, data, request, CallerScope()))
+
+
+def request_from(
+    function: str, options: dict[str, Any], without: tuple[str, ...] = (), **fixed: Any
+) -> Request:
+    """The request for keyword options that are those of `ols`."""
+    known = {
+        name: value for name, value in (ols.__kwdefaults__ or {}).items() if name not in without
+    }
+    for name in options.keys() - known.keys():
+        raise TypeError(
+            f"{function}() got an unexpected keyword argument {name!r}; it takes {', '.join(known)}"
+        )
+    choice = RowChoice(
+        **{name: value for name, value in options.items() if name in RowChoice._fields}
+    )
+    return Request(
+        choice,
+        **{name: value for name, value in options.items() if name not in RowChoice._fields},
+        **fixed,
+    )
+
+
+def aov(formula: str, data: Any, **options: Any) -> Fit:
+    """Fit as `ols` does, but with every bare column on the right as a factor.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"len ~ supp * dose"``. Write a covariate as ``I(x)``.
+    data, **options
+        As in `ols`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth")).anova()["df"].tolist()
+    [1, 2, 2, 54]
+    """
+    return Fit(
+        fit_model(formula, data, request_from("aov", options, all_factors=True), CallerScope())
+    )
+
+
+def gls(formula: str, data: Any, sigma: Any, **options: Any) -> Fit:
+    """Fit by generalised least squares.
+
+    Parameters
+    ----------
+    formula, data
+        As in `ols`; the data must be in memory.
+    sigma : matrix, vector or str
+        The errors' covariance up to scale, with a row per row of the data: a positive definite
+        matrix, or its diagonal as a vector or a column's name.
+    **options
+        ``subset``, ``missing``, ``solver`` and ``trusted``, as in `ols`.
+
+    Returns
+    -------
+    Fit
+    """
+    if sigma is None:
+        raise DataError("sigma is None. Give the errors' covariance, or use bh.ols.")
+    request = request_from("gls", options, ("weights", "freq_weights", "progress"), sigma=sigma)
+    return Fit(fit_model(formula, data, request, CallerScope()))
+
+
+def ols_many(formula: str, data: Any, **options: Any) -> dict[str, Fit]:
+    """Fit several responses with one factorisation, on the rows that are complete in all.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y + z ~ x1 + x2"``.
+    data, **options
+        As in `ols`.
+
+    Returns
+    -------
+    dict of Fit
+        By response.
+    """
+    models = fit_models(formula, data, request_from("ols_many", options), CallerScope())
+    return {name: Fit(model) for name, model in models.items()}
+
+
+def load(path: files.PathLike, trusted: bool = False) -> Fit:
+    """Open a model that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+    trusted : bool
+        True lets the file's formula run any Python code, and lets it find your own functions by
+        name where `load` is called.
+
+    Returns
+    -------
+    Fit
+        Without its rows: what needs them says so.
+    """
+    return Fit(files.load(path, trusted, CallerScope()))
+
+
+def _unpickle(state: dict[str, Any]) -> Fit | Ridge:
+    """Pickles name this function as ``betahat._unpickle``, so that name must stay."""
+    model = unpickle_model(state)
+    return Ridge(model, state["ridge"]) if "ridge" in state else Fit(model)
+
+
+_unpickle.__module__ = "betahat"

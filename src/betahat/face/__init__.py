@@ -1,0 +1,1 @@
+"""What users hold: `Fit` and `Ridge`, which delegate and do no algebra."""

@@ -1,0 +1,203 @@
+"""`Fit`, and the methods that make one fit from another."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import pandas as pd
+
+from betahat.errors import BetahatError, ModelError, listing
+from betahat.estimate.model import Model
+from betahat.estimate.update import update
+from betahat.face.anova import AnovaMethods
+from betahat.face.diagnostics import DiagnosticMethods
+from betahat.face.ridge import Ridge
+from betahat.inference import hypotheses, restrict, robust
+from betahat.inference.equations import read_equations
+from betahat.report.table import Table
+from betahat.storage import files
+from betahat.storage.pickling import reduce_model
+
+
+class Fit(AnovaMethods, DiagnosticMethods):
+    """A fitted linear model, from `ols`, `aov`, `gls` or `load`. It never changes."""
+
+    def update(self, formula: str, data: Any = None) -> "Fit":
+        """Fit a changed formula with the same options, restrictions and kind of covariance.
+
+        Parameters
+        ----------
+        formula : str
+            Each ``.`` stands for that side of the present formula, as in ``". ~ . - rms"``.
+        data : table, optional
+            By default the data as they were when this model was fitted.
+
+        Returns
+        -------
+        Fit
+        """
+        old = self._model
+        model = update(old, formula, data)
+        if old.solution.restrictions is not None:
+            model = restrict.carry_over(old, model)
+        return Fit(robust.with_covariance_of(model, old))
+
+    def restrict(self, R: Any, r: Any = None) -> "Fit":
+        """Fit under linear restrictions, in addition to any that already hold.
+
+        Parameters
+        ----------
+        R : str, list of str, array or DataFrame
+            Equations such as ``"flr = 2 * rms, bdr = 0"``, or the matrix of R β = r. An array's
+            columns follow ``params``; a DataFrame's are matched by name.
+        r : array, optional
+            The right side, if ``R`` is a matrix. By default zeros.
+
+        Returns
+        -------
+        Fit
+            With `restriction_test` and `multipliers`.
+        """
+        model = self._model
+        restricted = restrict.restrict(model, read_equations(model.design.layout.names, R, r))
+        return Fit(robust.with_covariance_of(restricted, model))
+
+    def _restricted(self, what: str) -> Model:
+        if self._model.solution.restrictions is None:
+            raise ModelError(f"{what} belongs to a restricted fit. Call restrict() first.")
+        return self._model
+
+    @property
+    def restriction_test(self) -> hypotheses.FTest:
+        """The F test of all the restrictions against the unrestricted model."""
+        return restrict.restriction_test(self._restricted("restriction_test"))
+
+    @property
+    def multipliers(self) -> "pd.Series[float]":
+        """λ in X'Xβ + R'λ = X'y, by restriction."""
+        return restrict.multiplier_frame(self._restricted("multipliers"))["estimate"].rename(None)
+
+    def t_test(
+        self, hypothesis: Any, alternative: str = "two-sided", *, r: Any = None, alpha: float = 0.05
+    ) -> Table:
+        """Test linear combinations of the coefficients, one at a time.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array or DataFrame
+            As in `restrict`. Without ``=``, the null value is 0.
+        alternative : {"two-sided", "less", "greater"}
+            How the left side differs from the right. A one-sided test has a one-sided interval.
+        r : array, optional
+            The null values, if ``hypothesis`` is a matrix.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Table
+            A row per combination, with the columns of `summary`.
+        """
+        return hypotheses.t_test(self._model, hypothesis, r, alternative, alpha)
+
+    def f_test(self, R: Any, r: Any = None) -> hypotheses.FTest:
+        """Test linear equations among the coefficients jointly, with this fit's covariance.
+
+        Parameters
+        ----------
+        R, r
+            As in `restrict`.
+
+        Returns
+        -------
+        Table
+            With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+        """
+        return hypotheses.f_test(self._model, R, r)
+
+    def robust(self, kind: str = "HC3", *, groups: Any = None, maxlags: int | None = None) -> "Fit":
+        """The same fit with a sandwich covariance, which all its tests then use.
+
+        Parameters
+        ----------
+        kind : {"HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+        groups : str or vector
+            For "cluster": a column's name, or a label per row of the data or of the rows used.
+        maxlags : int
+            For "HAC": the last lag with a Bartlett weight.
+
+        Returns
+        -------
+        Fit
+        """
+        return Fit(robust.robust(self._model, kind, groups, maxlags))
+
+    def fit(self, cov_type: str | None = None, cov_kwds: dict[str, Any] | None = None) -> "Fit":
+        """For statsmodels scripts: the model is already fitted.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            "nonrobust", or a kind of `robust`. Its tests use t, where statsmodels uses the normal.
+        cov_kwds : dict, optional
+            ``groups`` or ``maxlags``.
+
+        Returns
+        -------
+        Fit
+        """
+        options = dict(cov_kwds or {})
+        classical = cov_type in (None, "nonrobust")
+        if unknown := [name for name in options if classical or name not in ("groups", "maxlags")]:
+            raise BetahatError(
+                f"cov_kwds has {listing(unknown)}, but betahat takes only 'groups' for "
+                "cov_type='cluster' and 'maxlags' for cov_type='HAC'."
+            )
+        if cov_type is None or (classical and self._model.covariance is None):
+            return self
+        if not classical:
+            return self.robust(cov_type, **options)
+        base = self._model.unrestricted
+        return Fit(
+            replace(
+                self._model, covariance=None, unrestricted=base and replace(base, covariance=None)
+            )
+        )
+
+    def ridge(self, penalty: Any = "gcv") -> Ridge:
+        """Ridge regression, scaled as ``MASS::lm.ridge``. The intercept is not penalised.
+
+        Parameters
+        ----------
+        penalty : float, sequence of float or "gcv"
+            Of several, or for "gcv" of all, the one with the least GCV score is used.
+
+        Returns
+        -------
+        Ridge
+        """
+        return Ridge(self._model, penalty)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the model as versioned JSON, atomically and without its rows. See `load`.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        files.save(self._model, path)
+
+    def __reduce__(self) -> Any:
+        return reduce_model(self._model)
+
+    def __copy__(self) -> Self:
+        return type(self)(self._model)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self.__copy__()  # nothing in a fit can change, so sharing is safe
+
+
+def model_of(fit: Any) -> Model:
+    """The record behind a fit, for functions that take whole fits."""
+    if not isinstance(fit, Fit):
+        raise BetahatError(f"Expected a fit from bh.ols or bh.aov, not a {type(fit).__name__}.")
+    return fit._model

@@ -1,0 +1,1 @@
+"""The versioned plain state behind saving and pickling."""

@@ -1,0 +1,156 @@
+"""The state of a fit's data, which pickle keeps and a saved file does not."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.data.columns import as_array
+from betahat.data.fingerprint import Fingerprint
+from betahat.data.frame import frame_of
+from betahat.data.sources import open_source
+from betahat.design.rows import Rows
+from betahat.design.screen import RowChoice
+from betahat.estimate.sample import Chunked, ChunkReader, InMemory, Request
+from betahat.storage.design_state import Reading, State, recipe_state, restore_recipe
+from betahat.storage.objects import pack, pack_all, unpack, unpack_all
+from betahat.storage.values import is_plain
+
+_ROW_ARRAYS = ("kept", "size", "values", "offset", "weights", "counts", "whitener")
+
+
+def sample_state(sample: InMemory | Chunked) -> State:
+    request = sample.request
+    state = {
+        "options": [option_state(option) for option in request.choice[:3]],
+        "missing": request.choice.missing,
+        "solver": pack(request.solver, True),
+        "trusted": request.trusted,
+        "all_factors": request.all_factors,
+        "sigma": request.sigma,
+        "progress": request.progress,
+        "scope": pack_all(sample.scope, True),
+    }
+    if isinstance(sample, Chunked):
+        return state | {
+            "source": pack(sample.source.data, True),
+            "recipes": {name: recipe_state(r, True) for name, r in sample.reader.recipes.items()},
+            "kinds": sample.reader.kinds,
+            "fingerprint": list(sample.fingerprint or ()),
+        }
+    frame = sample.rows.frame
+    return state | {
+        "names": list(frame.names),
+        "columns": [_column_state(column) for column in frame.arrays()],
+        "index": _index_state(frame.index),
+        "rows": {name: getattr(sample.rows, name) for name in _ROW_ARRAYS},
+    }
+
+
+def restore_sample(state: State, solver_name: str) -> InMemory | Chunked | None:
+    weights, counts, subset = map(restore_option, state["options"])
+    request = Request(
+        RowChoice(weights, counts, subset, state["missing"]),
+        unpack(state["solver"], True, solver_name),
+        state["trusted"],
+        state["all_factors"],
+        state["sigma"],
+        state["progress"],
+    )
+    scope = unpack_all(state["scope"], True, {})
+    if "source" in state:
+        data = unpack(state["source"], True, None)
+        source = None if data is None else open_source(data)
+        recipes = {
+            n: restore_recipe(own, Reading(True, True, {})) for n, own in state["recipes"].items()
+        }
+        reader = ChunkReader(recipes, request.choice, state["kinds"])
+        fingerprint = Fingerprint(*state["fingerprint"])
+        return None if source is None else Chunked(request, scope, source, reader, fingerprint)
+    columns = [(name, _restore_column(own)) for name, own in zip(state["names"], state["columns"])]
+    columns = [(name, column) for name, column in columns if column is not None]
+    frame = frame_of(
+        [name for name, _ in columns],
+        [column for _, column in columns],
+        _restore_index(state["index"]),
+    )
+    return InMemory(request, scope, Rows(frame, **state["rows"]))
+
+
+def option_state(option: Any) -> Any:
+    """Of an option that is None, a number, a column's name or a vector."""
+    return option if option is None or isinstance(option, str | int) else _column_state(option)
+
+
+def restore_option(state: Any) -> Any:
+    return _restore_column(state) if isinstance(state, dict) else state
+
+
+def _column_state(column: Any) -> State:
+    """Without pandas' own classes where possible, whose pickles depend on its version."""
+    values = as_array(column)
+    if isinstance(values, pd.Categorical):
+        return {
+            "codes": values.codes,
+            "categories": _column_state(values.categories),
+            "ordered": values.ordered,
+        }
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufMm":
+        return {"array": np.asarray(values)}
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, ValueError, NotImplementedError):
+        return {"other": pack(values, True)}
+    distinct = pd.Series(
+        uniques, dtype=values.dtype if values.dtype.kind != "U" else object
+    ).tolist()
+    if not is_plain(distinct):
+        return {"other": pack(values, True)}
+    return {"codes": codes, "distinct": distinct, "dtype": str(values.dtype)}
+
+
+def _restore_column(state: State) -> Any:
+    if "array" in state:
+        return state["array"]
+    if "other" in state:
+        return unpack(state["other"], True, None)
+    if "categories" in state:
+        categories = pd.Index(_restore_column(state["categories"]), tupleize_cols=False)
+        return pd.Categorical.from_codes(state["codes"], categories, state["ordered"])
+    objects = np.fromiter([*state["distinct"], None], object)
+    if state["dtype"] != "object" and not state["dtype"].startswith(("str", "<U")):
+        try:
+            return pd.array(objects, dtype=state["dtype"])[state["codes"]]
+        except (TypeError, ValueError, NotImplementedError, ImportError):  # an Arrow type, say
+            pass
+    return objects[state["codes"]]
+
+
+def _index_state(index: "pd.Index[Any]") -> State:
+    names = pack(list(index.names), True)
+    if isinstance(index, pd.RangeIndex):
+        return {"names": names, "range": [index.start, index.stop, index.step]}
+    levels = [_column_state(index.get_level_values(level)) for level in range(index.nlevels)]
+    return {
+        "names": names,
+        "levels": levels,
+        "multiple": isinstance(index, pd.MultiIndex),
+        "size": len(index),
+    }
+
+
+def _restore_index(state: State) -> "pd.Index[Any]":
+    index: pd.Index[Any]
+    if "range" in state:
+        index = pd.RangeIndex(*state["range"])
+    else:
+        levels = [
+            np.arange(state["size"]) if (x := _restore_column(own)) is None else x
+            for own in state["levels"]
+        ]
+        index = (
+            pd.MultiIndex.from_arrays(levels)
+            if state["multiple"]
+            else pd.Index(levels[0], tupleize_cols=False)
+        )
+    return index.set_names(unpack(state["names"], True, [None] * index.nlevels))
