@@ -1,0 +1,55 @@
+"""Helpers that the tests share."""
+
+import json
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import betahat as bh
+
+REFERENCE = Path(__file__).parent / "reference"
+SOLVERS = ["auto", "qr", "cholesky", "svd", "sweep", "doolittle"]
+
+
+def load(name):
+    own = REFERENCE / "data" / f"{name}.csv"
+    return pd.read_csv(own) if own.exists() else bh.datasets.load(name)
+
+
+def r_cases(script, group):
+    """Parametrise a test's ``case`` over one group of answers in reference/<script>.json."""
+    cases = json.loads((REFERENCE / f"{script}.json").read_text())[group]
+    ids = [f"{number}-{case.get('formula', '')}" for number, case in enumerate(cases)]
+    return pytest.mark.parametrize("case", cases, ids=ids)
+
+
+@contextmanager
+def quiet():
+    """For tests whose subject is not the warning that their data bring."""
+    with warnings.catch_warnings(action="ignore", category=bh.BetahatWarning):
+        yield
+
+
+def fit_case(case, **options):
+    with quiet():
+        return bh.ols(case["formula"], load(case["data"]), weights=case.get("weights"), **options)
+
+
+def close(got, want, rtol=1e-10, atol=None):
+    """Equal shapes, NaN in the same places, and values within rtol (or 1e-13 of the largest)."""
+    got, want = (np.atleast_1d(np.asarray(x, dtype=float)) for x in (got, want))
+    assert got.shape == want.shape
+    if atol is None:
+        atol = 1e-13 * np.abs(want[np.isfinite(want)]).max(initial=0.0)
+    np.testing.assert_allclose(got, want, rtol=rtol, atol=atol)
+
+
+def same_fit(got, want, rtol=1e-10):
+    assert list(got.params.index) == list(want.params.index)
+    assert (got.nobs, got.rank, got.df_resid) == (want.nobs, want.rank, want.df_resid)
+    for name in ("params", "bse", "ssr", "rsquared", "llf"):
+        close(getattr(got, name), getattr(want, name), rtol)
