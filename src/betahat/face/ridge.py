@@ -1,6 +1,6 @@
 """The result of `Fit.ridge`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,15 @@ from betahat.estimate.model import Model
 from betahat.inference import predict
 from betahat.inference.ridge import RidgeProblem
 from betahat.inference.summary import call_line
+from betahat.plots.coefficients import ridge_path
 from betahat.report import numbers
 from betahat.report.document import Line
 from betahat.report.table import Look, Table, notes
 from betahat.storage.pickling import reduce_model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Ridge:
@@ -76,6 +81,23 @@ class Ridge:
             names,
         )
         return Table(frame, [Line("Ridge path, by penalty", "title")], look=Look(verbatim=True))
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw the coefficients of the scaled columns against the penalty, and mark this one.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Over the penalties given to `Fit.ridge`, if several, or else a wide range.
+        """
+        several = isinstance(self._asked, list) and len(self._asked) > 1
+        penalties = np.array(self._asked) if several else None
+        return ridge_path(self._problem, penalties, self._penalty, ax)
 
     def summary(self) -> Table:
         """The coefficients as a table, with the column ``estimate``."""

@@ -1,0 +1,1 @@
+"""Influence, collinearity, correlations and checks of the assumptions."""

@@ -1,0 +1,71 @@
+"""Tests that regress something else on the model's design: Breusch-Pagan and RESET."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from betahat.arrays import Array, norm
+from betahat.design import blocks, shift
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.estimate.factor import decide_rank, with_constant
+from betahat.estimate.model import Model
+from betahat.estimate.reduction import reduce_rows
+from betahat.solvers.householder import triangularise
+from betahat.solvers.rank import echelon
+
+# Powers of the fitted values inherit the coefficients' rounding, so rank needs a wide margin.
+_DEPENDENT = 1e-7
+
+
+def _reduce(model: Model, rows: Rows, responses: list[Array]) -> tuple[Design, Array]:
+    """The triangle of the design with other responses, by the same paths as the fit's own."""
+    values = {f"#{place}": response for place, response in enumerate(responses)}
+    unshifted = replace(model.design.variables[model.response], centre=0.0)
+    variables = model.design.variables | dict.fromkeys(values, unshifted)
+    design = replace(model.design, responses=tuple(values), offsets=(), variables=variables)
+    rows = replace(rows, values=rows.values | values, offset=None)
+    return design, reduce_rows(design, rows, None, 0).triangle
+
+
+def breusch_pagan(model: Model, rows: Rows, residuals: Array) -> tuple[float, int]:
+    """Koenker's n R² of the squared residuals on the unweighted columns and a constant; its df."""
+    squares = residuals * residuals
+    squares -= np.average(squares, weights=rows.counts)
+    design, triangle = _reduce(model, replace(rows, weights=None, whitener=None), [squares])
+    factor = decide_rank(with_constant(design, triangle), shift.basis_of(design))
+    explained, df = norm(factor.response[: factor.rank]), factor.rank - factor.spans_constant()
+    if not factor.spans_constant():
+        outside = factor.ones[factor.rank :]
+        explained = math.hypot(explained, factor.response[factor.rank :] @ outside / norm(outside))
+    if np.abs(squares).max() < 1e-9:
+        return math.nan, df
+    return model.totals.nobs * (explained / norm(factor.response)) ** 2, df
+
+
+def reset(model: Model, rows: Rows) -> tuple[float, int]:
+    """Ramsey's F for adding the squares and cubes of the fitted values, and the rank they add."""
+    design, rank = model.design, model.solution.rank
+    fitted = blocks.multiply(design, rows, model.solution.working)
+    residuals = model.residuals_of(rows)
+    # With a constant in the model, centring changes nothing but the rounding.
+    if model.has_constant:
+        fitted -= np.average(fitted, weights=rows.counts)
+    else:
+        fitted += shift.response_centre(design, model.response)
+    reach, scale = np.abs(fitted).max(), np.abs(residuals).max()
+    if reach <= 1e-10 * scale:
+        return math.nan, 0
+    fitted /= reach
+    squares = fitted * fitted
+    triangle = _reduce(model, rows, [squares, squares * fitted, residuals / scale])[1]
+    own, added = triangle[:, : design.width], triangle[:, design.width : design.width + 3]
+    joint = triangularise(np.column_stack([own @ model.solution.root, added]))
+    matrix, kept, _ = echelon(joint, rank + 2, tolerance=_DEPENDENT)
+    df, gained, left = len(kept) - rank, norm(matrix[rank:-1, -1]), abs(float(matrix[-1, -1]))
+    if not 0 < df < model.df_resid:
+        return math.nan, df
+    if left <= 1e-13 * gained:
+        return math.inf, df
+    return (gained / left) ** 2 * (model.df_resid - df) / df, df

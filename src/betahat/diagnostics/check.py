@@ -1,0 +1,229 @@
+"""The model's assumptions, each with a test and a plain reading."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from betahat.arrays import Array
+from betahat.design.rows import Rows
+from betahat.diagnostics import auxiliary, collinearity, normality, serial
+from betahat.diagnostics.columns import Centred
+from betahat.diagnostics.deletion import Deletion
+from betahat.errors import listing, require_alpha
+from betahat.estimate.model import Model
+from betahat.inference.distributions import f_p_value, t_p_value
+from betahat.report import numbers
+from betahat.report.document import Block, Grid, Line
+from betahat.report.table import Table, notes
+
+_MANY_ROWS = 5_000
+
+
+class Finding(NamedTuple):
+    test: str
+    statistic: float
+    df: float
+    df_denom: float
+    p_value: float
+    concern: bool
+    reading: str
+
+
+def _untested(test: str, reason: str) -> Finding:
+    return Finding(test, math.nan, math.nan, math.nan, math.nan, False, f"Not tested: {reason}.")
+
+
+class _Checker:
+    """``residuals`` are whitened and in units of sigma. With an ``obstacle`` nothing is tested."""
+
+    def __init__(self, model: Model, rows: Rows, alpha: float) -> None:
+        self.model, self.rows, self.alpha, self.obstacle = model, rows, alpha, ""
+        if model.df_resid < 2:
+            self.obstacle = "it takes at least 2 residual degrees of freedom"
+        elif not model.solution.residual:
+            self.obstacle = "the fit is perfect"
+        else:
+            self.residuals: Array = model.whitened_residuals(rows) / model.sigma
+        self.covariance = "classical" if model.covariance is None else model.covariance.kind
+
+    def _finding(
+        self, test: str, statistic: float, p_value: float, calm: str, alarm: str, *dfs: int
+    ) -> Finding:
+        df, df_denom = (*dfs, math.nan, math.nan)[:2]
+        concern = bool(p_value < self.alpha)
+        return Finding(test, statistic, df, df_denom, p_value, concern, alarm if concern else calm)
+
+    def constant_variance(self) -> Finding:
+        test = "Breusch-Pagan"
+        if self.obstacle:
+            return _untested(test, self.obstacle)
+        statistic, df = auxiliary.breusch_pagan(self.model, self.rows, self.residuals)
+        if not df:
+            return _untested(test, "there is no predictor for the variance to change with")
+        if math.isnan(statistic):
+            return _untested(test, "all the residuals have the same size")
+        step = (
+            'Use robust("HC3"), weights, or a transformed response.'
+            if self.covariance == "classical"
+            else "The robust covariance allows for that, but prediction intervals do not."
+        )
+        return self._finding(
+            test,
+            statistic,
+            float(special.chdtrc(df, statistic)),
+            "No sign that the residuals' spread changes with the predictors.",
+            f"The residuals' spread changes with the predictors. {step}",
+            df,
+        )
+
+    def normality(self) -> Finding:
+        nobs, counts = self.model.totals.nobs, self.rows.counts
+        few = nobs <= normality.SHAPIRO_MOST
+        test = "Shapiro-Wilk" if few else "Jarque-Bera"
+        if self.obstacle or nobs < 3:
+            return _untested(test, self.obstacle or "it takes at least 3 rows")
+        if np.ptp(self.residuals) < 1e-9:
+            return _untested(test, "all the residuals are equal")
+        skewness, kurtosis = normality.shape(self.residuals, counts)
+        if few:
+            copies = 1 if counts is None else counts.astype(int)
+            statistic, p_value = normality.shapiro_wilk(np.repeat(self.residuals, copies))
+        else:
+            statistic, p_value = normality.jarque_bera(skewness, kurtosis, nobs)
+        return self._finding(
+            test,
+            statistic,
+            p_value,
+            "No sign that the residuals are other than normal.",
+            f"The residuals are not normal (skewness {skewness:z.2f}, excess kurtosis "
+            f'{kurtosis:z.2f}). See plot("qq"), and consider transforming the response.',
+            *([] if few else [2]),
+        )
+
+    def independence(self) -> Finding:
+        test, model = "Durbin-Watson", self.model
+        if self.obstacle:
+            return _untested(test, self.obstacle)
+        statistic = float(np.sum(np.diff(self.residuals) ** 2)) / model.df_resid
+        if model.totals.nobs != self.rows.size:
+            return _untested(test, "frequency weights do not say in what order the rows came")
+        step = (
+            f"The {self.covariance} covariance may already allow for that."
+            if self.covariance in ("HAC", "cluster")
+            else 'If they are in order of time or place, use robust("HAC", maxlags=...) or bh.gls.'
+        )
+        return self._finding(
+            test,
+            statistic,
+            serial.two_sided_p_value(model, self.rows, statistic),
+            "No sign that neighbouring rows have correlated residuals.",
+            f"Neighbouring rows have correlated residuals. {step}",
+        )
+
+    def linearity(self) -> Finding:
+        test = "RESET"
+        if self.obstacle:
+            return _untested(test, self.obstacle)
+        statistic, df = auxiliary.reset(self.model, self.rows)
+        if not df:
+            return _untested(test, "powers of the fitted values add nothing to this model")
+        if (df_denom := self.model.df_resid - df) <= 0:
+            return _untested(test, "powers of the fitted values use up the degrees of freedom")
+        return self._finding(
+            test,
+            statistic,
+            float(f_p_value(statistic, df, df_denom)),
+            "No sign that the residuals curve with the fitted values.",
+            'The residuals curve with the fitted values. See plot("residuals"), and try a '
+            "transformation, poly(x, 2) or an interaction.",
+            df,
+            df_denom,
+        )
+
+    def outliers(self) -> Finding:
+        test, model, rows = "Bonferroni t", self.model, self.rows
+        if self.obstacle or rows.whitener is not None:
+            return _untested(test, self.obstacle or "correlated rows cannot be deleted one by one")
+        deletion = Deletion(model, "check()")
+        worst = int(np.nanargmax(np.abs(deletion.studentized)))
+        statistic, name = deletion.studentized[worst], rows.name_rows(np.array([worst]))
+        tests = model.totals.nobs - int(deletion.pivotal.sum())
+        how = "the fit is exact without it" if np.isinf(statistic) else "it is too far from the fit"
+        return self._finding(
+            test,
+            float(statistic),
+            min(tests * float(t_p_value(statistic, model.df_resid - 1)), 1.0),
+            f"The most extreme residual, in {name}, is within what chance allows.",
+            f"There is an outlier in {name}: {how}. Check its data, and see influence().",
+            model.df_resid - 1,
+        )
+
+
+def _collinearity(model: Model) -> Finding:
+    test = "Largest VIF"
+    if model.solution.restrictions is not None:
+        return _untested(test, "variance inflation has no meaning under restrictions")
+    if not model.design.layout.predictors:
+        return _untested(test, "the model has no predictors")
+    values = collinearity.inflation(Centred(model))["per_df"]
+    aliased = [model.design.layout.names[column] for column in model.solution.aliased]
+    if not aliased and np.isinf(values).any():
+        return _untested(test, "the columns add up to a constant, so they cannot all be centred")
+    statistic = math.inf if aliased else float(values.max())
+    high = list(values.index[values > collinearity.MODERATE_VIF])
+    reading = f"No term has a VIF above {collinearity.MODERATE_VIF}."
+    if aliased:
+        reading = (
+            f"Earlier columns determine {listing(aliased, quote=False)} exactly. Drop terms to "
+            "remove the overlap."
+        )
+    elif high:
+        degree = "severely " * (statistic > collinearity.SEVERE_VIF)
+        step = "centre" if collinearity.has_interactions(model) else "drop or combine"
+        reading = (
+            f"Overlap with other terms {degree}inflates the variance of "
+            f"{listing(high, quote=False)}. See vif(); {step} predictors, or use ridge()."
+        )
+    return Finding(test, statistic, math.nan, math.nan, math.nan, bool(aliased or high), reading)
+
+
+def check(model: Model, alpha: float) -> Table:
+    require_alpha(alpha)
+    checker = _Checker(model, model.rows("check()"), alpha)
+    findings = {
+        "constant_variance": checker.constant_variance(),
+        "normality": checker.normality(),
+        "independence": checker.independence(),
+        "linearity": checker.linearity(),
+        "outliers": checker.outliers(),
+        "collinearity": _collinearity(model),
+    }
+    labelled = {name.replace("_", " ").capitalize(): found for name, found in findings.items()}
+    blocks: list[Block] = [
+        Line(f"Checks of the assumptions, each at the {100 * alpha:g}% level", "title"),
+        Grid(
+            ["", "Test", "Statistic", "Df", "p-value", ""],
+            [[label, *_cells(found)] for label, found in labelled.items()],
+            left=frozenset({1, 5}),
+        ),
+        Line("Readings:", "heading"),
+        *notes(*(f"{label}: {found.reading}" for label, found in labelled.items())),
+    ]
+    if model.totals.nobs > _MANY_ROWS and any(f.p_value < alpha for f in findings.values()):
+        blocks += notes("With so many rows the tests detect slight departures too; see plot().")
+    return Table(pd.DataFrame(findings.values(), index=list(findings)), blocks, look=None)
+
+
+def _cells(found: Finding) -> list[str]:
+    if math.isnan(found.statistic):
+        return [found.test, "", "", "", "not tested"]
+    return [
+        found.test,
+        numbers.format_rounded([found.statistic], 3)[0],
+        ", ".join(f"{df:.0f}" for df in (found.df, found.df_denom) if not math.isnan(df)),
+        numbers.format_p_values([found.p_value])[0],
+        "concern" if found.concern else "ok",
+    ]

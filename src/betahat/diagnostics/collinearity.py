@@ -1,0 +1,142 @@
+"""Variance inflation and condition indices, from the factor alone."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import lapack
+
+from betahat.arrays import Array, norms
+from betahat.diagnostics.columns import Centred, left_out_note, uncentred, weights_note
+from betahat.errors import ModelError, listing
+from betahat.estimate.model import Model
+from betahat.report import numbers
+from betahat.report.document import Grid, Line
+from betahat.report.table import Look, Table, grid_of, notes
+from betahat.solvers.householder import triangularise
+
+MODERATE_VIF, SEVERE_VIF = 5, 10
+_LARGE_INDEX = 30
+_LARGE_PROPORTION = 0.5
+
+
+def inflation(centred: Centred) -> pd.DataFrame:
+    """By term: ``df``, the generalised ``vif``, and ``per_df``, its df-th root.
+
+    The generalised VIF is the determinant of the term's block of the centred cross-products times
+    that of its block of their inverse. For one column that is 1 / (1 - R²).
+    """
+    terms, (kept, matrix, inverse) = centred.model.design.layout.predictors, centred.square
+    counts, logs = np.zeros(len(terms), dtype=int), np.full(len(terms), np.inf)
+    for place, term in enumerate(terms):
+        own = np.isin(kept, term.columns)
+        if own.any():
+            lengths = norms(matrix[:, own])
+            volumes = _log_volume(matrix[:, own] / lengths) + _log_volume(inverse[own].T * lengths)
+            counts[place], logs[place] = own.sum(), max(2 * volumes, 0.0)
+    with np.errstate(over="ignore"):
+        columns = {"df": counts, "vif": np.exp(logs), "per_df": np.exp(logs / counts.clip(1))}
+    return pd.DataFrame(columns, index=[term.name for term in terms])
+
+
+def _log_volume(columns: Array) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.log(np.abs(triangularise(columns).diagonal())).sum())
+
+
+def vif(model: Model) -> Table:
+    model.require_unrestricted("Variance inflation")
+    layout = model.design.layout
+    if not layout.predictors:
+        raise ModelError("Variance inflation needs a predictor, and this model has none.")
+    centred = Centred(model)
+    found = inflation(centred)
+    found["tolerance"] = 1 / found["vif"]
+    found["flag"] = [
+        f"> {SEVERE_VIF}" if value > SEVERE_VIF else f"> {MODERATE_VIF}" * (value > MODERATE_VIF)
+        for value in found["per_df"]
+    ]
+    general = bool((found["df"] > 1).any())
+    look = Look(
+        ["df", "vif", "tolerance", *["per_df"] * general, "flag"],
+        {"vif": "GVIF" if general else "VIF", "tolerance": "Tolerance"}
+        | {"per_df": "GVIF^(1/Df)", "flag": ""},
+        {name: numbers.format_rounded(found[name], 3) for name in ("vif", "per_df")}
+        | {"tolerance": [f"{x:.3f}" if x >= 0.001 else f"{x:.2g}" for x in found["tolerance"]]},
+    )
+    remarks = notes(
+        "A term of several columns is flagged by GVIF^(1/Df)." if general else None,
+        None if layout.has_intercept else "The columns are centred, as if there were an intercept.",
+        left_out_note(model, centred.left_out),
+        _origin_note(model),
+        weights_note(model),
+    )
+    blocks = [Line("Variance inflation factors", "title"), *grid_of(found, look), *remarks]
+    return Table(found[["df", "vif", "tolerance"]], blocks, look=None)
+
+
+def has_interactions(model: Model) -> bool:
+    return any(len(term.variables) > 1 for term in model.design.layout.terms)
+
+
+def _origin_note(model: Model) -> str | None:
+    if not has_interactions(model):
+        return None
+    return "With interactions, the values depend on the variables' origins and the factors' coding."
+
+
+def collinearity(model: Model, center: bool) -> Table:
+    """Belsley's table: the singular values of the columns scaled to unit length."""
+    model.require_unrestricted("The collinearity table")
+    if center:
+        centred = Centred(model)
+        (kept, matrix, inverse), left_out = centred.square, centred.left_out
+    else:
+        (kept, matrix, inverse), left_out = uncentred(model), model.factor.aliased
+    if not len(kept):
+        raise ModelError("The collinearity table needs a predictor that varies.")
+    left, values = _singular(matrix / norms(matrix))
+    # From the inverse, since the right singular vectors lose their small entries to rounding.
+    proportions = ((inverse / norms(inverse, axis=1)[:, None]) @ left).T ** 2
+    names, indices = [model.design.layout.names[column] for column in kept], values[0] / values
+    frame = pd.DataFrame(
+        np.column_stack([values**2, indices, proportions]),
+        pd.RangeIndex(1, len(kept) + 1, name="dimension"),
+        ["eigenvalue", "condition_index", *names],
+    )
+    cells = [
+        list(map(str, frame.index)),
+        [numbers.format_number(value) for value in values**2],
+        numbers.format_rounded(indices, 2),
+        *(numbers.format_rounded(column, 3) for column in proportions.T),
+    ]
+    remarks = notes(
+        f"The columns are {'centred and' if center else 'not centred, but'} scaled to length 1.",
+        *_dependencies(indices, proportions, names),
+        left_out_note(model, left_out),
+        weights_note(model),
+    )
+    title = Line("Condition indices and variance proportions", "title")
+    grid = Grid(["", "Eigenvalue", "Index", *names], list(zip(*cells)))
+    return Table(frame, [title, grid, *remarks], look=None)
+
+
+def _singular(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors, and the values from the largest down."""
+    left, values, _ = np.linalg.svd(matrix)
+    if values[-1] < 1e-6 * values[0]:
+        # Jacobi's method is slower, but keeps the digits of values that are tiny by scaling.
+        values, left, _, work, _, _ = lapack.dgejsv(matrix, joba=2, jobr=0, jobp=0)
+        values = values * (work[0] / work[1])
+    return left, values
+
+
+def _dependencies(indices: Array, proportions: Array, names: list[str]) -> list[str]:
+    large = indices > _LARGE_INDEX
+    if not large.any():
+        return [f"No index is above {_LARGE_INDEX}."]
+    # Dependencies of like strength share out a coefficient's variance, so they are read together.
+    shares = proportions[large].sum(axis=0)
+    involved = [name for name, share in zip(names, shares) if share > _LARGE_PROPORTION]
+    return [
+        f"An index above {_LARGE_INDEX} marks a near dependence. Such dimensions hold over half "
+        f"the variance of: {listing(involved, 12, quote=False) or 'no coefficient'}."
+    ]

@@ -1,0 +1,105 @@
+"""The user's columns about their means, from the factor alone."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from betahat.arrays import Array, norm, norms
+from betahat.errors import listing
+from betahat.estimate.model import Model
+from betahat.solvers.householder import triangularise
+from betahat.solvers.rank import echelon
+
+# Centring a column that the fit did not shift leaves rounding of about eps times its length.
+_CONSTANT = 1e-11
+
+
+class Square(NamedTuple):
+    """A square matrix with the cross-products of the design's columns ``kept``, and its inverse."""
+
+    kept: Array
+    matrix: Array
+    inverse: Array
+
+
+def uncentred(model: Model) -> Square:
+    factor, kept = model.factor, model.factor.kept
+    # This inverse was found on the shifted columns, so it has digits that the matrix has lost.
+    return Square(kept, factor.original[: factor.rank, kept], model.solution.params_root[kept])
+
+
+class Centred:
+    """The design's columns and then the response, less their weighted means.
+
+    ``predictors`` are the places of all the design's columns but the intercept. A constant column
+    is exactly zero.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, factor, layout = model, model.factor, model.design.layout
+        working = factor.centred(factor.matrix[:, :-1])
+        working[:, norms(working) <= _CONSTANT * factor.lengths] = 0.0
+        self.columns = factor.basis.inverse.after(working)
+        # These were shifted by a constant only, and undoing that could only add rounding.
+        for own in [*(part.columns for part in layout.subterms if part.plain), slice(-1, None)]:
+            self.columns[:, own] = working[:, own]
+        if not model.centred_length:
+            self.columns[:, -1] = 0.0
+        self.lengths = norms(self.columns)
+        self.predictors = np.arange(layout.has_intercept, factor.width)
+
+    @property
+    def means(self) -> Array:
+        factor = self.model.factor
+        length = norm(factor.ones)
+        return np.asarray((factor.ones / length) @ factor.original / length)
+
+    @property
+    def square(self) -> Square:
+        """Of the predictors that depend neither on earlier ones nor on the constant."""
+        return self._regression[0]
+
+    @property
+    def effects(self) -> Array:
+        """The centred response in the rows of `square`, and then the length of its residual."""
+        return self._regression[1]
+
+    @cached_property
+    def _regression(self) -> tuple[Square, Array]:
+        model, factor = self.model, self.model.factor
+        if model.design.layout.has_intercept:
+            kept, matrix, inverse = uncentred(model)
+            effects = np.append(self.columns[1 : factor.rank, -1], model.solution.residual)
+            return Square(kept[1:], matrix[1:, 1:], inverse[1:, 1:]), effects
+        triangle = triangularise(self.columns[:, np.append(factor.kept, -1)])
+        matrix, kept, inverse = echelon(triangle, factor.rank, factor.lengths[factor.kept] * 100)
+        effects = matrix[:, -1].copy()
+        effects[-1] = abs(effects[-1]) * bool(model.solution.residual)
+        return Square(factor.kept[kept], matrix[: len(kept), kept], inverse), effects
+
+    @property
+    def left_out(self) -> Array:
+        return np.setdiff1d(self.predictors, self.square.kept)
+
+
+def left_out_note(model: Model, columns: Array) -> str | None:
+    if not len(columns):
+        return None
+    names = [model.design.layout.names[column] for column in columns]
+    return (
+        "Left out, as constant or an exact combination of earlier columns: "
+        f"{listing(names, 10, quote=False)}."
+    )
+
+
+def response_label(model: Model) -> str:
+    """What the factor's response column holds."""
+    return " - ".join([model.response, *model.design.offsets])
+
+
+def weights_note(model: Model) -> str | None:
+    return {
+        "weights": "The rows are weighted as in the fit.",
+        "gls": "The columns are whitened by the errors' covariance, as in the fit.",
+    }.get(model.totals.weighting)

@@ -1,0 +1,153 @@
+"""What deleting each row would do, in closed form.
+
+With q a row in the model's orthonormal basis, h = q'q and e its whitened residual, deleting the
+row moves the coordinates of the fit by q e / (1 - h) and takes e² / (1 - h) off the residual sum
+of squares. Under frequency weights one copy of the row is deleted.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from betahat.arrays import Array, norms, ratio
+from betahat.design.rows import Rows
+from betahat.errors import LimitError, ModelError
+from betahat.estimate.model import Model
+from betahat.estimate.solution import is_rounding
+from betahat.inference.robust import LEVERAGE_ONE, orthonormal_blocks
+
+HAT_MATRIX_ROWS = 5_000
+# A difference that is a smaller share than this of its terms is found again as a sum of squares.
+_CANCELLED = 1e-3
+
+
+class Deletion:
+    """``room`` is 1 - leverage, and NaN in the ``pivotal`` rows, whose leverage is 1."""
+
+    def __init__(self, model: Model, what: str) -> None:
+        self.model, self.rows = model, model.rows(what)
+        if self.rows.whitener is not None:
+            raise ModelError(
+                f"{what} deletes one row at a time, which has no meaning when the errors are "
+                "correlated. Use a fit from bh.ols, or from bh.gls with a diagonal sigma."
+            )
+        self.residuals, self.leverage = (
+            model.whitened_residuals(self.rows),
+            np.empty(self.rows.size),
+        )
+        for part, block in orthonormal_blocks(model, self.rows):
+            np.einsum("ij,ij->i", block, block, out=self.leverage[part])
+        self.room = 1 - self.leverage
+        if len(high := np.flatnonzero(self.room < _CANCELLED)):
+            # The hat matrix is idempotent, so the rest of a column has squared length h (1 - h).
+            rest = self._length_elsewhere(high, np.ones(len(high)), 0.0)
+            self.room[high] = rest**2 / self.leverage[high]
+            self.leverage[high] = 1 - self.room[high]
+        self.pivotal = self.leverage > LEVERAGE_ONE
+        self.leverage[self.pivotal], self.room[self.pivotal] = 1.0, np.nan
+
+    @cached_property
+    def standardized(self) -> Array:
+        return ratio(self.residuals, self.model.sigma * np.sqrt(self.room))
+
+    @cached_property
+    def sigma_ratio(self) -> Array:
+        """The residual standard error without each row over that with it; 0 for an exact fit."""
+        model, df = self.model, self.model.df_resid
+        if df < 2:
+            return np.full(self.rows.size, np.nan)
+        shares = 1 - self.standardized**2 / df
+        if len(gross := np.flatnonzero(shares < _CANCELLED)):
+            lengths = self._length_elsewhere(gross, self.residuals[gross] / self.room[gross], 1.0)
+            exact = [
+                is_rounding(model.factor, model.solution.working, length, 10 / math.sqrt(room))
+                for length, room in zip(lengths, self.room[gross])
+            ]
+            shares[gross] = np.where(exact, 0.0, lengths / model.solution.residual) ** 2
+        return np.asarray(np.sqrt(shares * (df / (df - 1))))
+
+    @cached_property
+    def studentized(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(self.standardized / self.sigma_ratio)
+
+    @cached_property
+    def cooks_d(self) -> Array:
+        return ratio(self.standardized**2 * self.leverage, self.model.solution.rank * self.room)
+
+    @property
+    def dffits(self) -> Array:
+        return self._studentize(np.sqrt(self.leverage / self.room), slice(None))
+
+    @property
+    def covratio(self) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(self.sigma_ratio ** (2 * self.model.solution.rank) / self.room)
+
+    def dfbetas(self) -> Array:
+        root = self.model.solution.params_root
+        directions = ratio(root, norms(root, axis=1)[:, None])
+        changes = np.empty((len(root), self.rows.size))
+        for part, block in orthonormal_blocks(self.model, self.rows):
+            sizes = directions @ block.T / np.sqrt(self.room[part])
+            changes[:, part] = self._studentize(sizes, part)
+        return changes.T
+
+    def _studentize(self, sizes: Array, part: slice) -> Array:
+        """Sizes times the studentized residuals. Mere rounding times infinity is NaN."""
+        studentized = self.studentized[part]
+        if (infinite := np.isinf(studentized)).any():
+            sizes = np.where(infinite & (np.abs(sizes) < 1e-12), np.nan, sizes)
+        return np.asarray(sizes * studentized)
+
+    def _length_elsewhere(self, places: Array, steps: Array, start: float) -> Array:
+        """For each place, the length over all other rows of start × e + step × its hat column."""
+        lengths, counts = np.zeros(len(places)), self.rows.counts
+        for part, columns in self._hat_columns(places):
+            columns = columns * steps + start * self.residuals[part, None]
+            copies = np.ones(columns.shape) * (1 if counts is None else counts[part, None])
+            inside = np.flatnonzero((part.start <= places) & (places < part.stop))
+            copies[places[inside] - part.start, inside] -= 1
+            lengths = np.hypot(lengths, norms(columns * np.sqrt(copies)))
+        return lengths
+
+    def _hat_columns(self, places: Array) -> Iterator[tuple[slice, Array]]:
+        rows = self.rows
+        few = Rows(
+            rows.frame,
+            None,
+            len(places),
+            {name: values[places] for name, values in rows.values.items()},
+            weights=None if rows.weights is None else rows.weights[places],
+        )
+        chosen = orthonormal_rows(self.model, few)
+        for part, block in orthonormal_blocks(self.model, rows):
+            yield part, block @ chosen.T
+
+
+def orthonormal_rows(model: Model, rows: Rows) -> Array:
+    return np.vstack([block for _, block in orthonormal_blocks(model, rows)])
+
+
+def hat_matrix(model: Model) -> pd.DataFrame:
+    """The matrix that takes the response to the fitted values."""
+    rows = model.rows("The hat matrix")
+    if rows.size > HAT_MATRIX_ROWS:
+        raise LimitError(
+            f"The hat matrix of {rows.size:,} rows would take {8 * rows.size**2 / 1e9:,.1f} GB; "
+            f"the limit is {HAT_MATRIX_ROWS:,} rows. Its diagonal is influence()['leverage']."
+        )
+    left = right = orthonormal_rows(model, rows)
+    if rows.whitener is not None and left.size:
+        left = rows.whitener @ left
+        right = solve_triangular(rows.whitener, right, lower=True, trans="T")
+    if rows.weights is not None:
+        roots = np.sqrt(rows.weights)[:, None]
+        left, right = left / roots, right * roots
+    if rows.counts is not None:
+        right = right * rows.counts[:, None]
+    return pd.DataFrame(left @ right.T, rows.index(), rows.index(), copy=False)

@@ -1,0 +1,92 @@
+"""Partial correlations of several responses from one factorisation, after Jong Hoo Lee.
+
+The reflections that triangularise the design leave each response's residual in the rows below
+the triangle. A partial correlation is the cosine between two of those.
+"""
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array, norm, norms, ratio
+from betahat.design import shift
+from betahat.errors import FormulaError, ModelError, listing, plural, warn
+from betahat.estimate.factor import Factor, with_constant
+from betahat.estimate.prepare import Reduced
+from betahat.estimate.solution import is_rounding
+from betahat.inference.distributions import t_p_value
+from betahat.report import numbers
+from betahat.report.document import Line
+from betahat.report.table import Look, Table, notes
+from betahat.solvers.basis import Basis
+from betahat.solvers.rank import echelon
+
+
+def partial_corr(reduced: Reduced) -> Table:
+    design, totals = reduced.design, reduced.reduction.totals
+    if len(design.responses) < 2:
+        raise FormulaError(
+            "A partial correlation needs at least two variables on the left, as in "
+            "'y + z ~ x1 + x2'. For those of one response with its predictors, see "
+            "fit.correlations()."
+        )
+    factors = _factors(reduced)
+    rank = factors[0].rank
+    df = totals.nobs - rank - 1
+    if df < 0:
+        raise ModelError(
+            f"With {plural(totals.nobs, 'row')}, the right side leaves nothing to correlate. "
+            "Control for fewer variables."
+        )
+    residuals = np.column_stack([_residual(factor) for factor in factors])
+    unit = ratio(residuals, norms(residuals))
+    first, second = np.triu_indices(len(factors), 1)
+    cosines = np.clip(np.einsum("ij,ij->j", unit[:, first], unit[:, second]), -1, 1)
+    # 1 - r² would cancel where the correlation is near 1.
+    sines = np.linalg.norm(unit[:, first] - cosines * unit[:, second], axis=0)
+    with np.errstate(divide="ignore"):
+        statistics = cosines / np.where(sines < 1e-14, 0.0, sines) * np.sqrt(df or np.nan)
+    names = np.array(design.responses, dtype=object)
+    frame = pd.DataFrame(
+        {"estimate": cosines, "statistic": statistics, "df": df}
+        | {"p_value": t_p_value(statistics, df or np.nan)},
+        pd.MultiIndex.from_arrays([names[first], names[second]]),
+    )
+    reasons = []
+    if explained := names[~residuals.any(axis=0)].tolist():
+        reasons.append(
+            f"The right side fits {listing(explained)} exactly, so nothing is left to correlate "
+            "and the result is NaN."
+        )
+    if not df:
+        reasons.append("No degrees of freedom remain, so the tests are NaN.")
+    for reason in reasons:
+        warn(reason)
+    given = listing([term.name for term in design.layout.predictors], 10, quote=False)
+    remarks = notes(
+        *reasons,
+        None if factors[0].spans_constant() else "There is no constant, so nothing is centred.",
+        f"{plural(totals.n_dropped, 'observation')} deleted due to missingness."
+        if totals.n_dropped
+        else None,
+    )
+    title = Line(f"Partial correlations, given {given}" if given else "Correlations", "title")
+    texts = [text or "NaN" for text in numbers.format_rounded(cosines, 4)]
+    return Table(frame, [title], remarks, Look(cells={"estimate": texts}))
+
+
+def _factors(reduced: Reduced) -> list[Factor]:
+    """A factor for each response. They share their rows, so their residuals can be compared."""
+    design, width = reduced.design, reduced.design.width
+    triangle, basis = with_constant(design, reduced.reduction.triangle), shift.basis_of(design)
+    matrix, kept, _ = echelon(triangle, width, norms(basis.inverse.after(triangle[:, :width])))
+    choices = ([*range(width), width + place] for place in range(len(design.responses)))
+    return [
+        Factor(matrix[:, [*own, -1]], kept, Basis(basis.parents, basis.loadings[:, own]))
+        for own in choices
+    ]
+
+
+def _residual(factor: Factor) -> Array:
+    working, residual = np.zeros(factor.width), factor.response[factor.rank :]
+    working[factor.kept] = factor.inverse @ factor.response[: factor.rank]
+    return residual * (not is_rounding(factor, working, norm(residual)))

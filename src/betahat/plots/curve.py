@@ -1,0 +1,183 @@
+"""The fit along one column of the data, with its confidence and prediction bands."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.anova.grid import cell_index, cell_labels, find_factors
+from betahat.arrays import Array, norms
+from betahat.data.columns import NUMERIC_KINDS
+from betahat.data.frame import frame_of
+from betahat.design import blocks
+from betahat.design.rows import Rows, encode_new
+from betahat.errors import ModelError, suggestion
+from betahat.estimate.model import Model
+from betahat.inference.distributions import t_quantile
+from betahat.inference.linear import estimable
+from betahat.inference.predict import in_place
+from betahat.plots import canvas, marks
+from betahat.plots.means import require_few_lines
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_STEPS = 200
+
+
+class _Section:
+    """The model along the column ``x``, with the other columns held.
+
+    Numeric ones are at their means, and those behind factors at their commonest combination.
+    """
+
+    def __init__(self, model: Model, x: Any, by: str | None) -> None:
+        self.model, self.rows, design = model, model.rows("This plot"), model.design
+        reads = {name: variable.recipe.all_columns() for name, variable in design.inputs.items()}
+        for name, variable in design.inputs.items():
+            if variable.entangled or not reads[name]:
+                raise ModelError(
+                    f"{name} cannot be computed for new rows, so there is no curve to draw. Make "
+                    "it a column of the data, or see plot('added_variable')."
+                )
+        columns = {name: self.rows.frame.column(name) for own in reads.values() for name in own}
+        self.numeric = {
+            name: self.rows.pick(column.values)
+            for name, column in columns.items()
+            if column.kind in NUMERIC_KINDS
+            and any(name in own and not design.levels(v) for v, own in reads.items())
+        }
+        self.kinds = {name: column.kind for name, column in columns.items()}
+        self.x = self._choose(x, reads)
+        self.by = find_factors(design, by)
+        self.by_columns = {name for factor in self.by for name in reads[factor]}
+        if len(self.by) > 1 or self.x in self.by_columns:
+            raise ModelError(f"by= must be one factor, and not one made from {self.x!r}.")
+        self.held = [name for name in columns if name != self.x and name not in self.by_columns]
+        self.usual = self._commonest()
+
+    def _choose(self, x: Any, reads: dict[str, tuple[str, ...]]) -> str:
+        choices = [name for name, values in self.numeric.items() if values.ndim == 1]
+        if not choices:
+            raise ModelError(
+                "This plot needs a numeric predictor. For factors see plot('marginal_means')."
+            )
+        name = choices[0] if x is None else str(x)
+        if name not in choices and len(reads.get(name, ())) == 1:
+            name = reads[name][0]
+        if name not in choices:
+            raise ModelError(
+                f"x={x!r} is not a numeric column of the model. {suggestion(name, choices)}"
+            )
+        return name
+
+    def _commonest(self) -> int:
+        """A row with the commonest combination of the held factors."""
+        cells = np.zeros(self.rows.size, dtype=np.intp)
+        for name, size in self.model.design.layout.factors.items():
+            if name not in self.by:
+                cells = pd.factorize(cells * size + self.rows.values[name])[0]
+        return int(np.argmax(cells == np.bincount(cells, self.rows.counts).argmax()))
+
+    def at(self, x: Array, examples: Array) -> Rows:
+        """New rows at these values of x, with the levels of ``by`` that the example rows have."""
+        rows, arrays = self.rows, []
+        for name, kind in self.kinds.items():
+            if name in self.numeric and name not in self.by_columns:
+                mean = np.average(self.numeric[name], axis=0, weights=rows.counts)
+                values = x if name == self.x else np.repeat([mean], len(x), axis=0)
+                arrays.append(_as_kind(values, kind))
+            else:
+                places = examples if name in self.by_columns else np.full(len(x), self.usual)
+                arrays.append(
+                    rows.frame.raw(name)[places if rows.kept is None else rows.kept[places]]
+                )
+        frame = frame_of(list(self.kinds), arrays, pd.RangeIndex(len(x)))
+        return encode_new(self.model.design, frame)
+
+    def observed(self) -> Array:
+        """Each row's response, moved to where the other columns are held."""
+        model, rows = self.model, self.rows
+        if not self.held:
+            return rows.values[model.response]
+        new = self.at(self.numeric[self.x], np.arange(rows.size))
+        return np.asarray(in_place(new, new, model.predict(new))[0] + model.residuals_of(rows))
+
+    def curve(self, members: Array) -> tuple[Array, Array, Array]:
+        """Over the range of some rows: x, the estimates, and their standard errors."""
+        model, seen = self.model, self.numeric[self.x][members]
+        grid = np.linspace(seen.min(), seen.max(), _STEPS)
+        new = self.at(grid, np.full(_STEPS, members[0]))
+        values, errors = model.predict(new), np.empty(new.size)
+        for part, block in blocks.design_blocks(model.design, new):
+            errors[part] = norms(model.spread(block @ model.solution.root), axis=1)
+            values[part][~estimable(model.solution, block)] = np.nan
+        return grid, in_place(new, new, values)[0], in_place(new, new, errors)[0]
+
+
+def _as_kind(days: Array, kind: str) -> Array:
+    if kind == "number":
+        return days
+    return (days * 86_400e6).round().astype("i8").astype("M8[us]" if kind == "date" else "m8[us]")
+
+
+def _new_error(model: Model, rows: Rows) -> float:
+    """The spread of one new observation of the mean weight."""
+    weights = rows.weights if rows.whitener is None else norms(rows.whitener, axis=1) ** -2.0
+    return model.sigma / (1 if weights is None else np.average(weights, weights=rows.counts) ** 0.5)
+
+
+def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") -> "Figure":
+    section = _Section(model, x, by)
+    rows, name = section.rows, section.x
+    levels = cell_labels(cell_index(model.design, section.by)) if section.by else [""]
+    require_few_lines(len(levels))
+    codes = rows.values[section.by[0]] if section.by else np.zeros(rows.size)
+    groups = {n: own for n in range(len(levels)) if len(own := np.flatnonzero(codes == n))}
+    curves = {number: section.curve(members) for number, members in groups.items()}
+    drawn = [number for number, curve in curves.items() if np.isfinite(curve[1]).sum() > 1]
+    if not drawn:
+        raise ModelError(
+            f"The model cannot estimate how {name} acts alone, as it is confounded with other "
+            "columns. Drop the aliased terms."
+        )
+    observed, quantile = section.observed(), t_quantile(alpha / 2, model.df_inference)
+    figure, ax = canvas.single(ax, (7.5, 4.4))
+    many = rows.size > marks.MOST_POINTS
+    handles: list[Any] = []
+    if many and section.by:  # drawn by level, the last would hide the rest
+        marks.points(ax, section.numeric[name], observed, "0.8")
+    for number in drawn:
+        (grid, values, errors), members = curves[number], groups[number]
+        style = canvas.line_style(number) if section.by else {"color": canvas.TREND}
+        colour = style["color"]
+        if not (many and section.by):
+            shade = colour if section.by else None
+            marks.points(ax, section.numeric[name][members], observed[members], shade)
+        inner, outer = quantile * errors, quantile * np.hypot(errors, _new_error(model, rows))
+        band = ax.fill_between(grid, values - inner, values + inner, color=colour, alpha=0.2, lw=0)
+        limits = np.column_stack([values - outer, values + outer])
+        edge = ax.plot(grid, limits, color=colour, linewidth=1, linestyle=":")[0]
+        handles += ax.plot(grid, values, **style)
+    texts = [canvas.plain(levels[number], 24) if section.by else "Fit" for number in drawn]
+    if model.df_resid:
+        weighted = "\nat the mean weight" * (model.totals.weighting != "none")
+        handles += [band, edge]
+        texts += [f"{canvas.percent(alpha)} {kind}" for kind in ("confidence", "prediction")]
+        texts[-1] += weighted
+    canvas.legend(ax, handles, texts, canvas.plain(":".join(section.by), 24))
+    if section.kinds[name] == "date":
+        _as_dates(ax)
+    title = "The fit"
+    if section.held:
+        title += f", with partial residuals\nHeld: {canvas.plain(', '.join(section.held), 60)}"
+    unit = " (days)" * (section.kinds[name] == "duration")
+    canvas.describe(ax, title, canvas.plain(name) + unit, canvas.plain(model.response))
+    return figure
+
+
+def _as_dates(ax: "Axes") -> None:
+    """Matplotlib's dates are days since 1970 too."""
+    ax.xaxis_date()
+    ax.tick_params(axis="x", labelrotation=30)

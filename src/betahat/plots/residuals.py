@@ -1,0 +1,162 @@
+"""Plots of residuals and influence, alone or as the diagnostics panel."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from betahat.arrays import Array
+from betahat.diagnostics.deletion import Deletion
+from betahat.diagnostics.influence import cutoffs
+from betahat.errors import ModelError, plural
+from betahat.estimate.model import Model
+from betahat.plots import canvas, marks
+from betahat.report.numbers import format_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+KINDS = ("residuals", "qq", "scale_location", "influence", "leverage", "cooks_d")
+_MOST_STEMS = 200
+
+
+def plot(model: Model, kind: str, labels: int, ax: "Axes | None") -> "Figure":
+    plots = _Plots(model, labels)
+    if kind != "leverage" and not model.solution.residual:
+        raise ModelError(
+            "The fit is perfect, so it has no residuals to plot. See plot('fit') or "
+            "plot('leverage')."
+        )
+    if kind in KINDS[3:]:
+        plots.deletion  # noqa: B018 (an error must come before a figure is opened)
+    if kind != "diagnostics":
+        figure, ax = canvas.single(ax)
+        getattr(plots, kind)(ax)
+        return figure
+    figure, axes = canvas.panel(2, 2, (9, 7))
+    figure.suptitle(canvas.plain(" ".join(model.design.formula.split()), 90))
+    for name, own in zip(KINDS, axes):
+        if name == "influence" and plots.correlated:
+            own.set_axis_off()
+            own.text(0.5, 0.5, "Influence is undefined\nfor correlated errors.", ha="center")
+        else:
+            getattr(plots, name)(own)
+    return figure
+
+
+class _Plots:
+    def __init__(self, model: Model, labels: int) -> None:
+        self.model, self.rows, self.labels = model, model.rows("This plot"), labels
+        self.correlated = self.rows.whitener is not None
+        self.scaled_name = "Whitened" if self.correlated else "Standardized"
+
+    @cached_property
+    def deletion(self) -> Deletion:
+        return Deletion(self.model, "This plot")
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.model.predict(self.rows)
+
+    @cached_property
+    def scaled(self) -> Array:
+        if self.correlated:
+            return self.model.whitened_residuals(self.rows) / self.model.sigma
+        return self.deletion.standardized
+
+    def _label(self, ax: "Axes", x: Array, y: Array, scores: Array) -> None:
+        marks.label_rows(ax, self.rows, x, y, scores, self.labels)
+
+    def _title(self, title: str) -> str:
+        count = 0 if self.correlated else int(self.deletion.pivotal.sum())
+        return title + f"\n(without {plural(count, 'row')} of leverage 1)" * bool(count)
+
+    def residuals(self, ax: "Axes") -> None:
+        values = self.model.whitened_residuals(self.rows)
+        ax.axhline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
+        marks.points(ax, self.fitted, values)
+        marks.trend(ax, self.fitted, values, self.rows.counts)
+        self._label(ax, self.fitted, values, np.abs(values))
+        name = {"none": "Residuals", "weights": "Weighted residuals", "gls": "Whitened residuals"}
+        canvas.describe(
+            ax, "Residuals against fitted", "Fitted values", name[self.model.totals.weighting]
+        )
+
+    def qq(self, ax: "Axes") -> None:
+        values, counts = self.scaled, self.rows.counts
+        order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+        copies = np.ones(len(order)) if counts is None else counts[order]
+        # A row with a frequency weight stands at the middle rank of its copies.
+        ranks, total = np.cumsum(copies) - (copies - 1) / 2, copies.sum()
+        margin, normal = 0.375 if total <= 10 else 0.5, np.full(len(values), np.nan)
+        normal[order] = special.ndtri((ranks - margin) / (total + 1 - 2 * margin))
+        low, high = np.interp(1 + (total - 1) * np.array([0.25, 0.75]), ranks, values[order])
+        ends = normal[order[[0, -1]]]
+        line = (low + high) / 2 + ends * (high - low) / (2 * special.ndtri(0.75))
+        ax.plot(ends, line, color=canvas.TREND, linewidth=1, linestyle="--")
+        marks.points(ax, normal, values, canvas.POINTS)
+        self._label(ax, normal, values, np.abs(values))
+        canvas.describe(
+            ax, self._title("Normal Q-Q"), "Normal quantiles", f"{self.scaled_name} residuals"
+        )
+
+    def scale_location(self, ax: "Axes") -> None:
+        roots = np.sqrt(np.abs(self.scaled))
+        marks.points(ax, self.fitted, roots)
+        marks.trend(ax, self.fitted, roots, self.rows.counts)
+        ax.set_ylim(0, 1.08 * np.nanmax(roots))
+        self._label(ax, self.fitted, roots, roots)
+        name = f"Root of absolute {self.scaled_name.lower()} residual"
+        canvas.describe(ax, self._title("Scale-location"), "Fitted values", name)
+
+    def influence(self, ax: "Axes") -> None:
+        deletion, rank = self.deletion, self.model.solution.rank
+        leverage, values = deletion.leverage, deletion.standardized
+        right = min(1.1 * leverage[~deletion.pivotal].max(), 1.0) or 1.0
+        top = 1.2 * np.nanmax(np.abs(values))
+        ax.axhline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
+        marks.points(ax, leverage, values)
+        grid = np.linspace(0, 1, 201)[1:] ** 2 * right
+        # Contours at 0.5 and 1 are far outside the picture when there are many rows.
+        for level in sorted({cutoffs(self.model).cooks_d, 0.5, 1.0}) if rank else ():
+            heights = np.sqrt(level * rank * (1 - grid) / grid)
+            if heights[-1] < 0.95 * top:
+                for sign in (1, -1):
+                    ax.plot(grid, sign * heights, color=canvas.TREND, lw=0.8, linestyle="--")
+                place = np.argmax(heights < max(0.9 * top, heights[-20]))
+                ax.text(
+                    grid[place],
+                    -heights[place],
+                    f" {format_number(level, 2)}",
+                    color=canvas.TREND,
+                    fontsize="x-small",
+                    va="top",
+                    clip_on=True,
+                )
+        ax.set(xlim=(0, right), ylim=(-top, top))
+        ax.locator_params(axis="x", nbins=5)
+        self._label(ax, leverage, values, deletion.cooks_d)
+        title = self._title("Influence, with contours of Cook's distance")
+        canvas.describe(ax, title, "Leverage", "Standardized residuals")
+
+    def leverage(self, ax: "Axes") -> None:
+        self._by_row(ax, self.deletion.leverage, cutoffs(self.model).leverage, "2p/n")
+        canvas.describe(ax, "Leverage by row", "Position among the rows used", "Leverage")
+
+    def cooks_d(self, ax: "Axes") -> None:
+        self._by_row(ax, self.deletion.cooks_d, cutoffs(self.model).cooks_d, "4/(n - p)")
+        title = self._title("Cook's distance by row")
+        canvas.describe(ax, title, "Position among the rows used", "Cook's distance")
+
+    def _by_row(self, ax: "Axes", values: Array, cutoff: float, rule: str) -> None:
+        positions = np.arange(len(values), dtype=float)
+        if len(values) <= _MOST_STEMS:
+            ax.vlines(positions, 0, np.nan_to_num(values), color=canvas.POINTS, linewidth=0.8)
+        marks.points(ax, positions, values)
+        line = ax.axhline(cutoff, color=canvas.TREND, linewidth=1, linestyle="--")
+        ax.set_ylim(0, 1.2 * max(np.nan_to_num(values).max(), cutoff) or 1.0)
+        ax.locator_params(axis="x", integer=True)
+        ax.legend([line], [f"{rule} = {format_number(cutoff, 3)}"], loc=1, fontsize="small")
+        self._label(ax, positions, values, values)
