@@ -1,0 +1,50 @@
+"""The result of `best_subsets`."""
+
+from betahat.face.fit import Fit, model_of
+from betahat.report import numbers
+from betahat.report.document import Line
+from betahat.report.table import Look, Table, notes
+from betahat.selection.chosen import chosen_model
+from betahat.selection.subsets import BestSubsets, best_row
+
+_HEADINGS = {
+    "rsquared": "R-sq", "rsquared_adj": "Adj R-sq", "cp": "Cp", "aic": "AIC", "bic": "BIC",
+    "terms": "Terms",
+}  # fmt: skip
+_DECIMALS = {"rsquared": 4, "rsquared_adj": 4, "cp": 2, "aic": 2, "bic": 2}
+
+
+class SubsetsTable(Table):
+    """The subset of each size with the least residual sum of squares."""
+
+    def __init__(self, fit: Fit, found: BestSubsets) -> None:
+        frame = found.frame
+        cells = {
+            name: [text or "NaN" for text in numbers.format_rounded(frame[name], decimals)]
+            for name, decimals in _DECIMALS.items()
+        }
+        cells["terms"] = [" + ".join(terms) for terms in frame["terms"]]
+        super().__init__(
+            frame,
+            [Line(f"Best subsets for {model_of(fit).response}, by number of terms", "title")],
+            notes(*found.notes),
+            Look(["ssr", *_HEADINGS], _HEADINGS, cells),
+        )
+        self._fit, self._found = fit, found
+
+    def best(self, criterion: str = "bic") -> Fit:
+        """The fit of the table's best row.
+
+        Parameters
+        ----------
+        criterion : {"bic", "aic", "cp", "rsquared_adj"}
+            Of rows that tie the smallest is taken, and so is the smallest that fits perfectly.
+
+        Returns
+        -------
+        Fit
+            On the same rows as the fit that was searched.
+        """
+        model = model_of(self._fit)
+        row = best_row(model, self._found, criterion)
+        return Fit(chosen_model(model, self._found.sets[row]))

@@ -1,0 +1,1 @@
+"""Choosing terms, on the stored factor."""

@@ -1,0 +1,60 @@
+"""A trial's statistics, as its `Model` would give them. Building one costs more than a step."""
+
+import math
+from functools import cached_property
+
+from betahat.arrays import norm
+from betahat.estimate.model import Model
+from betahat.selection.chosen import narrowed
+from betahat.selection.space import Trial
+
+PERFECT = "Where the fit is perfect the likelihood is undefined, so AIC and BIC are NaN."
+
+
+class Measures:
+    def __init__(self, full: Model, trial: Trial) -> None:
+        self.full, self.terms, self.rank = full, trial.terms, trial.rank
+        # The full model's own residual may have been refined against the rows.
+        self.residual = full.solution.residual if trial.terms.all() else trial.residual
+        self.nobs = full.totals.nobs
+        self.df_resid = self.nobs - self.rank
+        self.ssr = self.residual * self.residual
+
+    def criterion(self, penalty: float) -> float:
+        if not self.residual:
+            return math.nan
+        log_variance = 2 * math.log(self.residual) - math.log(self.nobs)
+        deviance = self.nobs * (math.log(2 * math.pi) + log_variance + 1)
+        return float(deviance - self.full.totals.log_weights + penalty * self.rank)
+
+    @property
+    def aic(self) -> float:
+        return self.criterion(2.0)
+
+    @property
+    def bic(self) -> float:
+        return self.criterion(math.log(self.nobs))
+
+    @property
+    def cp(self) -> float:
+        """Mallows' Cp, on the full model's error variance."""
+        spread = self.residual / self.full.sigma if self.full.sigma > 0 else math.nan
+        return spread * spread - (self.nobs - 2 * self.rank)
+
+    @cached_property
+    def has_constant(self) -> bool:
+        if self.full.design.layout.has_intercept:
+            return True
+        return self.full.has_constant and narrowed(self.full, self.terms).has_constant
+
+    @property
+    def rsquared(self) -> float:
+        full = self.full
+        total = full.centred_length if self.has_constant else norm(full.factor.original[:, -1])
+        return max(1 - (self.residual / total) ** 2, 0.0) if total else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        if self.df_resid <= 0:
+            return math.nan
+        return 1 - (1 - self.rsquared) * (self.nobs - self.has_constant) / self.df_resid

@@ -1,0 +1,131 @@
+"""The models that some of a fit's terms make, measured on its factor alone.
+
+A set of terms is a boolean mask over the layout's terms, the intercept included.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from betahat.arrays import EPS, Array, norms, power_of_two
+from betahat.estimate.model import Model
+from betahat.selection import hierarchy
+from betahat.solvers.householder import triangularise
+from betahat.solvers.rank import echelon
+
+_ROUNDINGS = 100.0  # as in estimate.solution.is_rounding
+
+
+class Columns(NamedTuple):
+    """The design's columns and then the response, each scaled to a length near 1.
+
+    ``unshifted`` are their lengths as the data were stored, on the same scale. ``unit`` is the
+    response's scale.
+    """
+
+    matrix: Array
+    lengths: Array
+    unshifted: Array
+    unit: float
+
+
+class Trial(NamedTuple):
+    """One set of terms, solved.
+
+    ``inside`` are their columns, and ``kept`` the places among those that are not aliased.
+    ``matrix`` has the inside columns, the ``others`` and the response, rotated so that the first
+    ``rank`` rows span the model. ``inverse`` inverts the kept columns in those rows.
+    ``residual`` is the root of the residual sum of squares in the data's units. It is zero if it
+    is no more than ``rounding``.
+    """
+
+    terms: Array
+    columns: Columns
+    inside: Array
+    others: Array
+    matrix: Array
+    kept: Array
+    inverse: Array
+    residual: float
+    rounding: float
+
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
+
+
+class Space:
+    """``required`` marks the terms that every model holds.
+
+    A working column is shifted by other columns, so it stands for its term only beside those.
+    Mostly they belong to its prerequisites. The other terms that shift some column are
+    ``anchors``, such as a in ``0 + a + x``. While one is out, those columns are taken unshifted.
+    """
+
+    def __init__(self, model: Model, keep: Any) -> None:
+        layout, factor = model.design.layout, model.factor
+        self.model, self.terms = model, layout.terms
+        self.needs = hierarchy.prerequisites(layout)
+        self.required = hierarchy.with_prerequisites(self.needs, hierarchy.read_keep(layout, keep))
+        self.widths = np.array([len(term.columns) for term in self.terms], dtype=np.intp)
+        self.owners = np.repeat(np.arange(len(self.terms)), self.widths)
+        self._leaning: dict[int, Array] = {}
+        for parent, loadings in zip(self.owners[factor.basis.parents], factor.basis.loadings):
+            assured = np.append(self.needs[self.owners, parent] | (self.owners == parent), False)
+            if not self.required[parent] and (leaning := (loadings != 0) & ~assured).any():
+                self._leaning[int(parent)] = self._leaning.get(parent, False) | leaning
+        self.anchors = list(self._leaning)
+        self._columns: dict[tuple[int, ...], Columns] = {}
+
+    def names(self, terms: Array) -> tuple[str, ...]:
+        """Without the intercept."""
+        return tuple(t.name for t, inside in zip(self.terms, terms) if inside and t.variables)
+
+    def may_enter(self, terms: Array) -> Array:
+        return np.flatnonzero(~terms & ~(self.needs & ~terms).any(axis=1))
+
+    def may_leave(self, terms: Array) -> Array:
+        return np.flatnonzero(terms & ~self.required & ~self.needs[terms].any(axis=0))
+
+    def columns(self, terms: Array) -> Columns:
+        """The columns as they serve any model with the same anchors as this one."""
+        absent = tuple(anchor for anchor in self.anchors if not terms[anchor])
+        if absent not in self._columns:
+            factor = self.model.factor
+            matrix = factor.matrix[:, :-1]
+            for anchor in absent:
+                matrix = np.where(self._leaning[anchor], factor.original, matrix)
+            lengths = norms(matrix)
+            scales = power_of_two(lengths)
+            self._columns[absent] = Columns(
+                np.asfortranarray(matrix / scales),
+                lengths / scales,
+                norms(factor.original) / scales,
+                float(scales[-1]),
+            )
+        return self._columns[absent]
+
+    def solve(self, terms: Array, others: Array | None = None) -> Trial:
+        """Factorise afresh, into echelon form. The columns ``others`` are carried along.
+
+        The columns stand in the formula's order, so the rank is decided as a fit would decide it.
+        """
+        columns, inside = self.columns(terms), np.flatnonzero(terms[self.owners])
+        others = inside[:0] if others is None else others
+        order = np.concatenate([inside, others, [-1]])
+        triangle = triangularise(columns.matrix[:, order], overwrite=True)
+        matrix, kept, inverse = echelon(triangle, len(inside), columns.unshifted[inside])
+        effects, rest = matrix[: len(kept), -1], matrix[len(kept) :, -1]
+        arithmetic = columns.lengths[-1] + columns.lengths[inside[kept]] @ np.abs(inverse @ effects)
+        rounding = float(EPS * (_ROUNDINGS * arithmetic + columns.unshifted[-1])) * columns.unit
+        residual = float(np.sqrt(rest @ rest)) * columns.unit
+        if residual <= rounding or len(kept) >= self.model.totals.nobs:
+            residual = 0.0
+        return Trial(terms, columns, inside, others, matrix, kept, inverse, residual, rounding)
+
+
+def toggled(terms: Array, term: int) -> Array:
+    """The set with one term put in or taken out."""
+    changed = terms.copy()
+    changed[term] = not changed[term]
+    return changed
