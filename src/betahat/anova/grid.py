@@ -55,11 +55,11 @@ def cell_index(design: Design, names: Names) -> "pd.Index[Any]":
         raise LimitError(
             f"{', '.join(names)} cross in {cells:,} cells; the limit is {limits.GRID_CELLS:,}."
         )
-    levels: list[pd.Index[Any]] = [
+    levels: list[Any] = [
         pd.Index(list(design.levels(name)), name=name, tupleize_cols=False) for name in names
     ]
     if len(names) == 1:
-        return levels[0]
+        return pd.Index(levels[0])
     codes = np.indices([len(level) for level in levels]).reshape(len(names), -1)
     return pd.MultiIndex(levels, codes.tolist(), names=list(names))
 

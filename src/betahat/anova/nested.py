@@ -99,10 +99,8 @@ def _require_same_rows(small: Model, large: Model, pair: str) -> Array | slice:
             f"{pair} have different responses, so their sums of squares cannot be compared."
         )
     for name in ("weights", "counts", "whitener"):
-        mine, theirs = (
-            np.asarray(1.0 if (values := getattr(rows, name)) is None else values)
-            for rows in (one, other)
-        )
+        both = (getattr(rows, name) for rows in (one, other))
+        mine, theirs = (np.asarray(1.0 if values is None else values) for values in both)
         if np.ndim(mine) + np.ndim(theirs) == 3 or not np.allclose(
             mine[order] if np.ndim(mine) else mine, theirs, rtol=1e-12, atol=0
         ):

@@ -78,9 +78,10 @@ def compare_pairs(
 ) -> pd.DataFrame:
     """The table of one family, from the estimate and standard error of each pair's difference."""
     first, second = pairs_of(len(labels))
-    statistics, known = ratio(values, errors), ~np.isnan(values)
+    statistics = ratio(values, errors)
+    # As in emmeans, pairs that cannot be estimated still count towards the family.
     count = max(len(labels), 2)
-    tests = max(int(known.sum()), 1)
+    tests = max(len(values), 1)
     p_values = distributions.t_p_value(statistics, df)
     critical: Array | float = distributions.t_quantile(
         alpha / 2 / (1 if adjust == "none" else tests), df

@@ -73,7 +73,8 @@ def as_array(values: Any) -> Any:
     if isinstance(values, list | tuple | range):
         if len(values) and isinstance(values[0], list | np.ndarray):
             return np.array(values, dtype=object)
-        return as_array(pd.Series(values, dtype=None if len(values) else float))
+        gaps = not len(values) or any(value is None for value in values)  # integers stay integers
+        return as_array(pd.Series(values, dtype=object if gaps else None))
     return np.asarray(values)
 
 

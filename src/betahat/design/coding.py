@@ -53,6 +53,9 @@ class _StandIn:
     def name(self) -> str:
         return self.outline.name
 
+    def __repr__(self) -> str:
+        return self.outline.name
+
     def memorize_passes_needed(self, state: Any, environment: Any) -> int:
         return 0
 
@@ -78,7 +81,7 @@ def _lay_out(terms: Terms, outlines: tuple[Outline, ...]) -> Layout:
         ValueError,
     ) as error:
         chosen = [
-            f"{o.name} with levels {listing(o.levels or ())}"
+            f"{o.name}, which has {len(o.levels or ())} levels here ({listing(o.levels or ())})"
             for o in outlines
             if o.contrast is not None
         ]
@@ -112,12 +115,8 @@ def _subterm(info: Any, start: int) -> Subterm:
             coding, products = np.tile(coding, (width, 1)), products * width
             continue
         matrix = np.asarray(info.contrast_matrices[stand_in].matrix, dtype=float)
-        if len(matrix) != len(levels) or not np.isfinite(matrix).all():
-            raise FormulaError(
-                f"The contrast of {name} needs a row of finite numbers for each of the "
-                f"{len(levels)} levels in the rows used ({listing(levels)}); it has "
-                f"{len(matrix)} rows."
-            )
+        if not np.isfinite(matrix).all():
+            raise FormulaError(f"The contrast of {name} must hold finite numbers.")
         factors.append(name)
         sizes.append(len(levels))
         full += [name] * (matrix.shape[1] >= len(levels))

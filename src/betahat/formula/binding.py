@@ -27,7 +27,7 @@ from betahat.formula.expression import (
     value_name,
 )
 from betahat.formula.parse import Formula
-from betahat.formula.recipe import Recipe, Step
+from betahat.formula.recipe import Recipe, Step, step_name
 
 _UNDEFINED = object()
 
@@ -221,7 +221,7 @@ class _Steps(ast.NodeTransformer):
         if step is None:
             return self.generic_visit(node)
         self.steps.append(step)
-        return ast.Call(ast.Name("Q"), [ast.Constant(f"#{len(self.steps) - 1}")], [])
+        return ast.Call(ast.Name("Q"), [ast.Constant(step_name(len(self.steps) - 1))], [])
 
 
 class _Quoted(ast.NodeTransformer):

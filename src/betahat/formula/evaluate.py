@@ -57,7 +57,7 @@ def evaluate(recipe: Recipe, frame: Frame, rows: Array | None = None) -> Column:
         if recipe.as_factor:
             return _as_factor(frame.raw(recipe.column), recipe.name, recipe.contrast, recipe.levels)
         return frame.column(recipe.column)
-    results = {f"#{i}": _apply(step, recipe, frame, rows) for i, step in enumerate(recipe.steps)}
+    results = {name: _apply(step, recipe, frame, rows) for name, step in zip(recipe.step_names, recipe.steps)}
     with explained(recipe.name):
         value = attempt(recipe, frame, results)
     contrast, levels, as_factor = recipe.contrast, recipe.levels, recipe.as_factor
@@ -169,7 +169,7 @@ def reads_other_rows(recipe: Recipe, frame: Frame, whole: Column | None) -> bool
     """
     if recipe.pointwise:
         return False
-    names = {*recipe.columns, *(f"#{i}" for i in range(len(recipe.steps)))}
+    names = {*recipe.columns, *recipe.step_names}
     if any(_summarises(node, names) for node in ast.walk(recipe.expression.tree)):
         return True
     if whole is None or frame.size < 2:

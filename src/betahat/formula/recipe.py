@@ -11,6 +11,10 @@ from betahat.formula import functions, safety
 from betahat.formula.expression import Expression, analyse
 
 
+def step_name(place: int) -> str:
+    return f"<result of step {place}>"
+
+
 class Absent:
     """Stands for an object of the caller's that could not be saved."""
 
@@ -32,7 +36,7 @@ class Step:
 class Recipe:
     """``source`` reads ``columns``, the caller's ``values`` and ``callables``, and ``steps``.
 
-    The result of the i-th step is the value named ``#i``.
+    It knows the steps' results by the names that `step_name` gives.
     """
 
     name: str
@@ -64,6 +68,10 @@ class Recipe:
             and all(name in functions.BUILT_IN for name in found.functions)
             and found.numpy_names <= functions.NUMPY_FUNCTIONS | functions.NUMPY_CONSTANTS
         )
+
+    @property
+    def step_names(self) -> list[str]:
+        return [step_name(place) for place in range(len(self.steps))]
 
     def walk(self) -> Iterator["Recipe"]:
         """This recipe and those of its steps' arguments, innermost first."""

@@ -54,7 +54,8 @@ class Respelled:
         return f"{self.prefix}dot"
 
     def stand_in(self, column: str) -> str:
-        if column.isascii() and column.isidentifier() and not _is_reserved(column):
+        plain = column.isascii() and column.isidentifier() and self.prefix not in column
+        if plain and not _is_reserved(column):
             return column
         if column not in self.columns:
             self.columns.append(column)

@@ -142,7 +142,7 @@ def restore_recipe(state: State, reading: Reading) -> Recipe:
 
 def _require_safe(recipe: Recipe) -> None:
     found = recipe.expression
-    known = {*recipe.columns, *(f"#{i}" for i in range(len(recipe.steps)))}
+    known = {*recipe.columns, *recipe.step_names}
     known |= {name for name, value in recipe.values.items() if value is not Absent}
     own = [*recipe.callables, *(step.function for step in recipe.steps if step.learner is not None)]
     try:

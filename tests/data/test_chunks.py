@@ -1,0 +1,318 @@
+import io
+import os
+import pickle
+import threading
+from pathlib import Path
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import patsy
+import polars as pl
+import pyarrow.dataset as ds
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
+
+import betahat as bh
+from support import SOLVERS, close, load, quiet, same_fit
+
+TRIAL = load("trial")
+FORMULAS = [
+    "y ~ x + z",
+    "y ~ x * a + C(k) + offset(v)",
+    "y ~ 0 + poly(x, 3) + standardize(z) + I(u > 300)",
+    "y ~ bs(x, df=5) + cr(center(z), df=3, constraints='center') + c",
+    "y ~ a / plot + u + k + twin + C(center(x) > 0)",
+]
+
+
+class Chunks:
+    """A source that counts how often it is read."""
+
+    def __init__(self, data, size=25):
+        self.data, self.size, self.passes = data, size, 0
+
+    def __call__(self):
+        self.passes += 1
+        return (
+            self.data[start : start + self.size] for start in range(0, len(self.data), self.size)
+        )
+
+
+@given(
+    st.sampled_from(FORMULAS),
+    st.sampled_from(["x", "a", "k", "y"]),
+    st.lists(st.integers(0, 120), max_size=6),
+    st.sampled_from(SOLVERS),
+    st.sampled_from([{}, {"weights": "w", "freq_weights": "n"}]),
+)
+def test_any_split_equals_the_whole(formula, order, cuts, solver, options):
+    data = TRIAL.sort_values(order).assign(x=lambda d: d.x.mask(d.u < 130))
+    edges = [0, *sorted(cuts), 120]
+    with quiet():
+        want = bh.ols(formula, data, **options)
+        got = bh.ols(
+            formula, lambda: (data[i:j] for i, j in zip(edges, edges[1:])), solver=solver, **options
+        )
+    same_fit(got, want)
+    assert got.n_dropped == want.n_dropped
+    close(got.predict(data), want.predict(data))
+
+
+@pytest.mark.parametrize(
+    ("right", "order", "passes"),
+    [
+        ("x + log(z)", "y", 1),
+        ("a + x", "u", 1),
+        ("a + x", "a", 2),
+        ("center(x) + bs(z, df=4) + a", "a", 2),
+        ("center(poly(x, 2))", "y", 3),
+    ],
+)
+def test_passes(right, order, passes):
+    source = Chunks(TRIAL.sort_values(order))
+    bh.ols(f"y ~ {right}", source)
+    assert source.passes == passes
+
+
+def test_tables_need_no_further_pass(tmp_path):
+    source = Chunks(TRIAL)
+    got, want = (bh.ols("y ~ a + c + log(z) + x", data) for data in (source, TRIAL))
+    for table in (
+        lambda fit: fit.summary(),
+        lambda fit: fit.anova(3),
+        lambda fit: fit.pairwise("a"),
+        lambda fit: fit.marginal_means("a"),
+        lambda fit: fit.restrict("x = 1").summary(),
+        lambda fit: fit.vif(),
+        lambda fit: bh.stepwise(fit).summary(),
+    ):
+        close(table(got).to_frame(), table(want).to_frame())
+        assert str(table(got))
+    got.save(tmp_path / "fit.json")
+    assert source.passes == 1
+    close(got.robust("HC3").bse, want.robust("HC3").bse)
+    close(*(fit.robust("cluster", groups="firm").bse for fit in (got, want)))
+    assert source.passes == 3
+    close(*(fit.restrict("x = 1").robust().restriction_test.statistic for fit in (got, want)))
+    close(got.cell_means().to_frame(), want.cell_means().to_frame())
+    same_fit(got.update(". ~ . + b"), want.update(". ~ . + b"))
+    for call in (
+        lambda: got.resid,
+        lambda: got.durbin_watson,
+        got.predict,
+        got.influence,
+        lambda: got.robust("HAC", maxlags=1),
+    ):
+        with pytest.raises(bh.ModelError, match="every row in memory"):
+            call()
+
+
+def test_csv_chunks_whose_dtypes_drift():
+    data = TRIAL.astype({"k": "Int64", "u": "Int64"})
+    data.loc[:29, "a"], data.loc[60:89, "x"], data.loc[100, ["k", "u"]] = None, np.nan, None
+    data.loc[118:, "b"] = "b0"
+    text, formula = data.to_csv(index=False), "y ~ a + b + C(k) + x + u"
+    got, want = (
+        bh.ols(formula, lambda: pd.read_csv(io.StringIO(text), chunksize=5)),
+        bh.ols(formula, pd.read_csv(io.StringIO(text))),
+    )
+    same_fit(got, want)
+    assert got.n_dropped == want.n_dropped == 61
+
+
+def test_ill_conditioned_chunks_are_as_accurate_as_householder():
+    x = np.linspace(1, 2, 60_000)
+    data = pd.DataFrame({f"x{k}": x**k for k in range(1, 8)}).assign(y=np.sin(40 * x))
+    best = bh.ols("y ~ .", data).params
+    errors = [
+        abs(bh.ols("y ~ .", d, solver=s).params / best - 1).max()
+        for d, s in ((Chunks(data, 7000), "auto"), (dd.from_pandas(data, 9), "auto"), (data, "qr"))
+    ]
+    assert max(errors[:2]) < max(10 * errors[2], 1e-9)
+
+
+def test_one_shot_iterators():
+    fit = bh.ols("y ~ x + z", Chunks(TRIAL)())
+    same_fit(fit, bh.ols("y ~ x + z", TRIAL))
+    declared = TRIAL.sort_values("a").astype({"a": "category"})
+    same_fit(bh.ols("y ~ a", Chunks(declared)()), bh.ols("y ~ a", TRIAL))
+    for call in (
+        fit.robust,
+        lambda: fit.update(". ~ x"),
+        lambda: bh.ols("y ~ a", Chunks(TRIAL)()),
+        lambda: bh.ols("y ~ center(x)", Chunks(TRIAL)()),
+    ):
+        with pytest.raises(bh.DataError, match="Pass a function"):
+            call()
+
+
+def demean(x):
+    return x - sum(x) / len(x)
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "I(x - x.mean())",
+        "I(x / np.std(x))",
+        "x.shift(1)",
+        "demean(x)",
+        "pd.cut(x, 3)",
+        "center(x.rank())",
+    ],
+)
+def test_expressions_that_differ_by_chunk_are_refused(right):
+    with pytest.raises(bh.FormulaError, match=r"center\(x\)"):
+        bh.ols(f"y ~ {right}", Chunks(TRIAL))
+
+
+class Shifted:
+    low = np.inf
+
+    def memorize_chunk(self, x):
+        self.low = min(self.low, x.min())
+
+    def memorize_finish(self):
+        pass
+
+    def transform(self, x):
+        return x - self.low
+
+
+def test_own_functions():
+    shifted = patsy.stateful_transform(Shifted)  # noqa: F841
+    formula = "y ~ shifted(x) + pd.cut(z, [0, 1, 2, 99]) + a.str.upper()"
+    same_fit(bh.ols(formula, Chunks(TRIAL)), bh.ols(formula, TRIAL))
+    with pytest.raises(bh.FormulaError, match="several workers"):
+        bh.ols(formula, dd.from_pandas(TRIAL, 2))
+
+
+@pytest.mark.parametrize(
+    "later",
+    [
+        TRIAL[1:],
+        TRIAL[:0],
+        TRIAL.assign(x=TRIAL.x + 1e-9),
+        TRIAL.assign(a=TRIAL.a.replace("a3", "a1")),
+        TRIAL.assign(y=TRIAL.y.to_numpy()[::-1]),
+    ],
+)
+def test_a_source_that_changes(later):
+    source = Chunks(TRIAL)
+    fit = bh.ols("y ~ x + a", source)
+    source.data = later
+    with pytest.raises(bh.DataError, match="changed between passes"):
+        fit.robust()
+
+
+@pytest.mark.parametrize(
+    ("chunks", "options", "message"),
+    [
+        ([], {}, "no chunks"),
+        ([TRIAL[:0]], {}, "no rows"),
+        ([TRIAL.assign(x=np.nan)] * 9, {}, "'x' lacks the most"),
+        ([TRIAL, TRIAL.assign(x="?")], {}, r"later chunk hold text \('\?'\) in 'x'"),
+        ([TRIAL, TRIAL[["y"]]], {}, "lack the column 'x'"),
+        ([TRIAL], {"weights": TRIAL.w}, "name of a column"),
+    ],
+)
+def test_bad_sources(chunks, options, message):
+    with pytest.raises(bh.DataError, match=message):
+        bh.ols("y ~ x", lambda: iter(chunks), **options)
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.parametrize("kind", ["arrow", "polars", "dask", "dask from files"])
+def test_other_sources(formula, kind, tmp_path):
+    TRIAL.assign(unreadable=[[1, 2]] * 120).to_parquet(tmp_path / "data", partition_cols=["a"])
+    source = {
+        "arrow": lambda: ds.dataset(tmp_path / "data", partitioning="hive"),
+        "polars": lambda: pl.scan_parquet(tmp_path / "data", hive_partitioning=True),
+        "dask": lambda: dd.from_pandas(TRIAL.sort_values("a", ignore_index=True), 11),
+        "dask from files": lambda: dd.read_parquet(tmp_path / "data"),
+    }[kind]()
+    with quiet():
+        got, want = (bh.ols(formula, data, weights="w") for data in (source, TRIAL))
+        same_fit(got, want)
+        close(
+            *(
+                fit.robust("cluster", groups="firm").bse
+                for fit in (pickle.loads(pickle.dumps(got)), want)
+            )
+        )
+
+
+def test_arrow_reads_only_the_columns_used(tmp_path, monkeypatch):
+    TRIAL.to_parquet(tmp_path / "data.parquet")
+    seen, apply = set(), bh.estimate.sample.ChunkReader.apply
+    monkeypatch.setattr(
+        bh.estimate.sample.ChunkReader,
+        "apply",
+        lambda self, function, frame: seen.update(frame.names) or apply(self, function, frame),
+    )
+    bh.ols("y ~ log(x)", ds.dataset(tmp_path), weights="w")
+    assert seen == {"y", "x", "w"}
+
+
+def test_progress(capsys):
+    for source in (Chunks(TRIAL), dd.from_pandas(TRIAL, 3)):
+        for progress, shown in ((None, False), (False, False), (True, True)):
+            bh.ols("y ~ x", source, progress=progress)
+            assert ("betahat" in capsys.readouterr().err) == shown
+
+
+def test_an_interrupt_leaves_nothing_running():
+    closed = []
+
+    def chunks():
+        try:
+            yield from Chunks(TRIAL)()
+        finally:
+            closed.append(True)
+
+    def interrupting(x):
+        if x.index[0] >= 50:
+            raise KeyboardInterrupt
+        return x
+
+    threads = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        bh.ols("y ~ interrupting(x)", chunks, progress=True)
+    assert closed == [True]
+    assert set(threading.enumerate()) <= threads
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
+    marker, data = str(tmp_path / "killed"), TRIAL
+
+    def partition(number):
+        if number == 7 and not Path(marker).exists():
+            Path(marker).touch()
+            os._exit(1)
+        return data[10 * number : 10 * number + 10]
+
+    source, formula = dd.from_map(partition, range(12), meta=TRIAL[:0]), FORMULAS[3]
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        dask.config.set({"temporary-directory": str(tmp_path)}),
+        LocalCluster(**options) as cluster,
+        Client(cluster),
+    ):
+        got = bh.ols(formula, source)
+        errors = bh.ols(formula, source, progress=True).robust().bse
+    assert Path(marker).exists()
+    same_fit(got, bh.ols(formula, TRIAL))
+    close(errors, bh.ols(formula, TRIAL).robust().bse)
