@@ -168,7 +168,10 @@ def _collinearity(model: Model) -> Finding:
         return _untested(test, "variance inflation has no meaning under restrictions")
     if not model.design.layout.predictors:
         return _untested(test, "the model has no predictors")
-    values = collinearity.inflation(Centred(model))["per_df"]
+    centred = Centred(model)
+    if set(centred.blurred) - {model.response}:
+        return _untested(test, "a column is too far from zero to be centred without an intercept")
+    values = collinearity.inflation(centred)["per_df"]
     aliased = [model.design.layout.names[column] for column in model.solution.aliased]
     if not aliased and np.isinf(values).any():
         return _untested(test, "the columns add up to a constant, so they cannot all be centred")

@@ -47,7 +47,7 @@ def vif(model: Model) -> Table:
     layout = model.design.layout
     if not layout.predictors:
         raise ModelError("Variance inflation needs a predictor, and this model has none.")
-    centred = Centred(model)
+    centred = Centred(model).require_digits(model.response)
     found = inflation(centred)
     found["tolerance"] = 1 / found["vif"]
     found["flag"] = [
@@ -87,7 +87,7 @@ def collinearity(model: Model, center: bool) -> Table:
     """Belsley's table: the singular values of the columns scaled to unit length."""
     model.require_unrestricted("The collinearity table")
     if center:
-        centred = Centred(model)
+        centred = Centred(model).require_digits(model.response)
         (kept, matrix, inverse), left_out = centred.square, centred.left_out
     else:
         (kept, matrix, inverse), left_out = uncentred(model), model.factor.aliased

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from betahat.arrays import Array, norm, norms
-from betahat.errors import listing
+from betahat.errors import ModelError, listing
 from betahat.estimate.model import Model
 from betahat.solvers.householder import triangularise
 from betahat.solvers.rank import echelon
 
 # Centring a column that the fit did not shift leaves rounding of about eps times its length.
-_CONSTANT = 1e-11
+_CONSTANT, _TOO_FAR = 1e-14, 1e-9
 
 
 class Square(NamedTuple):
@@ -33,7 +33,7 @@ class Centred:
     """The design's columns and then the response, less their weighted means.
 
     ``predictors`` are the places of all the design's columns but the intercept. A constant column
-    is exactly zero.
+    is exactly zero. ``blurred`` names the columns whose spread the factor has all but lost.
     """
 
     def __init__(self, model: Model) -> None:
@@ -41,13 +41,25 @@ class Centred:
         working = factor.centred(factor.matrix[:, :-1])
         working[:, norms(working) <= _CONSTANT * factor.lengths] = 0.0
         self.columns = factor.basis.inverse.after(working)
+        sizes = norms(factor.original)
         # These were shifted by a constant only, and undoing that could only add rounding.
         for own in [*(part.columns for part in layout.subterms if part.plain), slice(-1, None)]:
-            self.columns[:, own] = working[:, own]
+            self.columns[:, own], sizes[own] = working[:, own], factor.lengths[own]
         if not model.centred_length:
             self.columns[:, -1] = 0.0
         self.lengths = norms(self.columns)
+        spreads = norms(working) * (not layout.has_intercept)
+        blurred = np.flatnonzero((spreads > 0) & (spreads < _TOO_FAR * sizes))
+        self.blurred = [(*layout.names, model.response)[column] for column in blurred]
         self.predictors = np.arange(layout.has_intercept, factor.width)
+
+    def require_digits(self, *unused: str) -> "Centred":
+        if names := [name for name in self.blurred if name not in unused]:
+            raise ModelError(
+                f"The spread of {listing(names)} is too small beside its distance from zero to be "
+                "recovered from a model without an intercept. Add one, or subtract a typical value."
+            )
+        return self
 
     @property
     def means(self) -> Array:

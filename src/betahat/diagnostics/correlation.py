@@ -70,7 +70,7 @@ def _require_spreads(model: Model, what: str) -> None:
 def correlations(model: Model) -> Correlations:
     model.require_unrestricted("The correlation table")
     _require_spreads(model, "The correlation table")
-    centred, nobs, layout = Centred(model), model.totals.nobs, model.design.layout
+    centred, nobs, layout = Centred(model).require_digits(), model.totals.nobs, model.design.layout
     places = np.append(centred.predictors, -1)
     names = [*(layout.names[column] for column in centred.predictors), response_label(model)]
     lengths = centred.lengths[places]
@@ -117,7 +117,7 @@ def _partial(centred: Centred) -> Array:
 
 def standardized_params(model: Model) -> "pd.Series[float]":
     _require_spreads(model, "standardized_params")
-    centred = Centred(model)
+    centred = Centred(model).require_digits()
     if not centred.lengths[-1]:
         warn("The response is constant, so the standardized coefficients are NaN.")
     values = ratio(params_of(model) * centred.lengths[:-1], centred.lengths[-1])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from betahat.arrays import Array, norm, norms
 from betahat.diagnostics.columns import Centred, left_out_note, response_label, weights_note
-from betahat.errors import LimitError, ModelError
+from betahat.errors import LimitError, ModelError, plural
 from betahat.estimate.model import Model
 from betahat.report import numbers
 from betahat.report.document import Block, Grid, Line
@@ -210,4 +210,5 @@ def _grid(frame: pd.DataFrame) -> Grid:
 def _digits(error: float) -> str:
     if error < 10.0**-_FULL_DIGITS:
         return f"{_FULL_DIGITS} digits or more"
-    return f"only about {max(-math.log10(error), 0):.0f} digits, as the moments are ill-conditioned"
+    kept = plural(round(-math.log10(min(error, 1.0))), "digit")
+    return f"only about {kept}, as the moments are ill-conditioned"

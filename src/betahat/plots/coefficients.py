@@ -63,6 +63,10 @@ def intervals(model: Model, wanted: Names, alpha: float, ax: "Axes | None") -> "
     ]
     ax.set_yticks(places, texts)
     ax.set_ylim(len(frame) - 0.5, -0.5)
+    # Beside a coefficient in other units a small one looks like zero, so the values are written.
+    for place, value in enumerate(frame["estimate"]):
+        text = "" if math.isnan(value) else format_number(value, 3)
+        ax.text(1.02, place, text, transform=ax.get_yaxis_transform(), va="center", size="small")
     how = f"with {canvas.percent(alpha)} intervals" if model.df_resid else "without residual df"
     canvas.describe(ax, f"Coefficients, {how}", "Estimate", "")
     return figure

@@ -156,14 +156,16 @@ def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") 
             shade = colour if section.by else None
             marks.points(ax, section.numeric[name][members], observed[members], shade)
         inner, outer = quantile * errors, quantile * np.hypot(errors, _new_error(model, rows))
-        band = ax.fill_between(grid, values - inner, values + inner, color=colour, alpha=0.2, lw=0)
+        ax.fill_between(grid, values - inner, values + inner, color=colour, alpha=0.2, lw=0)
         limits = np.column_stack([values - outer, values + outer])
-        edge = ax.plot(grid, limits, color=colour, linewidth=1, linestyle=":")[0]
+        ax.plot(grid, limits, color=colour, linewidth=1, linestyle=":")
         handles += ax.plot(grid, values, **style)
     texts = [canvas.plain(levels[number], 24) if section.by else "Fit" for number in drawn]
     if model.df_resid:
         weighted = "\nat the mean weight" * (model.totals.weighting != "none")
-        handles += [band, edge]
+        key = canvas.GUIDE if section.by else canvas.TREND
+        handles += ax.fill([], [], color=key, alpha=0.2, lw=0)
+        handles += ax.plot([], [], color=key, linewidth=1, linestyle=":")
         texts += [f"{canvas.percent(alpha)} {kind}" for kind in ("confidence", "prediction")]
         texts[-1] += weighted
     canvas.legend(ax, handles, texts, canvas.plain(":".join(section.by), 24))

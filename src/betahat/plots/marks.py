@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 MOST_POINTS = 3_000
 _GRID = (200, 140)
 _TREND_BINS = 200
+_LINE = 10
 
 
 def unit_range(values: Array) -> Array:
@@ -43,7 +44,7 @@ def points(ax: "Axes", x: Array, y: Array, colour: str | None = None) -> None:
     order = np.argsort(counts, kind="stable")[-np.count_nonzero(counts) :]
     x, y, depth = x[members[order]], y[members[order]], np.log(counts[order])
     if colour is None:
-        shades = canvas.pyplot().get_cmap("Blues")(0.45 + 0.55 * depth / max(depth[-1], 1.0))
+        shades = canvas.pyplot().get_cmap("Blues")(0.5 + 0.5 * depth / max(depth[-1], 1.0))
         ax.scatter(x, y, 9, color=shades, linewidths=0, rasterized=True)
     else:
         ax.scatter(x, y, 6, color=colour, alpha=0.5, linewidths=0, rasterized=True)
@@ -57,7 +58,8 @@ def trend(ax: "Axes", x: Array, y: Array, counts: Array | None) -> None:
         return
     unit = unit_range(x).round(9)  # fitted values of one cell differ by rounding
     sample = np.sort(unit[:: max(len(x) // 20_000, 1)])
-    bins = np.searchsorted(np.unique(sample[:: max(len(sample) // _TREND_BINS, 1)]), unit)
+    edges = np.unique(sample[:: max(len(sample) // _TREND_BINS, 1)])[1:]
+    bins = np.searchsorted(edges, unit, side="right")
     mass = np.bincount(bins, counts)
     at, heights = (
         np.bincount(bins, v if counts is None else v * counts)[mass > 0] / mass[mass > 0]
@@ -84,22 +86,26 @@ def label_rows(ax: "Axes", rows: Rows, x: Array, y: Array, scores: Array, count:
     places = largest(np.where(np.isfinite(x) & np.isfinite(y), scores, np.nan), count)
     names = rows.frame.index[places if rows.kept is None else rows.kept[places]]
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    taken: list[tuple[float, float]] = []
+    width, height = (length * 72 / ax.figure.dpi for length in ax.bbox.size)
+    taken: list[tuple[float, float, float]] = []
     for place, name in zip(places, names):
-        across, up = (x[place] - left) / (right - left), (y[place] - bottom) / (top - bottom)
+        # Places and lengths are in points, and estimates: the layout is not yet final.
+        text, across = canvas.plain(name, 24), (x[place] - left) / (right - left) * width
+        up, side = (y[place] - bottom) / (top - bottom) * height, -1 if across > 0.7 * width else 1
+        start, end = sorted([across, across + side * (12 + 6 * len(text))])
         # A label that would cover an earlier one moves a line towards the middle.
-        lines, step = 0, 1 if up < 0.5 else -1
-        while any(abs(across - a) < 0.15 and abs(up + 0.05 * lines - b) < 0.04 for a, b in taken):
-            lines += step
-        taken.append((across, up + 0.05 * lines))
-        side = -1 if across > 0.7 else 1
+        lift, step = 0, _LINE if up < height / 2 else -_LINE
+        while any(start < b and a < end and abs(up + lift - c) < _LINE for a, b, c in taken):
+            lift += step
+        taken.append((start, end, up + lift))
         ax.annotate(
-            canvas.plain(name, 24),
+            text,
             (x[place], y[place]),
-            (side * (10 if lines else 4), 10 * lines),
+            (side * (10 if lift else 4), lift),
             textcoords="offset points",
             ha="left" if side > 0 else "right",
             va="center",
             fontsize="small",
-            arrowprops={"arrowstyle": "-", "color": canvas.GUIDE, "lw": 0.6} if lines else None,
+            bbox={"boxstyle": "square,pad=0", "fc": ax.get_facecolor(), "lw": 0, "alpha": 0.6},
+            arrowprops={"arrowstyle": "-", "color": canvas.GUIDE, "lw": 0.6} if lift else None,
         )

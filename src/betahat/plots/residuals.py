@@ -108,7 +108,7 @@ class _Plots:
         marks.trend(ax, self.fitted, roots, self.rows.counts)
         ax.set_ylim(0, 1.08 * np.nanmax(roots))
         self._label(ax, self.fitted, roots, roots)
-        name = f"Root of absolute {self.scaled_name.lower()} residual"
+        name = f"Root of abs. {self.scaled_name.lower()} residual"
         canvas.describe(ax, self._title("Scale-location"), "Fitted values", name)
 
     def influence(self, ax: "Axes") -> None:
@@ -125,15 +125,16 @@ class _Plots:
             if heights[-1] < 0.95 * top:
                 for sign in (1, -1):
                     ax.plot(grid, sign * heights, color=canvas.TREND, lw=0.8, linestyle="--")
-                place = np.argmax(heights < max(0.9 * top, heights[-20]))
-                ax.text(
-                    grid[place],
-                    -heights[place],
-                    f" {format_number(level, 2)}",
+                # The contours meet at leverage 1, so their labels stay short of it.
+                place = np.searchsorted(grid, 0.8).clip(max=len(grid) - 1)
+                ax.annotate(
+                    format_number(level, 2),
+                    (grid[place], -heights[place]),
+                    (2, 0),
+                    textcoords="offset points",
                     color=canvas.TREND,
                     fontsize="x-small",
-                    va="top",
-                    clip_on=True,
+                    va="center",
                 )
         ax.set(xlim=(0, right), ylim=(-top, top))
         ax.locator_params(axis="x", nbins=5)
