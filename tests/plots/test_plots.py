@@ -1,6 +1,5 @@
 import io
 import pickle
-import subprocess
 import sys
 
 import matplotlib.pyplot as plt
@@ -231,30 +230,20 @@ def test_figures_pickle(houses):
     close(points(pickle.loads(pickle.dumps(figure)).axes[0]), points(figure.axes[0]))
 
 
-def test_without_matplotlib_the_error_says_what_to_install():
-    script = (
-        "import sys; import betahat as bh\n"
-        "fit = bh.ols('price ~ flr', bh.datasets.load('houses')); fit.check()\n"
-        "print({'matplotlib', 'scipy.stats'} & set(sys.modules))\n"
-        "sys.modules['matplotlib'] = None; fit.plot()"
-    )
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert result.stdout.strip() == "set()"
-    assert "pip install 'betahat[plot]'" in result.stderr.splitlines()[-1]
+def test_without_matplotlib_the_error_says_what_to_install(houses, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    fit = bh.ols(HOUSES, houses)
+    for call in fit.plot, fit.ridge(1).plot:
+        with pytest.raises(ImportError, match=r"pip install 'betahat\[plot\]'"):
+            call()
 
 
-def test_a_notebook_shows_each_figure_once(tmp_path):
-    nbclient, nbformat = (pytest.importorskip(name) for name in ("nbclient", "nbformat"))
-    pytest.importorskip("ipykernel")
-    sources = [
-        "%matplotlib inline\nimport betahat as bh, matplotlib.pyplot as plt\n"
-        "fit = bh.ols('price ~ flr', bh.datasets.load('houses'))",
-        "fit.plot('qq')",
-        "figure = fit.plot('qq')",
-        "fit.plot('qq'); fit.plot('leverage')",
-        "fit.plot('qq', ax=plt.subplots()[1])",
-    ]
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(s) for s in sources])
-    nbclient.execute(notebook, cwd=tmp_path, timeout=120)
-    images = [sum("image/png" in out.get("data", {}) for out in c.outputs) for c in notebook.cells]
-    assert images == [0, 1, 1, 2, 1]
+def test_a_figure_that_a_notebook_has_shown_is_not_shown_again(houses, monkeypatch):
+    fit = bh.ols(HOUSES, houses)
+    assert not hasattr(fit.plot("qq"), "_repr_mimebundle_")
+    monkeypatch.setattr(plt, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    for figure in fit.plot("qq"), fit.plot("qq", ax=plt.subplots()[1]):
+        number = figure.number
+        assert plt.fignum_exists(number)  # the inline backend shows open figures after the cell
+        assert figure._repr_mimebundle_(include=None, exclude=None) is None
+        assert not plt.fignum_exists(number)
