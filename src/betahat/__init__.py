@@ -17,8 +17,10 @@ from betahat.calls.comparing import (
     model_table,
     welch_anova,
 )
+from betahat.calls.explaining import partial_corr, worksheet
 from betahat.calls.fitting import _unpickle as _unpickle
 from betahat.calls.fitting import aov, gls, load, ols, ols_many
+from betahat.calls.selecting import best_subsets, stepwise
 from betahat.errors import (
     BetahatError,
     BetahatWarning,
@@ -48,6 +50,7 @@ __all__ = [
     "Table",
     "anova_lm",
     "aov",
+    "best_subsets",
     "compare",
     "datasets",
     "games_howell",
@@ -57,6 +60,9 @@ __all__ = [
     "model_table",
     "ols",
     "ols_many",
+    "partial_corr",
     "register_solver",
+    "stepwise",
     "welch_anova",
+    "worksheet",
 ]

@@ -247,3 +247,8 @@ def test_a_figure_that_a_notebook_has_shown_is_not_shown_again(houses, monkeypat
         assert plt.fignum_exists(number)  # the inline backend shows open figures after the cell
         assert figure._repr_mimebundle_(include=None, exclude=None) is None
         assert not plt.fignum_exists(number)
+
+
+def test_best_subsets_plot_their_cp(houses):
+    table = bh.best_subsets(bh.ols(HOUSES, houses))
+    close([line.get_ydata() for line in table.plot().axes[0].lines[:2]], [table["cp"], range(2, 7)])

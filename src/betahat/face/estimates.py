@@ -17,7 +17,7 @@ class Estimates:
         self._model = model
 
     def _by_coefficient(self, values: Array) -> "pd.Series[float]":
-        return pd.Series(values.copy(), self._model.design.layout.index(), copy=False)
+        return pd.Series(values, self._model.design.layout.index(), copy=False)
 
     @property
     def formula(self) -> str:
@@ -42,7 +42,7 @@ class Estimates:
     @property
     def bse(self) -> "pd.Series[float]":
         """The coefficients' standard errors."""
-        return self._by_coefficient(self._model.std_errors)
+        return self._by_coefficient(self._model.std_errors.copy())
 
     @property
     def tvalues(self) -> "pd.Series[float]":

@@ -11,6 +11,7 @@ from betahat.estimate.update import update
 from betahat.face.anova import AnovaMethods
 from betahat.face.diagnostics import DiagnosticMethods
 from betahat.face.ridge import Ridge
+from betahat.face.selection import SelectionMethods
 from betahat.inference import hypotheses, restrict, robust
 from betahat.inference.equations import read_equations
 from betahat.report.table import Table
@@ -18,7 +19,7 @@ from betahat.storage import files
 from betahat.storage.pickling import reduce_model
 
 
-class Fit(AnovaMethods, DiagnosticMethods):
+class Fit(AnovaMethods, DiagnosticMethods, SelectionMethods):
     """A fitted linear model, from `ols`, `aov`, `gls` or `load`. It never changes."""
 
     def update(self, formula: str, data: Any = None) -> "Fit":

@@ -1,11 +1,18 @@
 """The result of `best_subsets`."""
 
+from typing import TYPE_CHECKING
+
 from betahat.face.fit import Fit, model_of
+from betahat.plots.selection import cp_plot
 from betahat.report import numbers
 from betahat.report.document import Line
 from betahat.report.table import Look, Table, notes
 from betahat.selection.chosen import chosen_model
 from betahat.selection.subsets import BestSubsets, best_row
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _HEADINGS = {
     "rsquared": "R-sq", "rsquared_adj": "Adj R-sq", "cp": "Cp", "aic": "AIC", "bic": "BIC",
@@ -48,3 +55,16 @@ class SubsetsTable(Table):
         model = model_of(self._fit)
         row = best_row(model, self._found, criterion)
         return Fit(chosen_model(model, self._found.sets[row]))
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw Mallows' Cp by subset size. This needs Matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return cp_plot(self._frame, ax, coefficients=self._found.ranks)
