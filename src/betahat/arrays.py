@@ -1,5 +1,6 @@
 """Array types and small helpers that every layer shares."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,10 +9,13 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
+_FEW = 200
 
 
 def norms(matrix: Array, axis: int = 0) -> Array:
     """Euclidean norms along an axis, also where the squares overflow or underflow."""
+    if matrix.size <= _FEW:
+        return np.asarray(np.hypot.reduce(matrix, axis=axis, initial=0.0))
     squares = np.einsum("ij,ij->j" if axis == 0 else "ij,ij->i", matrix, matrix)
     result: Array = np.sqrt(squares)
     if result.size and not 1e-140 < result.min() <= result.max() < 1e140:
@@ -22,7 +26,7 @@ def norms(matrix: Array, axis: int = 0) -> Array:
 
 
 def norm(vector: Array) -> float:
-    return float(norms(vector[:, None])[0])
+    return math.hypot(*vector.tolist()) if len(vector) <= _FEW else float(norms(vector[:, None])[0])
 
 
 def nonzero(sizes: Array) -> Array:

@@ -39,10 +39,7 @@ class BetahatWarning(UserWarning):
 def caller() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and how many frames up it is."""
     frame, depth = sys._getframe(1), 0
-    while frame.f_back is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") == "functools"
-    ):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import close, load, same_fit
 
 import betahat as bh
-from support import close, load, same_fit
 
 TRIAL = load("trial")
 NUMBER_TYPES = [
@@ -63,10 +63,13 @@ def test_dtypes(number, text, gap):
 )
 def test_other_tables(convert):
     data = TRIAL.assign(
-        day=pd.to_datetime(TRIAL.u, unit="D", utc=True), k=TRIAL.k.astype("Int8").mask(TRIAL.index == 2),
-        flag=(TRIAL.z > 1).astype("boolean").mask(TRIAL.index == 5), a=TRIAL.a.mask(TRIAL.index == 7),
-        v=TRIAL.v.map(lambda v: Decimal(f"{v:.3f}")), b=TRIAL.b.astype("category"),
-    )  # fmt: skip
+        day=pd.to_datetime(TRIAL.u, unit="D", utc=True),
+        k=TRIAL.k.astype("Int8").mask(TRIAL.index == 2),
+        flag=(TRIAL.z > 1).astype("boolean").mask(TRIAL.index == 5),
+        a=TRIAL.a.mask(TRIAL.index == 7),
+        v=TRIAL.v.map(lambda v: Decimal(f"{v:.3f}")),
+        b=TRIAL.b.astype("category"),
+    )
     formula = "y ~ x + a + b + C(k) + flag + day + v"
     fit = bh.ols(formula, convert(data), weights="w")
     same_fit(fit, bh.ols(formula, data, weights="w"))
@@ -125,8 +128,10 @@ def test_dates_are_days(trial, convert):
 
 def test_parts_of_dates(trial):
     data = trial.assign(t=pd.to_datetime(trial.u, unit="D"))
-    close(bh.ols("y ~ C(t.dt.quarter) + I(t > '1970-06-01')", data).params,
-          bh.ols("y ~ C(q) + late", data.assign(q=data.t.dt.quarter, late=data.u > 151)).params)  # fmt: skip
+    close(
+        bh.ols("y ~ C(t.dt.quarter) + I(t > '1970-06-01')", data).params,
+        bh.ols("y ~ C(q) + late", data.assign(q=data.t.dt.quarter, late=data.u > 151)).params,
+    )
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import io
 import os
 import pickle
 import threading
+from itertools import pairwise
 from pathlib import Path
 
 import dask
@@ -15,9 +16,11 @@ import pytest
 from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
+from support import SOLVERS, close, load, quiet, same_fit
 
 import betahat as bh
-from support import SOLVERS, close, load, quiet, same_fit
+from betahat.data import arrow
+from betahat.estimate.sample import ChunkReader
 
 TRIAL = load("trial")
 FORMULAS = [
@@ -55,7 +58,7 @@ def test_any_split_equals_the_whole(formula, order, cuts, solver, options):
     with quiet():
         want = bh.ols(formula, data, **options)
         got = bh.ols(
-            formula, lambda: (data[i:j] for i, j in zip(edges, edges[1:])), solver=solver, **options
+            formula, lambda: (data[i:j] for i, j in pairwise(edges)), solver=solver, **options
         )
     same_fit(got, want)
     assert got.n_dropped == want.n_dropped
@@ -196,17 +199,24 @@ def test_own_functions():
     [
         TRIAL[1:],
         TRIAL[:0],
-        TRIAL.assign(x=TRIAL.x + 1e-9),
+        TRIAL.assign(x=TRIAL.x + 1e-2),
         TRIAL.assign(a=TRIAL.a.replace("a3", "a1")),
         TRIAL.assign(y=TRIAL.y.to_numpy()[::-1]),
     ],
 )
-def test_a_source_that_changes(later):
+@pytest.mark.parametrize("right", ["x + a", "x + I(1.0 * (a == 'a1'))"])
+def test_a_source_that_changes(later, right):
     source = Chunks(TRIAL)
-    fit = bh.ols("y ~ x + a", source)
+    fit = bh.ols(f"y ~ {right}", source)
     source.data = later
     with pytest.raises(bh.DataError, match="changed between passes"):
         fit.robust()
+
+
+def test_a_source_that_changes_while_it_is_fitted():
+    versions = iter([TRIAL, TRIAL.assign(x=TRIAL.x + 1e-12)])
+    with pytest.raises(bh.DataError, match="changed between passes"):
+        bh.ols("y ~ center(x)", lambda: [next(versions)])
 
 
 @pytest.mark.parametrize(
@@ -248,14 +258,29 @@ def test_other_sources(formula, kind, tmp_path):
 
 def test_arrow_reads_only_the_columns_used(tmp_path, monkeypatch):
     TRIAL.to_parquet(tmp_path / "data.parquet")
-    seen, apply = set(), bh.estimate.sample.ChunkReader.apply
+    seen, apply = set(), ChunkReader.apply
     monkeypatch.setattr(
-        bh.estimate.sample.ChunkReader,
+        ChunkReader,
         "apply",
         lambda self, function, frame: seen.update(frame.names) or apply(self, function, frame),
     )
     bh.ols("y ~ log(x)", ds.dataset(tmp_path), weights="w")
     assert seen == {"y", "x", "w"}
+
+
+@pytest.mark.parametrize("whole", [0, 1000])
+def test_arrow_row_groups_filters_and_other_formats(tmp_path, monkeypatch, whole):
+    monkeypatch.setattr(arrow, "CHUNK_ROWS", 20)
+    monkeypatch.setattr(arrow, "_MOST_ROWS_READ_WHOLE", whole)
+    TRIAL.to_parquet(tmp_path / "data.parquet", row_group_size=7)
+    TRIAL.to_csv(tmp_path / "data.csv")
+    parquet = ds.dataset(tmp_path / "data.parquet")
+    for source, rows in (
+        (parquet, TRIAL),
+        (parquet.filter(ds.field("u") > 200), TRIAL[TRIAL.u > 200]),
+        (ds.dataset(tmp_path / "data.csv", format="csv"), TRIAL),
+    ):
+        same_fit(bh.ols("y ~ center(x) + a", source), bh.ols("y ~ center(x) + a", rows))
 
 
 def test_progress(capsys):

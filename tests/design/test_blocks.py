@@ -8,11 +8,11 @@ import patsy
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import SOLVERS, close, load, quiet, same_fit
 
 import betahat as bh
 from betahat.design import blocks
 from betahat.estimate import reduction
-from support import SOLVERS, close, load, quiet, same_fit
 
 TRIAL = load("trial").assign(flag=lambda d: d.u > 300)
 KNOTS = [9, 11]
@@ -21,7 +21,8 @@ ATOMS = [
     "a", "c", "flag", "C(k)", "C(b, Sum)", "C(b, Treatment(reference='b3'))", "C(k, Poly)",
     "C(a, Helmert)", "C(a, Diff)", "C(c, levels=['c2', 'c1'])", "C(a, CUSTOM)", "x", "Q('z')",
     "center(u)", "standardize(z, ddof=1)", "np.log(center(x) + 20)", "I(x > 10)", "twice(x)",
-    "bs(x, df=4)", "bs(x, knots=KNOTS, degree=2)", "cr(z, df=3)", "cc(x, df=3, constraints='center')",
+    "bs(x, df=4)", "bs(x, knots=KNOTS, degree=2)", "cr(z, df=3)",
+    "cc(x, df=3, constraints='center')",
     "te(cr(x, df=3), cc(z, df=2), constraints='center')", "C(u // 200)", "x.clip(8, 12)",
 ]  # fmt: skip
 

@@ -5,13 +5,15 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-
-import betahat as bh
 from support import close, quiet, same_fit
 
+import betahat as bh
+
 ODD_NAMES = [
-    "dose (mg)", "Sepal.Length", "x.1", "dose..mg.", "größe", "τιμή", "가격", "µ", "e\u0301", "class",
-    "lambda", "in", "None", "C", "I", "Q", "log", "np", "center", "Sum", "inf", "a`b", "a\\", "it's",
+    "dose (mg)", "Sepal.Length", "x.1", "dose..mg.", "größe", "τιμή", "가격", "µ", "e\u0301",
+    "class",
+    "lambda", "in", "None", "C", "I", "Q", "log", "np", "center", "Sum", "inf", "a`b",
+    "a\\", "it's",
     "a + b", "a~b", "#0", "$x", "x\ny", "2020", "", "_column0_",
 ]  # fmt: skip
 
@@ -158,10 +160,14 @@ def test_two_thousand_columns():
 @pytest.mark.parametrize(
     "right",
     [
-        "open('never', 'w')", "__import__('os')", "x.mean()", "x.__class__", "np.load('f')", "np.random.rand(120)",
-        "secret", "I(x * secret)", "Q('secret')", "Q(secret)", "I(x[0])", "I(9**9**9)", "I(x + I(9)**I(9)**I(9))",
-        "I('a' * 10**12)", "I(a * 10**12)", "I([0] * 10**12)", "I(1 << 10**12)", "I(f'{x}')", "np.log(x, z)",
-        "exp(x, out=z)", "poly(x, 10**9)", "bs(x, df=10**9)", "I(lambda: 0)", "np", "C(a, np)", "I(*x)",
+        "open('never', 'w')", "__import__('os')", "x.mean()", "x.__class__", "np.load('f')",
+        "np.random.rand(120)",
+        "secret", "I(x * secret)", "Q('secret')", "Q(secret)", "I(x[0])", "I(9**9**9)",
+        "I(x + I(9)**I(9)**I(9))",
+        "I('a' * 10**12)", "I(a * 10**12)", "I([0] * 10**12)", "I(1 << 10**12)",
+        "I(f'{x}')", "np.log(x, z)",
+        "exp(x, out=z)", "poly(x, 10**9)", "bs(x, df=10**9)", "I(lambda: 0)", "np",
+        "C(a, np)", "I(*x)",
     ],
 )  # fmt: skip
 def test_untrusted_formulas_are_refused(trial, right):
@@ -199,7 +205,8 @@ used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 300_000_000,) * 2)
 for right in [
     "ID", "C(G) * C(Y)", "*".join(letters), f"({'+'.join(letters)})^26", ":".join(letters),
-    "a" + " + a" * 60_000, "(" * 500 + "a" + ")" * 500, "I(" + "G+" * 5000 + "G)", "a:" * 5000 + "a",
+    "a" + " + a" * 60_000, "(" * 500 + "a" + ")" * 500, "I(" + "G+" * 5000 + "G)",
+    "a:" * 5000 + "a",
 ]:
     try:
         bh.ols("Y ~ " + right, data)

@@ -59,7 +59,8 @@ def cell_index(design: Design, names: Names) -> "pd.Index[Any]":
         pd.Index(list(design.levels(name)), name=name, tupleize_cols=False) for name in names
     ]
     if len(names) == 1:
-        return pd.Index(levels[0])
+        only: pd.Index[Any] = levels[0]
+        return only
     codes = np.indices([len(level) for level in levels]).reshape(len(names), -1)
     return pd.MultiIndex(levels, codes.tolist(), names=list(names))
 

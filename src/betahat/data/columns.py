@@ -1,5 +1,6 @@
 """One column of any dtype, as float64 numbers or as integer codes with levels."""
 
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -50,8 +51,13 @@ class Column(NamedTuple):
 
 
 def all_finite(values: Array) -> bool:
-    # One BLAS pass, and no mask, settles the usual case.
-    return bool(np.vdot(values, values) < np.inf or np.isfinite(values).all())
+    # One pass, and no mask, settles the usual case. BLAS would wake its threads for a long column.
+    total = (
+        np.vdot(values, values)
+        if values.size <= 8192
+        else np.einsum(values, range(values.ndim), [])
+    )
+    return math.isfinite(total) or bool(np.isfinite(values).all())
 
 
 def by_row(mask: Array) -> Array:

@@ -22,8 +22,6 @@ class Fingerprint(NamedTuple):
             column = frame.column(name)
             if column.levels is None:
                 total = int(column.values.view(np.uint64).sum())
-                if (missing := column.missing()) is not None:  # NaN has many bit patterns
-                    total -= int(column.values[missing].view(np.uint64).sum())
             else:
                 counts = np.bincount(column.values + np.intp(1))[1:].tolist()
                 total = sum(

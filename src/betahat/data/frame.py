@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from betahat.arrays import Array
 from betahat.data import foreign
 from betahat.data.columns import Column, as_array, read_column
 from betahat.errors import DataError, listing
+from betahat.lazy import lazy
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _CELLS_WORTH_COPYING = 10_000_000
@@ -37,11 +37,11 @@ class Frame:
     def __contains__(self, name: str) -> bool:
         return name in self._positions
 
-    @cached_property
+    @lazy
     def index(self) -> "pd.Index[Any]":
         return pd.RangeIndex(self.size) if self._index is None else self._index
 
-    @cached_property
+    @lazy
     def duplicates(self) -> set[str]:
         return {name for name, count in Counter(self.names).items() if count > 1}
 
@@ -102,7 +102,7 @@ def read_frame(data: Any) -> Frame:
     if isinstance(data, Frame):
         return data
     if isinstance(data, pd.DataFrame):
-        return _from_pandas(data.copy(deep=False))
+        return _from_pandas(data)
     if isinstance(data, pd.Series):
         data = data.to_dict()
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -134,14 +134,21 @@ def snapshot(frame: Frame, data: Any, used: Callable[[], Collection[str]]) -> Fr
     )
 
 
-def _from_pandas(data: pd.DataFrame) -> Frame:
+def _from_pandas(given: pd.DataFrame) -> Frame:
+    names, data = list(map(column_name, _labels(given.columns))), given.copy(deep=False)
     # Building a Series per column would double the time of a small fit.
     direct = getattr(type(data), "_get_column_array", None)
 
     def fetch(position: int) -> Any:
         return direct(data, position) if direct else as_array(data.iloc[:, position])
 
-    return Frame([column_name(c) for c in data.columns.tolist()], fetch, len(data), data.index)
+    return Frame(names, fetch, len(data), data.index)
+
+
+def _labels(columns: "pd.Index[Any]") -> list[Any]:
+    # For text that Arrow holds, asking Arrow is five times as fast.
+    held: Any = columns.array if getattr(columns.dtype, "storage", None) == "pyarrow" else None
+    return list(columns.tolist() if held is None else held.__arrow_array__().to_pylist())
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> Frame:

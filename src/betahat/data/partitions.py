@@ -102,4 +102,5 @@ def _watch(root: Any, leaves: list[Any], advance: Callable[[float], object]) -> 
             advance(1)
         return futures[0].result()
     finally:
-        client.cancel(futures)
+        for future in futures:  # unlike cancel, this spares tasks that other work shares
+            future.release()

@@ -1,22 +1,23 @@
 """Data that come in chunks: iterators, Arrow datasets, Polars LazyFrames and Dask DataFrames."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
-from betahat.data import foreign
-from betahat.data.frame import Frame, read_frame
+from betahat.data import arrow, foreign
+from betahat.data.frame import Frame, frame_of, read_frame
 from betahat.data.partitions import DaskSource
 from betahat.data.progress import is_shown, progress_bar
 from betahat.errors import DataError
+from betahat.threads import map_in_threads
 
 T = TypeVar("T")
 
-_BATCH_ROWS = 262_144
 _MOST_HELD = 4
+_NO_ROWS = frame_of([], [], pd.RangeIndex(0))
 
 
 class Source(Protocol):
@@ -148,23 +149,27 @@ class _StreamSource:
         columns: list[str],
         progress: bool | None,
     ) -> T:
+        total, rows = function(_NO_ROWS), None
+        if is_shown(progress):
+            rows = self.total_rows()
+        results = self.results(function, merge, columns)
+        with closing(results), progress_bar(progress, "betahat", " rows", rows) as advance:
+            for result, size in results:
+                total = merge(total, result)
+                advance(size)
+        return total
+
+    def results(
+        self, function: Callable[[Frame], T], merge: Callable[[T, T], T], columns: list[str]
+    ) -> Generator[tuple[T, int], None, None]:
+        """One pass: results in order, each with the number of rows behind it."""
         if self._reading is not None and not self._reading.complete:
             self._finish()
         reading, self._reading = self._reading or _Reading(self.chunks(columns)), None
-        try:
-            with progress_bar(
-                progress, "betahat", " rows", self.total_rows() if is_shown(progress) else None
-            ) as advance:
-                total = function(read_frame(pd.DataFrame()))
-                while (
-                    frame := reading.held.popleft() if reading.held else reading.read()
-                ) is not None:
-                    total = merge(total, function(frame))
-                    advance(frame.size)
-                    del frame  # or two chunks would be in memory while the next is read
-                return total
-        finally:
-            reading.close()
+        with closing(reading):
+            while (frame := reading.held.popleft() if reading.held else reading.read()) is not None:
+                yield function(frame), frame.size
+                del frame  # or two chunks would be in memory while the next is read
 
 
 class _ListSource(_StreamSource):
@@ -194,24 +199,27 @@ class _ArrowSource(_StreamSource):
         return list(self.data.schema.names)
 
     def total_rows(self) -> int | None:
-        parquet = type(getattr(self.data, "format", None)).__name__ == "ParquetFileFormat"
-        return int(self.data.count_rows()) if parquet else None
+        return int(self.data.count_rows()) if arrow.is_parquet(self.data) else None
 
     def chunks(self, columns: list[str]) -> Iterable[Any]:
-        import pyarrow as pa
+        return arrow.tables(self.data, columns)
 
-        scanner = self.data.scanner(
-            columns=columns, batch_size=_BATCH_ROWS, batch_readahead=2, fragment_readahead=1
-        )
-        with scanner.to_reader() as reader:
-            small: list[Any] = []
-            for batch in reader:
-                small.append(batch)
-                if sum(map(len, small)) >= _BATCH_ROWS // 4 or len(small) >= 256:
-                    yield pa.Table.from_batches(small)
-                    small = []
-            if small:
-                yield pa.Table.from_batches(small)
+    def results(
+        self, function: Callable[[Frame], T], merge: Callable[[T, T], T], columns: list[str]
+    ) -> Generator[tuple[T, int], None, None]:
+        """Each thread reduces what it has just read, while that is still in its cache."""
+        if (stretches := arrow.stretches(self.data, columns)) is None:
+            yield from super().results(function, merge, columns)
+            return
+        self._finish()
+
+        def reduce_stretch(tables: Iterator[Any]) -> tuple[T, int]:
+            total, rows = function(_NO_ROWS), 0
+            for frame in map(read_frame, tables):
+                total, rows = merge(total, function(frame)), rows + frame.size
+            return total, rows
+
+        yield from map_in_threads(reduce_stretch, stretches)
 
 
 class _PolarsSource(_StreamSource):
@@ -223,4 +231,4 @@ class _PolarsSource(_StreamSource):
             raise DataError(
                 "Streaming a LazyFrame needs Polars 1.34 or later. Upgrade, or collect() it."
             )
-        yield from self.data.select(columns).collect_batches(chunk_size=_BATCH_ROWS)
+        yield from self.data.select(columns).collect_batches(chunk_size=arrow.CHUNK_ROWS)

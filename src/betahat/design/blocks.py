@@ -15,6 +15,7 @@ from betahat.design.rows import Rows
 from betahat.design.spec import Design, Subterm
 from betahat.solvers import doubled
 
+ALL = slice(None)
 _BLOCK_CELLS = 400_000
 
 
@@ -22,15 +23,18 @@ def block_rows(width: int) -> int:
     return min(max(_BLOCK_CELLS // max(width, 1) // 2048, 1), 8) * 2048
 
 
-def spans(size: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, size)) for start in range(0, size, step))
+def spans(size: int, step: int, stripe: slice = ALL) -> Iterator[slice]:
+    """Stretches of rows; ``stripe`` picks some of them, such as every fourth."""
+    return (slice(start, min(start + step, size)) for start in range(0, size, step)[stripe])
 
 
-def buffers(size: int, width: int, step: int | None = None) -> Iterator[tuple[slice, Array]]:
+def buffers(
+    size: int, width: int, step: int | None = None, stripe: slice = ALL
+) -> Iterator[tuple[slice, Array]]:
     """Stretches of rows, each with room for ``width`` columns, transposed."""
     step = step or block_rows(width)
     buffer = np.empty(min(size, step) * width)
-    for part in spans(size, step):
+    for part in spans(size, step, stripe):
         count = part.stop - part.start
         yield part, buffer[: count * width].reshape(width, count)
 
@@ -92,16 +96,20 @@ def whiten(rows: Rows, block: Array, part: slice) -> Array:
     return block
 
 
-def whitened_blocks(design: Design, rows: Rows, width: int) -> Iterator[tuple[slice, Array]]:
+def whitened_blocks(
+    design: Design, rows: Rows, width: int, stripe: slice = ALL
+) -> Iterator[tuple[slice, Array]]:
     """Blocks of the first ``width`` of all columns. A row stands once, whatever its count."""
-    for part, out in buffers(rows.size, width, None if rows.whitener is None else rows.size):
+    for part, out in buffers(
+        rows.size, width, None if rows.whitener is None else rows.size, stripe
+    ):
         fill(design, rows, part, out)
         yield part, whiten(rows, out.T, part)
 
 
-def weighted_blocks(design: Design, rows: Rows) -> Iterator[Array]:
+def weighted_blocks(design: Design, rows: Rows, stripe: slice = ALL) -> Iterator[Array]:
     """Blocks of all columns, such that plain least squares on them fits the model."""
-    for part, block in whitened_blocks(design, rows, full_width(design)):
+    for part, block in whitened_blocks(design, rows, full_width(design), stripe):
         if rows.counts is not None:
             block *= np.sqrt(rows.counts[part])[:, None]
         yield block

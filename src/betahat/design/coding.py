@@ -68,6 +68,8 @@ class _StandIn:
 def _lay_out(terms: Terms, outlines: tuple[Outline, ...]) -> Layout:
     by_name = {outline.name: outline for outline in outlines}
     _require_room(terms, by_name)
+    if all(outline.levels is None and outline.width == 1 for outline in outlines):
+        return _numeric_layout(terms)
     stand_ins = {name: _StandIn(outline) for name, outline in by_name.items()}
     listed = [patsy.Term([stand_ins[name] for name in term]) for term in terms]
     try:
@@ -102,6 +104,16 @@ def _lay_out(terms: Terms, outlines: tuple[Outline, ...]) -> Layout:
         laid.append(Term(variables, tuple(parts)))
     _require_columns(len(names), by_name)
     return Layout(tuple(laid), tuple(names))
+
+
+def _numeric_layout(terms: Terms) -> Layout:
+    """With only single numeric columns there is no coding to decide: a term is a column."""
+    product, coding = np.zeros(1, dtype=np.intp), np.ones((1, 1))
+    laid = tuple(
+        Term(term, (Subterm(term, (), (), (), product, coding, start),))
+        for start, term in enumerate(terms)
+    )
+    return Layout(laid, tuple(term.name for term in laid))
 
 
 def _subterm(info: Any, start: int) -> Subterm:

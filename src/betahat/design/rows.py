@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from betahat.design.screen import RowChoice, Screened, screen
 from betahat.design.spec import Design, Variable
 from betahat.design.survey import require_numbers
 from betahat.errors import DataError, listing, warn
+from betahat.lazy import lazy
 
 _KIND_NAMES = {
     "number": "numbers", "date": "dates", "duration": "durations", "boolean": "booleans",
@@ -39,7 +39,7 @@ class Rows:
     counts: Array | None = None
     whitener: Array | None = None
 
-    @cached_property
+    @lazy
     def mass(self) -> Array | None:
         """Each row's weight in the sums of squares."""
         if self.weights is None or self.counts is None:

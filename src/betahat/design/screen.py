@@ -62,7 +62,8 @@ class Screened:
 
 def screen(recipes: Mapping[str, Recipe], frame: Frame, choice: RowChoice) -> Screened:
     result = Screened(frame)
-    weights, counts = (_option(frame, o, n) for o, n in zip(choice[:2], RowChoice._fields))
+    weights = _option(frame, choice.weights, "weights")
+    counts = _option(frame, choice.freq_weights, "freq_weights")
     wanted = None if choice.subset is None else _subset(frame, choice.subset)
     gaps: list[tuple[str, Array | None]] = []
     for name, vector in (("weights", weights), ("freq_weights", counts)):

@@ -1,7 +1,6 @@
 """The design as plain data: its variables, its terms and their columns."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from betahat.arrays import Array
 from betahat.formula.recipe import Recipe
+from betahat.lazy import lazy
 
 
 @dataclass(eq=False)
@@ -44,11 +44,11 @@ class Subterm:
     coding: Array
     start: int
 
-    @cached_property
+    @lazy
     def columns(self) -> slice:
         return slice(self.start, self.start + len(self.product))
 
-    @cached_property
+    @lazy
     def plain(self) -> bool:
         """Whether the columns are those of one numeric variable."""
         return len(self.numerics) == 1 and not self.factors
@@ -82,7 +82,7 @@ class Term:
     def name(self) -> str:
         return ":".join(self.variables) or "Intercept"
 
-    @cached_property
+    @lazy
     def columns(self) -> Array:
         spans = [np.arange(part.columns.start, part.columns.stop) for part in self.subterms]
         return np.concatenate(spans) if spans else np.empty(0, dtype=np.intp)
@@ -99,18 +99,18 @@ class Layout:
     names: tuple[str, ...]
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
-    @cached_property
+    @lazy
     def subterms(self) -> tuple[Subterm, ...]:
         return tuple(part for term in self.terms for part in term.subterms)
 
-    @cached_property
+    @lazy
     def factors(self) -> dict[str, int]:
         """The number of levels of each factor."""
         return {
             name: size for part in self.subterms for name, size in zip(part.factors, part.sizes)
         }
 
-    @cached_property
+    @lazy
     def predictors(self) -> tuple[Term, ...]:
         """The terms but the intercept."""
         return tuple(term for term in self.terms if term.variables)
@@ -119,7 +119,7 @@ class Layout:
     def has_intercept(self) -> bool:
         return bool(self.terms) and not self.terms[0].variables
 
-    @cached_property
+    @lazy
     def _index(self) -> "pd.Index[str]":
         return pd.Index(self.names)
 

@@ -1,6 +1,5 @@
 """The user's columns about their means, from the factor alone."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from betahat.arrays import Array, norm, norms
 from betahat.errors import ModelError, listing
 from betahat.estimate.model import Model
+from betahat.lazy import lazy
 from betahat.solvers.householder import triangularise
 from betahat.solvers.rank import echelon
 
@@ -77,7 +77,7 @@ class Centred:
         """The centred response in the rows of `square`, and then the length of its residual."""
         return self._regression[1]
 
-    @cached_property
+    @lazy
     def _regression(self) -> tuple[Square, Array]:
         model, factor = self.model, self.model.factor
         if model.design.layout.has_intercept:

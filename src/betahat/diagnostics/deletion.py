@@ -7,7 +7,6 @@ of squares. Under frequency weights one copy of the row is deleted.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from betahat.errors import LimitError, ModelError
 from betahat.estimate.model import Model
 from betahat.estimate.solution import is_rounding
 from betahat.inference.robust import LEVERAGE_ONE, orthonormal_blocks
+from betahat.lazy import lazy
 
 HAT_MATRIX_ROWS = 5_000
 # A difference that is a smaller share than this of its terms is found again as a sum of squares.
@@ -50,11 +50,11 @@ class Deletion:
         self.pivotal = self.leverage > LEVERAGE_ONE
         self.leverage[self.pivotal], self.room[self.pivotal] = 1.0, np.nan
 
-    @cached_property
+    @lazy
     def standardized(self) -> Array:
         return ratio(self.residuals, self.model.sigma * np.sqrt(self.room))
 
-    @cached_property
+    @lazy
     def sigma_ratio(self) -> Array:
         """The residual standard error without each row over that with it; 0 for an exact fit."""
         model, df = self.model, self.model.df_resid
@@ -70,12 +70,12 @@ class Deletion:
             shares[gross] = np.where(exact, 0.0, lengths / model.solution.residual) ** 2
         return np.asarray(np.sqrt(shares * (df / (df - 1))))
 
-    @cached_property
+    @lazy
     def studentized(self) -> Array:
         with np.errstate(divide="ignore"):
             return np.asarray(self.standardized / self.sigma_ratio)
 
-    @cached_property
+    @lazy
     def cooks_d(self) -> Array:
         return ratio(self.standardized**2 * self.leverage, self.model.solution.rank * self.room)
 

@@ -62,7 +62,10 @@ def reduce_chunks(
         sample = Chunked(request, binder.used, source, ChunkReader(recipes, request.choice))
         task = _Task((*formula.responses, *formula.offsets), recipes, [], solver=solver[1])
         survey = _first_survey(sample, task)
-        sample.reader = replace(sample.reader, kinds=survey.kinds)
+        numeric = [name for name, shape in survey.shapes.items() if not isinstance(shape, Labelled)]
+        sample.reader = replace(
+            sample.reader, kinds=survey.kinds, checksums=len(numeric) < len(recipes)
+        )
         _require_passes(source, recipes, survey)
         if surveys.unlearnt_steps(recipes):
             survey = _learn(sample, task).merge(_first_survey(sample, task))

@@ -1,13 +1,13 @@
 """The small factor that stands for all the rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from betahat.arrays import Array, norm, norms
 from betahat.design import shift
 from betahat.design.spec import Design
+from betahat.lazy import lazy
 from betahat.solvers.basis import Basis
 from betahat.solvers.householder import invert, triangularise
 from betahat.solvers.rank import echelon, null_vectors
@@ -47,28 +47,37 @@ class Factor:
     def ones(self) -> Array:
         return self.matrix[:, -1]
 
-    @cached_property
+    @lazy
     def aliased(self) -> Array:
         return (
             np.delete(np.arange(self.width), self.kept) if self.rank < self.width else self.kept[:0]
         )
 
-    @cached_property
+    @lazy
     def inverse(self) -> Array:
         """The inverse of the kept columns' triangle."""
-        return invert(self.columns[:, self.kept])
+        return invert(self.triangle)
 
-    @cached_property
+    @lazy
     def original(self) -> Array:
         """The columns and the response as the user means them, without their shifts."""
         return self.basis.inverse.after(self.matrix[:, :-1])
 
-    @cached_property
+    @lazy
     def lengths(self) -> Array:
         """Of the working columns and the working response."""
         return norms(self.matrix[:, :-1])
 
-    @cached_property
+    @lazy
+    def original_lengths(self) -> Array:
+        return norms(self.original)
+
+    @lazy
+    def triangle(self) -> Array:
+        """The kept columns."""
+        return self.columns if self.rank == self.width else self.columns[:, self.kept]
+
+    @lazy
     def null(self) -> Array:
         """For each aliased column, working coefficients whose fitted values are all zero."""
         return null_vectors(self.columns, self.kept, self.aliased, self.inverse)
@@ -109,15 +118,16 @@ def with_constant(design: Design, triangle: Array) -> Array:
         return triangle
     matrix = np.zeros((len(triangle) + 1,) * 2, order="F")
     matrix[:-1, :-1] = triangle
-    matrix[:-1, -1:] = triangle[:, found[0]] @ found[1]
+    matrix[:-1, -1:] = triangle.take(found[0], axis=1).dot(found[1])
     return matrix
 
 
 def decide_rank(triangle: Array, basis: Basis) -> Factor:
     """The factor of a triangle whose columns end with the response and the constant."""
     width = len(triangle) - 2
-    unshifted = norms(basis.inverse.after(triangle[:, :width]))
-    matrix, kept, inverse = echelon(triangle, width, unshifted)
-    factor = Factor(matrix, kept, basis)
+    factor = Factor(triangle, np.arange(width), basis)
+    matrix, kept, inverse = echelon(triangle, width, factor.original_lengths[:-1])
+    if len(kept) < width:
+        factor = Factor(matrix, kept, basis)
     factor.inverse = inverse
     return factor

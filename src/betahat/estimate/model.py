@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from betahat.estimate.reduction import Totals
 from betahat.estimate.sample import Chunked, InMemory
 from betahat.estimate.solution import Solution
 from betahat.formula.summaries import quantiles
+from betahat.lazy import lazy
 
 
 class Covariance(NamedTuple):
@@ -84,7 +84,7 @@ class Model:
     def sigma(self) -> float:
         return self.solution.residual / math.sqrt(self.df_resid) if self.df_resid > 0 else math.nan
 
-    @cached_property
+    @lazy
     def has_constant(self) -> bool:
         """Whether the constant lies in the model's space, so that R² and F are centred."""
         return self.factor.spans_constant(self.solution.directions)
@@ -93,7 +93,7 @@ class Model:
     def df_model(self) -> int:
         return self.solution.rank - self.has_constant
 
-    @cached_property
+    @lazy
     def centred_length(self) -> float:
         """The root of the centred total sum of squares."""
         length = norm(self.factor.centred(self.factor.response))
@@ -104,7 +104,7 @@ class Model:
         """The root of the total sum of squares that R² is a share of."""
         return self.centred_length if self.has_constant else norm(self.factor.original[:, -1])
 
-    @cached_property
+    @lazy
     def explained(self) -> Array:
         """What the model adds to the constant, if it has one, in the factor's rows."""
         factor = self.factor
@@ -148,7 +148,7 @@ class Model:
     def bic(self) -> float:
         return math.log(self.totals.nobs) * self.solution.rank - 2 * self.llf
 
-    @cached_property
+    @lazy
     def condition_number(self) -> float:
         """Of the weighted design as it stands, without the aliased columns."""
         if not self.factor.rank:
@@ -162,7 +162,7 @@ class Model:
         """For combinations of the orthonormal coordinates, M such that their covariance is M M'."""
         return loadings * self.sigma if self.covariance is None else loadings @ self.covariance.half
 
-    @cached_property
+    @lazy
     def std_errors(self) -> Array:
         errors = norms(self.spread(self.solution.params_root), axis=1)
         errors[self.solution.aliased] = np.nan
@@ -227,7 +227,7 @@ class Model:
         residuals = self.residuals_of(rows)
         return blocks.whiten(rows, residuals[:, None], slice(None))[:, 0]
 
-    @cached_property
+    @lazy
     def residual_summary(self) -> ResidualSummary | None:
         if not isinstance(self.sample, InMemory):
             return self.stored_residuals
@@ -249,7 +249,7 @@ class Model:
     def durbin_watson(self) -> float:
         return (self.residual_summary or self._summarise(self.rows("durbin_watson"))).durbin_watson
 
-    @cached_property
+    @lazy
     def typical(self) -> dict[str, Array]:
         """Where the numeric variables stand for marginal means."""
         if self.stored_typical is not None:

@@ -16,9 +16,12 @@ from betahat.design.spec import Design
 from betahat.errors import BetahatError, DataError
 from betahat.solvers import householder
 from betahat.solvers.auto import Blocks, reduce_blocks, safe_cholesky
+from betahat.solvers.cholesky import NARROW
 from betahat.solvers.protocol import Solver
 
 SMALL_CELLS = 60_000
+_CELLS_WORTH_THREADS = 8_000_000
+_STRIPES = 4
 _ROWS_PER_REDUCED_ROW = 8
 _PRODUCTS_PER_TABULATED_VALUE = 150
 
@@ -64,7 +67,7 @@ class Reduction:
 def reduce_rows(design: Design, rows: Rows, solver: Solver | None, n_dropped: int) -> Reduction:
     width, size, codes = blocks.full_width(design), rows.size, rows.values
     source: Blocks = partial(blocks.weighted_blocks, design, rows)
-    triangle, from_gram = None, True
+    triangle, from_gram, stripes = None, True, _stripes(design, rows, width)
     with np.errstate(all="ignore"):
         if design.layout.factors and rows.whitener is None and size * width > SMALL_CELLS:
             triangle = _tabulate(design, rows, width) if solver is None else None
@@ -73,15 +76,23 @@ def reduce_rows(design: Design, rows: Rows, solver: Solver | None, n_dropped: in
                 cells is not None
                 and cells.size * (2 if cells.pooled else _ROWS_PER_REDUCED_ROW) <= size
             ):
-                source, size = partial(cells.blocks, *cells.reduce()), cells.size
+                source, size, stripes = partial(cells.blocks, *cells.reduce()), cells.size, []
                 codes = {name: code[cells.occupied] for name, code in cells.codes.items()}
         if triangle is None:
-            triangle, from_gram = reduce_blocks(source, size, width)
+            triangle, from_gram = reduce_blocks(source, size, width, stripes)
     if not all_finite(triangle):
         raise DataError("Products of the variables overflow. Divide the largest by a power of ten.")
     chosen = None if solver is None else _run(solver, source, triangle)
     occupied = occupied_cells(design, codes) if len(design.layout.factors) > 1 else {}
     return Reduction(triangle, from_gram, chosen, _totals(rows, n_dropped), occupied)
+
+
+def _stripes(design: Design, rows: Rows, width: int) -> list[Blocks]:
+    """Parts for threads. Their number is fixed, so that the cores do not affect the rounding."""
+    if width > NARROW or rows.size * width < _CELLS_WORTH_THREADS or rows.whitener is not None:
+        return []
+    stripes = (slice(first, None, _STRIPES) for first in range(_STRIPES))
+    return [partial(blocks.weighted_blocks, design, rows, stripe) for stripe in stripes]
 
 
 def _tabulate(design: Design, rows: Rows, width: int) -> Array | None:

@@ -58,11 +58,16 @@ class Tallied(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ChunkReader:
-    """Screens one chunk. This is all that a worker is sent, beside the function to apply."""
+    """Screens one chunk. This is all that a worker is sent, beside the function to apply.
+
+    A fit that needs only one pass can do without ``checksums``: the passes of a robust covariance
+    notice a change by the residuals.
+    """
 
     recipes: Mapping[str, Recipe]
     choice: RowChoice
     kinds: dict[str, str] = field(default_factory=dict)
+    checksums: bool = True
 
     @property
     def columns(self) -> list[str]:
@@ -87,7 +92,10 @@ class ChunkReader:
         result = function(screened) if screened.size else None
         count, name = screened.emptiest
         return Tallied(
-            result, Fingerprint.of(frame, self.columns), screened.n_dropped, {name: count}
+            result,
+            Fingerprint.of(frame, self.columns if self.checksums else []),
+            screened.n_dropped,
+            {name: count},
         )
 
 

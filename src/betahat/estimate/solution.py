@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from betahat.arrays import EPS, Array, norm, norms, power_of_two
 from betahat.errors import warn
 from betahat.estimate.factor import Factor
+from betahat.lazy import lazy
 from betahat.solvers import doubled
 from betahat.solvers.householder import back_substitute, triangularise
 
@@ -52,7 +52,7 @@ class Solution:
     def rank(self) -> int:
         return int(self.root.shape[1])
 
-    @cached_property
+    @lazy
     def params_root(self) -> Array:
         """As ``root``, for ``params``."""
         root = without_aliased(self.factor.basis.times(self.root), self)
@@ -60,7 +60,7 @@ class Solution:
             root[self.restrictions.fixed] = 0.0
         return root
 
-    @cached_property
+    @lazy
     def directions(self) -> Array | None:
         """The model's orthonormal basis in the factor's rows; None where it is those rows."""
         return None if self.restrictions is None else self.factor.columns @ self.root
@@ -86,16 +86,14 @@ def to_params(factor: Factor, working: Array, low: Array | None = None) -> Array
 
 def is_rounding(factor: Factor, working: Array, residual: float, slack: float = 100.0) -> bool:
     """Whether a residual is no larger than rounding the response and the arithmetic would leave."""
-    arithmetic = factor.lengths[-1] + factor.lengths[:-1] @ np.abs(working)
-    return bool(
-        residual <= EPS * (slack * arithmetic + math.hypot(*factor.original[:, -1].tolist()))
-    )
+    arithmetic = factor.lengths[-1] + factor.lengths[:-1].dot(np.abs(working))
+    return bool(residual <= EPS * (slack * arithmetic + factor.original_lengths[-1]))
 
 
 def solve(factor: Factor, kept_coefficients: Array | None = None) -> Solution:
     rank, kept, root = factor.rank, factor.kept, factor.inverse
     if kept_coefficients is None:
-        kept_coefficients = back_substitute(factor.columns[:, kept], factor.response[:rank])
+        kept_coefficients = back_substitute(factor.triangle, factor.response[:rank])
     working, null = kept_coefficients, np.empty((factor.width, 0))
     if rank < factor.width:
         working, root, null = np.zeros(factor.width), np.zeros((factor.width, rank)), factor.null
@@ -111,8 +109,7 @@ def solve(factor: Factor, kept_coefficients: Array | None = None) -> Solution:
 
 def condition(factor: Factor) -> float:
     """About the condition number of the kept working columns, scaled to unit length."""
-    scaled = factor.inverse * factor.lengths[factor.kept, None]
-    return math.sqrt(np.einsum("ij,ij", scaled, scaled))
+    return norm(norms(factor.inverse, axis=1) * factor.lengths[factor.kept])
 
 
 def needs_refinement(solution: Solution, from_gram: bool) -> bool:
@@ -122,7 +119,7 @@ def needs_refinement(solution: Solution, from_gram: bool) -> bool:
     of it: its own size is chance, and its trailing digits mean nothing.
     """
     factor, kept = solution.factor, solution.factor.kept
-    size = factor.lengths[-1] + factor.lengths[:-1] @ np.abs(solution.working)
+    size = factor.lengths[-1] + norm(factor.lengths[:-1] * solution.working)
     reach, inflation = norms(solution.params_root, axis=1)[kept], factor.inflation
     error = EPS * reach * (size * inflation**from_gram + inflation * solution.residual)
     wanted = np.abs(solution.params[kept])
@@ -135,7 +132,6 @@ def refine(solution: Solution, blocks: ExactBlocks, from_gram: bool) -> None:
     """Correct the coefficients by (R'R)⁻¹ X'(y - Xb), with that product in doubled precision."""
     factor, root = solution.factor, solution.root
     shrinkage = 10 * EPS * condition(factor) ** (1 + from_gram)
-    reach = norms(solution.params_root, axis=1)
     vector, low, last = np.concatenate([solution.working, [-1.0]]), None, math.inf
     for _ in range(_MOST_CORRECTIONS):
         with np.errstate(all="ignore"):
@@ -143,21 +139,20 @@ def refine(solution: Solution, blocks: ExactBlocks, from_gram: bool) -> None:
             products = np.concatenate(parts, axis=1)[:-1]
         if not np.abs(products).max() < 1e305:
             return
-        step = doubled.exact_row_sums(products) @ root
-        size, length = math.hypot(*step.tolist()), math.hypot(*lengths)
+        step = doubled.exact_row_sums(products).dot(root)
+        size, length = norm(step), math.hypot(*lengths)
         if not size < last / 2:
             return
-        last, change = size, np.concatenate([root @ step, [0.0]])
+        last, change = size, np.concatenate([root.dot(step), [0.0]])
         vector, low = doubled.two_sum(vector, -change if low is None else low - change)
         solution.working = vector[:-1]
         solution.params = without_aliased(to_params(factor, vector[:-1], low[:-1]), solution)
         residual = math.sqrt(max(length - size, 0.0)) * math.sqrt(length + size)
         solution.residual = residual * (not is_rounding(factor, solution.working, residual, 4.0))
         left = shrinkage * size
-        if (
-            left <= 1e-28 * factor.lengths[-1]
-            or (left * reach <= EPS * np.abs(solution.params)).all()
-        ):
+        if left <= 1e-28 * factor.lengths[-1]:
+            return
+        if (left * norms(solution.params_root, axis=1) <= EPS * np.abs(solution.params)).all():
             return
 
 
@@ -177,7 +172,7 @@ def solve_as_chosen(
         loss = float(np.maximum(loss, abs(abs(own[rank, rank]) / reference.residual - 1)))
     if loss < 0.1:
         coefficients = _own_coefficients(own, solver)
-        gap = factor.columns[:, factor.kept] @ (coefficients - reference.working[factor.kept])
+        gap = factor.triangle @ (coefficients - reference.working[factor.kept])
         loss = float(np.maximum(loss, norm(gap) / (factor.lengths[-1] or 1.0)))
     if not loss < 0.1:
         warn(

@@ -21,13 +21,15 @@ class Custom:
     arguments: tuple[Any, ...]
     keywords: dict[str, Any]
 
-    def summarise(self, data: list[Array], counts: Array | None) -> "_Memory":
+    def summarise(self, data: list[Array], counts: Array | None) -> "_Chunks":
         if counts is not None:
             data = [np.repeat(x, counts.astype(int), axis=0) for x in data]
-        return _Memory(self, data)
+        return _Chunks([data])
 
-    def learn(self, summary: "_Memory") -> Any:
-        instance = summary.instance()
+    def learn(self, summary: "_Chunks") -> Any:
+        instance = self.kind()
+        for data in summary.parts:
+            self.call(instance.memorize_chunk, data)
         instance.memorize_finish()
         return instance
 
@@ -39,19 +41,11 @@ class Custom:
         return method(*columns, *self.arguments, **self.keywords)
 
 
-class _Memory:
-    """Patsy's protocol cannot merge two learners, so each chunk is fed to the first."""
+@dataclass
+class _Chunks:
+    """Patsy's protocol cannot merge two learners, so the data wait until all have been seen."""
 
-    def __init__(self, custom: Custom, data: list[Array]) -> None:
-        self.custom, self.data = custom, data
-        self.started: Any = None
+    parts: list[list[Array]]
 
-    def instance(self) -> Any:
-        if self.started is None:
-            self.started = self.custom.kind()
-            self.custom.call(self.started.memorize_chunk, self.data)
-        return self.started
-
-    def merge(self, other: "_Memory") -> "_Memory":
-        self.custom.call(self.instance().memorize_chunk, other.data)
-        return self
+    def merge(self, other: "_Chunks") -> "_Chunks":
+        return _Chunks(self.parts + other.parts)

@@ -57,7 +57,10 @@ def evaluate(recipe: Recipe, frame: Frame, rows: Array | None = None) -> Column:
         if recipe.as_factor:
             return _as_factor(frame.raw(recipe.column), recipe.name, recipe.contrast, recipe.levels)
         return frame.column(recipe.column)
-    results = {name: _apply(step, recipe, frame, rows) for name, step in zip(recipe.step_names, recipe.steps)}
+    results = {
+        name: _apply(step, recipe, frame, rows)
+        for name, step in zip(recipe.step_names, recipe.steps)
+    }
     with explained(recipe.name):
         value = attempt(recipe, frame, results)
     contrast, levels, as_factor = recipe.contrast, recipe.levels, recipe.as_factor

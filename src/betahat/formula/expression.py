@@ -8,7 +8,7 @@ and functions as ``name``.
 import ast
 import copy
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from types import CodeType
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from betahat import limits
 from betahat.errors import FormulaError, LimitError
+from betahat.lazy import lazy
 
 FACTOR_FUNCTIONS = ("C", "factor")
 _UNSUPPORTED = (
@@ -37,17 +38,17 @@ class Expression:
     numpy_names: set[str] = field(default_factory=set)
     runnable: ast.expr = field(default_factory=lambda: ast.Constant(None))
 
-    @cached_property
+    @lazy
     def bare(self) -> str | None:
         """The name, if the expression is just one."""
         return value_name(self.tree)
 
-    @cached_property
+    @lazy
     def outer(self) -> str | None:
         """The function, if the expression is one plain call."""
         return called_name(self.tree)
 
-    @cached_property
+    @lazy
     def code(self) -> CodeType:
         return compile(
             ast.fix_missing_locations(ast.Expression(self.runnable)), "<formula>", "eval"

@@ -3,12 +3,12 @@
 import builtins
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from betahat.errors import FormulaError
 from betahat.formula import functions, safety
 from betahat.formula.expression import Expression, analyse
+from betahat.lazy import lazy
 
 
 def step_name(place: int) -> str:
@@ -54,12 +54,12 @@ class Recipe:
     def expression(self) -> Expression:
         return analyse(self.source)
 
-    @cached_property
+    @lazy
     def column(self) -> str | None:
         """The column, if the recipe is just one."""
         return self.expression.bare if self.columns else None
 
-    @cached_property
+    @lazy
     def pointwise(self) -> bool:
         """Whether the source is sure to compute each row from that row alone."""
         found = self.expression

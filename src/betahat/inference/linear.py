@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import solve_triangular
 
 from betahat.arrays import Array, nonzero, norm, norms, ratio
 from betahat.estimate.model import Model
@@ -100,7 +100,7 @@ def wald(model: Model, functions: Functions, given: int = 0) -> Wald:
     if len(loadings) == given:
         return NO_TEST
     lengths = nonzero(norms(loadings, axis=1))
-    basis, triangle = qr((loadings / lengths[:, None]).T, mode="economic", check_finite=False)
+    basis, triangle = np.linalg.qr((loadings / lengths[:, None]).T)
     values = functions.values(model.solution) / lengths
     return wald_in_basis(
         model, basis, solve_triangular(triangle, values, trans="T", check_finite=False), given

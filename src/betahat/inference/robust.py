@@ -72,9 +72,11 @@ def _residual_length(rows: Rows, residuals: Array) -> float:
 
 
 def _require_same_rows(model: Model, length: float) -> None:
-    if not isinstance(model.sample, InMemory) and not math.isclose(
-        length, model.solution.residual, rel_tol=1e-3
-    ):
+    """A source that is read again must give the residual sum of squares that it gave."""
+    solution, factor = model.solution, model.factor
+    rounding = 1e-11 * (factor.lengths[-1] + factor.lengths[:-1] @ np.abs(solution.working))
+    slack = 1e-9 * length + rounding if model.solver in ("auto", "qr") else 0.1 * length
+    if not isinstance(model.sample, InMemory) and abs(length - solution.residual) > slack:
         raise changed_source("other residuals")
 
 

@@ -1,6 +1,5 @@
 """Plots of residuals and influence, alone or as the diagnostics panel."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +10,7 @@ from betahat.diagnostics.deletion import Deletion
 from betahat.diagnostics.influence import cutoffs
 from betahat.errors import ModelError, plural
 from betahat.estimate.model import Model
+from betahat.lazy import lazy
 from betahat.plots import canvas, marks
 from betahat.report.numbers import format_number
 
@@ -52,15 +52,15 @@ class _Plots:
         self.correlated = self.rows.whitener is not None
         self.scaled_name = "Whitened" if self.correlated else "Standardized"
 
-    @cached_property
+    @lazy
     def deletion(self) -> Deletion:
         return Deletion(self.model, "This plot")
 
-    @cached_property
+    @lazy
     def fitted(self) -> Array:
         return self.model.predict(self.rows)
 
-    @cached_property
+    @lazy
     def scaled(self) -> Array:
         if self.correlated:
             return self.model.whitened_residuals(self.rows) / self.model.sigma

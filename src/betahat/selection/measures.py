@@ -1,10 +1,10 @@
 """A trial's statistics, as its `Model` would give them. Building one costs more than a step."""
 
 import math
-from functools import cached_property
 
 from betahat.arrays import norm
 from betahat.estimate.model import Model
+from betahat.lazy import lazy
 from betahat.selection.chosen import narrowed
 from betahat.selection.space import Trial
 
@@ -41,7 +41,7 @@ class Measures:
         spread = self.residual / self.full.sigma if self.full.sigma > 0 else math.nan
         return spread * spread - (self.nobs - 2 * self.rank)
 
-    @cached_property
+    @lazy
     def has_constant(self) -> bool:
         if self.full.design.layout.has_intercept:
             return True

@@ -1,1 +1,1 @@
-"""Least squares on arrays. Nothing here knows pandas or formulas."""
+"""Least squares on arrays. Nothing here knows tables or formulas."""

@@ -5,29 +5,41 @@ that matrix scaled to a unit diagonal. The response is one of the columns, so a 
 counts as ill-conditioned too.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 
 import numpy as np
-from scipy.linalg import lapack
 
 from betahat.arrays import Array
 from betahat.solvers.cholesky import gram
 from betahat.solvers.householder import Householder, invert
+from betahat.threads import map_in_threads
 
 Blocks = Callable[[], Iterable[Array]]
 
-SAFE_TRACE = 5e4
+_SAFE_TRACE = 5e4
 _CELLS_WORTH_A_GRAM = 20_000
 
 
-def reduce_blocks(blocks: Blocks, rows: int, width: int) -> tuple[Array, bool]:
-    """The triangle of the blocks, and whether it came from their Gram matrix."""
+def reduce_blocks(
+    blocks: Blocks, rows: int, width: int, stripes: Sequence[Blocks] = ()
+) -> tuple[Array, bool]:
+    """The triangle of the blocks, and whether it came from their Gram matrix.
+
+    ``stripes`` are the same rows in parts that threads may read at once.
+    """
     if rows * width > _CELLS_WORTH_A_GRAM and rows > 2 * width:
+        parts = map_in_threads(_gram, stripes) if stripes else [_gram(blocks)]
         with np.errstate(all="ignore"):
-            triangle = safe_cholesky(gram(blocks()))
+            triangle = safe_cholesky(reduce(np.add, parts))
         if triangle is not None:
             return triangle, True
     return Householder().factorize(blocks()), False
+
+
+def _gram(blocks: Blocks) -> Array:
+    with np.errstate(all="ignore"):  # a thread does not inherit this; overflow is seen to later
+        return gram(blocks())
 
 
 def safe_cholesky(products: Array) -> Array | None:
@@ -35,13 +47,14 @@ def safe_cholesky(products: Array) -> Array | None:
     diagonal = products.diagonal()
     if not 1e-280 < diagonal.min() <= diagonal.max() < 1e280:
         return None
-    triangle, failed = lapack.dpotrf(products)
-    if failed or not inverse_trace(triangle, np.sqrt(diagonal)) <= SAFE_TRACE:
+    try:
+        triangle = np.linalg.cholesky(products).T
+    except np.linalg.LinAlgError:
         return None
-    return np.asarray(triangle)
+    return triangle if _inverse_trace(triangle, np.sqrt(diagonal)) <= _SAFE_TRACE else None
 
 
-def inverse_trace(triangle: Array, lengths: Array) -> float:
+def _inverse_trace(triangle: Array, lengths: Array) -> float:
     """The trace of the inverse Gram matrix of the columns scaled to unit length."""
     inverse = invert(triangle / lengths)
     return float(np.einsum("ij,ij", inverse, inverse))

@@ -5,13 +5,14 @@ B is the identity but for a few rows, the parents. Usually the one parent is the
 takes a typical value off each column. Coefficients t on Z are coefficients B t on X.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from betahat.arrays import Array
-from betahat.solvers.doubled import exact_row_sums, two_product
+from betahat.lazy import lazy
+from betahat.solvers.doubled import two_product
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,29 +22,34 @@ class Basis:
     parents: Array
     loadings: Array
 
-    @cached_property
+    @lazy
     def inverse(self) -> "Basis":
         # A parent's own shift involves fewer variables, so this series ends.
-        among, total = self.loadings[:, self.parents], -self.loadings
+        among, total = self.loadings.take(self.parents, axis=1), -self.loadings
         term = total
-        while among.size and (term := -among @ term).any():
+        while np.count_nonzero(among) and (term := -among @ term).any():
             total = total + term
         return Basis(self.parents, total)
 
     def times(self, vectors: Array) -> Array:
         """B v. Rows that ``vectors`` lacks at the end count as zero."""
         result = vectors.copy()
-        result[self.parents] += self.loadings[:, : len(vectors)] @ vectors
+        result[self.parents] += self.loadings[:, : len(vectors)].dot(vectors)
         return result
 
     def times_exactly(self, vector: Array, low: Array) -> Array:
         """B (vector + low), rounded once."""
-        result = vector + low
-        parts = [*two_product(self.loadings, vector), self.loadings * low]
-        own = [vector[self.parents, None], low[self.parents, None]]
-        result[self.parents] = exact_row_sums(np.concatenate(parts + own, axis=1))
+        result, highs, lows = vector + low, vector.tolist(), low.tolist()
+        for parent, loadings in zip(self.parents.tolist(), self.loadings.tolist()):
+            parts = [highs[parent], lows[parent]]
+            for loading, high, rest in zip(loadings, highs, lows):
+                if loading:
+                    parts += (*two_product(loading, high), loading * rest)
+            result[parent] = math.fsum(parts)
         return result
 
     def after(self, rows: Array) -> Array:
         """M B, for a matrix M with as many columns as B or, without the responses, fewer."""
-        return np.asarray(rows + rows[:, self.parents] @ self.loadings[:, : rows.shape[1]])
+        return np.asarray(
+            rows + rows.take(self.parents, axis=1).dot(self.loadings[:, : rows.shape[1]])
+        )

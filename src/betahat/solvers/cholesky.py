@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from betahat.arrays import EPS, Array
 
+NARROW = 32
 _STRIP = 512
 
 
@@ -44,7 +45,7 @@ def gram(blocks: Iterable[Array]) -> Array:
 
 def _cross_products(block: Array) -> Array:
     rows, width = block.shape
-    if not 1 < width <= 32 or rows % _STRIP or not block.flags.f_contiguous:
+    if not 1 < width <= NARROW or rows % _STRIP or not block.flags.f_contiguous:
         return np.asarray(block.T @ block)
     # For few columns OpenBLAS's general product of short strips is twice as fast as its
     # symmetric one. Leaving the first row out keeps NumPy from choosing the latter.

@@ -5,16 +5,19 @@ A matrix is cut into slices of so few bits that BLAS multiplies and sums them wi
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from betahat.arrays import Array, power_of_two
 
+Floats = TypeVar("Floats", float, Array)
+
 MOST_ROWS = 8192
 _BITS = 20  # 2 * 20 bits in a product, and 13 more for a sum of MOST_ROWS of them
 _FIRST, _SECOND = 1.5 * 2.0 ** (52 - _BITS), 1.5 * 2.0 ** (52 - 2 * _BITS)
 _SPLITTER = 2.0**27 + 1
+_GROUPS = np.array([[0.0, 1, 0, 1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 1, 1, 1, 1, 1]])
 
 
 class Gradient(NamedTuple):
@@ -31,7 +34,7 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - share)) + (b - share)
 
 
-def two_product(a: Array, b: Array) -> tuple[Array, Array]:
+def two_product(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     """The rounded product and its error."""
     (a_high, a_low), (b_high, b_low), product = _halves(a), _halves(b), a * b
     return product, ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
@@ -45,31 +48,29 @@ def gradient(
     block: Array, low: Array, weights: Array | None, vector: Array, vector_low: Array | None
 ) -> Gradient:
     """With A = block + low, and r = A (vector + vector_low). Overwrites the block."""
-    scales = power_of_two(np.maximum(block.max(axis=0), -block.min(axis=0)))
-    width = len(scales)
+    columns, width = block.T, block.shape[1]
     slices = np.empty((3, width, len(block)))
-    _cut(np.divide(block.T, scales[:, None], out=block.T), slices)
-    slices[2] += np.divide(low.T, scales[:, None], out=block.T)
-    pieces, size = _pieces(vector * scales, None if vector_low is None else vector_low * scales)
-    terms = pieces @ slices
-    # The first three terms are exact, and the rest are under 2**-40 of them.
-    high, error = two_sum(terms[0, 0], terms[0, 1] + terms[1, 0])
-    residual, error = two_sum(
-        high, error + (terms[0, 2] + terms[1, 1] + terms[1, 2] + terms[2].sum(axis=0))
-    )
+    scales = power_of_two(np.abs(columns, out=slices[0]).max(axis=1, keepdims=True))
+    _cut(np.divide(columns, scales, out=columns), slices)
+    slices[2] += np.divide(low.T, scales, out=columns)
+    sizes = scales[:, 0]
+    pieces, size = _pieces(vector * sizes, None if vector_low is None else vector_low * sizes)
+    terms = (pieces @ slices).reshape(9, -1)
+    # Three terms are exact, as is the sum of the second two. The rest are under 2**-40 of them.
+    middle, rest = _GROUPS.dot(terms)
+    high, error = two_sum(terms[0], middle)
+    residual, error = two_sum(high, error + rest)
     weighted = residual
     if weights is not None:
         weighted, rounding = two_product(residual, weights)
         error = rounding + error * weights
-    length = size * math.sqrt(residual @ weighted)
+    length = size * math.sqrt(residual.dot(weighted))
     pieces, weighted_size = _pieces(weighted, error)
-    parts = (slices @ pieces.T).transpose(1, 0, 2).reshape(width, 9) * (
-        weighted_size * scales[:, None]
-    )
-    return Gradient(parts * size, length)
+    parts = (slices @ pieces.T).transpose(1, 0, 2).reshape(width, 9)
+    return Gradient(parts * (scales * (weighted_size * size)), length)
 
 
-def _halves(x: Array) -> tuple[Array, Array]:
+def _halves(x: Floats) -> tuple[Floats, Floats]:
     spread = x * _SPLITTER
     high = spread - (spread - x)
     return high, x - high
@@ -77,7 +78,7 @@ def _halves(x: Array) -> tuple[Array, Array]:
 
 def _cut(x: Array, out: Array) -> None:
     """Cut values of at most 1 into their first bits, their next bits and the rest."""
-    first, second, rest = out
+    first, second, rest = out[0], out[1], out[2]
     np.subtract(np.add(x, _FIRST, out=first), _FIRST, out=first)
     np.subtract(x, first, out=rest)
     np.subtract(np.add(rest, _SECOND, out=second), _SECOND, out=second)

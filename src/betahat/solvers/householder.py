@@ -1,4 +1,9 @@
-"""Householder QR, a row block at a time."""
+"""Householder QR, a row block at a time.
+
+NumPy and SciPy each bring a BLAS with its own threads, and switching between the two costs
+milliseconds while the idle ones spin. So matrices of middling size, which would start SciPy's
+threads only briefly, stay with NumPy.
+"""
 
 from collections.abc import Iterable
 from functools import lru_cache
@@ -7,6 +12,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from betahat.arrays import Array
+
+_UNTHREADED_CELLS = 8192
+_MIDDLING_CELLS = 400_000
 
 
 class Householder:
@@ -28,13 +36,14 @@ def triangularise(matrix: Array, overwrite: bool = False) -> Array:
     """The square upper triangle with the same cross-products."""
     rows, width = matrix.shape
     triangle = np.zeros((width, width), order="F")
-    if rows and width:
-        if min(rows, width) > 128:
-            packed = lapack.dgeqrt(64, matrix, overwrite_a=overwrite)[0]
-        else:
-            packed = lapack.dgeqrf(matrix, lwork=64 * width, overwrite_a=overwrite)[0]
-        upper = _upper(width) if width <= 128 else _upper.__wrapped__(width)
-        np.copyto(triangle[:rows], packed[:width], where=upper[:rows])
+    if 0 < matrix.size <= _UNTHREADED_CELLS and width <= 128:
+        packed = lapack.dgeqrf(matrix, overwrite_a=overwrite)[0]
+        np.copyto(triangle[:rows], packed[:width], where=_upper(width)[:rows])
+    elif matrix.size > _MIDDLING_CELLS:
+        packed = lapack.dgeqrt(min(rows, _panel(width)), matrix, overwrite_a=overwrite)[0]
+        triangle[:rows] = np.triu(packed[:width])
+    elif matrix.size:
+        triangle[:rows] = np.linalg.qr(matrix, mode="r")
     return triangle
 
 
@@ -45,7 +54,15 @@ def merge(one: Array, other: Array) -> Array:
 
 def invert(triangle: Array) -> Array:
     """The inverse of an upper triangle that has no zero on its diagonal."""
-    return np.asarray(lapack.dtrtri(triangle)[0]) if triangle.size else triangle.copy()
+    size, half = len(triangle), len(triangle) // 2
+    if size <= 64:
+        return np.asarray(lapack.dtrtri(triangle)[0]) if size else triangle.copy()
+    inverse = np.zeros((size, size), order="F")
+    upper, lower = invert(triangle[:half, :half]), invert(triangle[half:, half:])
+    inverse[:half, :half], inverse[half:, half:] = upper, lower
+    with np.errstate(all="ignore"):  # callers test for a result that overflowed
+        inverse[:half, half:] = -(upper @ triangle[:half, half:]) @ lower
+    return inverse
 
 
 def back_substitute(triangle: Array, right: Array) -> Array:

@@ -25,10 +25,10 @@ def echelon(
     Returns the rotated matrix, the independent columns, and the inverse of their triangle.
     """
     lengths = norms(triangle[:, :count])
-    stored = EPS * (lengths if unshifted is None else unshifted)
-    own = tolerance * lengths + stored
+    stored, computed = EPS * (lengths if unshifted is None else unshifted), tolerance * lengths
+    own = computed + stored
     # An exactly stored column far from zero must not make its neighbours look dependent.
-    inherited = tolerance * lengths + np.minimum(stored, _MOST_INHERITED * lengths)
+    inherited = computed + np.minimum(stored, _MOST_INHERITED * lengths)
     while True:
         if (np.abs(triangle.diagonal()[:count]) > own).all():
             matrix, kept = triangle, np.arange(count)
@@ -36,10 +36,10 @@ def echelon(
         else:
             matrix, kept = _step_over_dependent(triangle, own)
             inverse = invert(matrix[: len(kept), kept])
-        doubtful = ~(inherited[kept] @ np.abs(inverse) < 1)
-        if not doubtful.any():
+        sound = inherited[kept].dot(np.abs(inverse)) < 1
+        if sound.all():
             return matrix, kept, inverse
-        own[kept[doubtful.argmax()]] = np.inf
+        own[kept[sound.argmin()]] = np.inf
 
 
 def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, Array]:

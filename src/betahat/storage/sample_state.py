@@ -36,6 +36,7 @@ def sample_state(sample: InMemory | Chunked) -> State:
             "source": pack(sample.source.data, True),
             "recipes": {name: recipe_state(r, True) for name, r in sample.reader.recipes.items()},
             "kinds": sample.reader.kinds,
+            "checksums": sample.reader.checksums,
             "fingerprint": list(sample.fingerprint or ()),
         }
     frame = sample.rows.frame
@@ -64,7 +65,7 @@ def restore_sample(state: State, solver_name: str) -> InMemory | Chunked | None:
         recipes = {
             n: restore_recipe(own, Reading(True, True, {})) for n, own in state["recipes"].items()
         }
-        reader = ChunkReader(recipes, request.choice, state["kinds"])
+        reader = ChunkReader(recipes, request.choice, state["kinds"], state["checksums"])
         fingerprint = Fingerprint(*state["fingerprint"])
         return None if source is None else Chunked(request, scope, source, reader, fingerprint)
     columns = [(name, _restore_column(own)) for name, own in zip(state["names"], state["columns"])]

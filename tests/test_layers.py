@@ -1,0 +1,45 @@
+"""Imports point one way."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import betahat as bh
+
+PACKAGE = Path(bh.__file__).parent
+LAYERS = [
+    "errors", "limits", "lazy", "threads",
+    "arrays", "datasets", "report", "solvers", "data",
+    "formula", "design",
+    "estimate", "storage", "inference", "anova", "diagnostics", "selection", "plots",
+    "face", "calls",
+]  # fmt: skip
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+    if path.stem != "__init__"
+}
+
+
+def imports(module):
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("betahat"):
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names)):
+                if name.removeprefix("betahat.") in MODULES:
+                    yield name.removeprefix("betahat.")
+
+
+def test_imports_point_down_and_form_no_cycle():
+    graph = {module: set(imports(module)) for module in MODULES}
+    TopologicalSorter(graph).prepare()
+    for module, others in graph.items():
+        for other in others:
+            assert LAYERS.index(other.split(".")[0]) <= LAYERS.index(module.split(".")[0]), (
+                module,
+                other,
+            )
+
+
+def test_solvers_know_neither_pandas_nor_formulas():
+    for path in (PACKAGE / "solvers").glob("*.py"):
+        assert not {"pandas", "patsy"} & set(path.read_text(encoding="utf-8").split())
