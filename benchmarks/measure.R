@@ -1,0 +1,41 @@
+# R's side of measure.py. Prints seconds, extra bytes at the peak, and the answer.
+arguments <- commandArgs(trailingOnly = TRUE)
+task <- arguments[2]
+text <- arguments[3]
+read_column <- function(name) {
+  path <- file.path(arguments[1], name)
+  values <- readBin(path, "double", file.size(path) / 8)
+  if (name %in% c("a", "b", "c")) sprintf("%s%03d", name, 0:max(values))[values + 1] else values
+}
+data <- as.data.frame(sapply(all.vars(as.formula(text)), read_column, simplify = FALSE))
+
+fit <- function() {
+  table <- coef(summary(lm(as.formula(text), data)))
+  table[startsWith(rownames(table), "x"), 1:2]
+}
+if (task == "influence") fitted <- lm(as.formula(text), data)
+for (package in list(anova = "car", subsets = "leaps")[[task]]) invisible(loadNamespace(package))
+call <- switch(task,
+  fit = fit,
+  cold = fit,
+  anova = function() car::Anova(lm(as.formula(text), data), type = 2)[["Sum Sq"]],
+  tukey = function() TukeyHSD(aov(as.formula(text), data))$a[, "p adj"],
+  influence = function() influence.measures(fitted)$infmat[1:100, c("cook.d", "dfb.x0")],
+  subsets = function() summary(leaps::regsubsets(as.formula(text), data, nvmax = ncol(data)))$rss
+)
+
+status <- "/proc/self/status"
+memory <- function(field) {
+  if (!file.exists(status)) return(NaN)
+  1024 * as.numeric(gsub("\\D", "", grep(field, readLines(status), value = TRUE)))
+}
+invisible(gc())
+if (file.exists(status)) cat("5", file = "/proc/self/clear_refs")
+before <- memory("VmRSS")
+times <- c()
+while (sum(times) < as.numeric(arguments[4])) {
+  start <- Sys.time()
+  answer <- call()
+  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+}
+cat(sprintf("%.17g", c(min(times), memory("VmHWM") - before, answer)))

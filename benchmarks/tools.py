@@ -1,0 +1,117 @@
+"""Each tool's way through a workload.
+
+A function here prepares what its tool takes as given, and returns the call to time. That call
+gives numbers which the tools must agree on: for a fit, the numeric predictors' coefficients and
+standard errors.
+"""
+
+import sys
+
+import numpy as np
+
+
+def betahat(work, data):
+    import betahat as bh
+    from betahat.design import coding
+    from betahat.formula import expression, parse
+
+    def fit():
+        result, last = bh.ols(work.formula, data), work.numeric + 1
+        return result.params.to_numpy()[1:last], result.bse.to_numpy()[1:last]
+
+    def cold():
+        for cached in (parse._parse, expression.analyse, coding._cached):
+            cached.cache_clear()
+        return fit()
+
+    if work.task in ("fit", "cold"):
+        return cold if work.task == "cold" else fit
+    if work.task == "anova":
+        return lambda: bh.ols(work.formula, data).anova(2)["sum_sq"]
+    if work.task == "tukey":
+        return lambda: bh.ols(work.formula, data).pairwise("a")["p_value"]
+    if work.task == "subsets":
+        return lambda: bh.best_subsets(bh.ols(work.formula, data))["ssr"]
+    fitted = bh.ols(work.formula, data)
+
+    def influence():
+        table = fitted.influence()
+        return table.to_frame()["cooks_d"][:100], table.dfbetas["x0"][:100]
+
+    return influence
+
+
+def statsmodels(work, data):
+    import statsmodels.api as sm
+    import statsmodels.formula.api as smf
+
+    sys.setrecursionlimit(20_000)  # patsy recurses once per term
+
+    def fit():
+        result = smf.ols(work.formula, data).fit()
+        return result.params.to_numpy()[-work.numeric :], result.bse.to_numpy()[-work.numeric :]
+
+    def influence():
+        frame = fitted.get_influence().summary_frame()
+        return frame["cooks_d"][:100], frame["dfb_x0"][:100]
+
+    if work.task == "anova":
+        return lambda: sm.stats.anova_lm(smf.ols(work.formula, data).fit(), typ=2)["sum_sq"]
+    if work.task == "tukey":
+        return lambda: sm.stats.multicomp.pairwise_tukeyhsd(data["y"], data["a"]).pvalues
+    if work.task == "influence":
+        fitted = smf.ols(work.formula, data).fit()
+        return influence
+    return fit
+
+
+def pyfixest(work, data):
+    """It absorbs the factors, so it gives no coefficients for them."""
+    import pyfixest as pf
+
+    sys.setrecursionlimit(20_000)
+    absorbed = " | " + " + ".join(work.factors) if work.factors else ""
+    formula = "y ~ " + " + ".join(work.predictors) + absorbed
+
+    def fit():
+        result = pf.feols(formula, data, vcov="iid", lean=True, store_data=False, copy_data=False)
+        return result.coef().to_numpy()[-work.numeric :], result.se().to_numpy()[-work.numeric :]
+
+    return fit
+
+
+def polars_ols(work, data):
+    """It is given a Polars table, and has no formula to parse."""
+    import polars as pl
+    import polars_ols  # noqa: F401 (adds the least_squares namespace)
+
+    table = pl.from_pandas(data)
+
+    def fit():
+        wide = table.to_dummies(work.factors, drop_first=True) if work.factors else table
+        names = work.predictors + [n for n in wide.columns if n[0] in work.factors]
+        model = pl.col("y").least_squares.ols(*names, add_intercept=True, mode="statistics")
+        found = wide.select(model).item()
+        return found["coefficients"][: work.numeric], found["standard_errors"][: work.numeric]
+
+    return fit
+
+
+def floor(work, data):
+    """A bare X'X of the numeric columns, on a ready array. It answers nothing."""
+    matrix = np.column_stack([np.ones(len(data)), data[[*work.predictors, "y"]]])
+
+    def multiply():
+        matrix.T @ matrix
+        return ()
+
+    return multiply
+
+
+TOOLS = {
+    "betahat": betahat,
+    "statsmodels": statsmodels,
+    "pyfixest": pyfixest,
+    "polars-ols": polars_ols,
+    "X'X": floor,
+}
