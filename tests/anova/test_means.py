@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import close, fit_case, load, quiet, r_cases
 
 import betahat as bh
 from betahat.anova import studentized_range
-from support import close, fit_case, load, quiet, r_cases
 
 INTERVAL = ["estimate", "std_error", "lower", "upper"]
 

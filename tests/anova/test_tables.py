@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import close, fit_case, load, quiet, r_cases
 
 import betahat as bh
-from support import close, fit_case, load, quiet, r_cases
 
 
 @r_cases("anova", "tables")

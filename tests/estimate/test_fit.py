@@ -4,9 +4,9 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from support import SOLVERS, close, fit_case, load, quiet, r_cases, same_fit
 
 import betahat as bh
-from support import SOLVERS, close, fit_case, load, quiet, r_cases, same_fit
 
 HOUSES = "price ~ flr + rms + bdr + gar + st"
 
@@ -222,7 +222,7 @@ def test_a_fit_never_changes(trial):
         trial.w.to_numpy(copy=True),
         np.array([2.0]),
         {"y": trial.y.to_numpy(copy=True)},
-    )  # noqa: F841
+    )
     original = trial.copy()
     fit, other = (
         bh.ols("y ~ I(x * k[0]) + a", trial.drop(columns="k"), weights=weights),

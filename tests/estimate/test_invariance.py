@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import SOLVERS, close, load, quiet, same_fit
 
 import betahat as bh
 from betahat.design import blocks
-from support import SOLVERS, close, load, quiet, same_fit
 
 TRIAL = load("trial")
 formulas = st.sampled_from(

@@ -5,10 +5,10 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from scipy import stats
+from support import close, fit_case, quiet, r_cases
 
 import betahat as bh
 from betahat.design import blocks
-from support import close, fit_case, quiet, r_cases
 
 OPTIONS = {"cluster": {"groups": "firm"}, "HAC": {"maxlags": 3}}
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import close, load, quiet
 
 import betahat as bh
-from support import close, load, quiet
 
 FORMULA = "y ~ a + C(k) + bs(x, df=4) + center(z) + u + b.str.upper()"
 

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import close, load, quiet
 
 import betahat as bh
-from support import close, load, quiet
 
 TRIAL = load("trial")
 STATISTICS = [

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import SOLVERS, close, quiet, same_fit
 
 import betahat as bh
 from betahat.solvers import doubled
 from betahat.solvers.registry import find_solver
-from support import SOLVERS, close, quiet, same_fit
 
 
 class Eigen:
