@@ -1,5 +1,6 @@
 """Small example data sets."""
 
+import textwrap
 import tomllib
 from functools import cache
 from pathlib import Path
@@ -65,4 +66,5 @@ def describe(name: str) -> str:
     str
     """
     entry = _entry(name)
-    return f"{entry['about']}\n\nColumns: {entry['columns']}\n\nSource: {entry['source']}"
+    parts = entry["about"], f"Columns: {entry['columns']}", f"Source: {entry['source']}"
+    return "\n\n".join(textwrap.fill(part, 88) for part in parts)

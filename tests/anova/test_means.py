@@ -130,3 +130,12 @@ def test_unequal_variance_tests_take_counts_and_name_flat_groups(trial):
         )
     with pytest.raises(bh.DataError, match="'a2' has one row or no spread"):
         bh.welch_anova("y ~ a", trial.assign(y=trial.y.mask(trial.a == "a2", 0.1)))
+
+
+def test_a_factor_that_shares_its_column_cannot_vary_alone(trial):
+    fit = bh.ols("y ~ C(k) + k:x + a", trial)
+    for call in (lambda: fit.marginal_means("k"), lambda: fit.pairwise("a", by="k"), fit.effects):
+        with pytest.raises(bh.ModelError, match="both made from 'k'"):
+            call()
+    with pytest.warns(bh.BetahatWarning, match="as if unrelated"):
+        fit.marginal_means("a")

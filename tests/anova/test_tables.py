@@ -149,3 +149,21 @@ def test_anova_lm_has_statsmodels_labels(trial):
         ["a", "x", "Residual"],
     )
     close(frame["F"]["x"], fit.robust("HC3").tvalues["x"] ** 2)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e160])
+def test_statistics_survive_sums_of_squares_beyond_float64(trial, unit):
+    def statistics(data):
+        fit = bh.ols("y ~ x + a", data)
+        step = bh.compare(fit, fit.update(". ~ x"))["statistic"][2]
+        return [*fit.anova().to_frame().loc["a", "statistic":], step, fit.ridge([1, 9, 99]).penalty]
+
+    close(statistics(trial.assign(y=trial.y * unit)), statistics(trial))
+
+
+def test_restricted_fits_compare_without_rows(trial):
+    small, large = bh.ols("y ~ x", [trial]), bh.ols("y ~ x + z + a", [trial]).restrict("z = 0")
+    close(
+        bh.compare(small, large)["statistic"][2],
+        bh.ols("y ~ x + a", trial).anova()["statistic"]["a"],
+    )

@@ -130,3 +130,22 @@ def test_ridge_identities(trial):
         fit.ridge(-1)
     with quiet(), pytest.raises(bh.ModelError, match="aliased"):
         bh.ols("y ~ u + k + twin", trial).ridge(0)
+
+
+def test_a_variance_that_is_only_rounding_is_nan(trial):
+    with pytest.warns(bh.BetahatWarning, match="no variance to 'Intercept'"):
+        fit = bh.ols("y ~ a", trial).robust("cluster", groups="a")
+    assert np.isnan([*fit.bse, fit.fvalue, *fit.pairwise("a")["p_value"]]).all()
+    assert "singular" in str(fit.pairwise("a"))
+
+
+def test_groups_given_as_a_vector_do_not_pass_to_other_rows(trial):
+    with pytest.raises(bh.ModelError, match="groups were vectors"):
+        bh.ols("y ~ x", trial).robust("cluster", groups=trial.firm).update(". ~ .", trial[::-1])
+
+
+def test_gcv_does_not_interpolate_noise_on_wide_data():
+    values = np.random.default_rng(0).normal(size=(30, 41))
+    with quiet():
+        ridge = bh.ols("x0 ~ .", {f"x{i}": column for i, column in enumerate(values.T)}).ridge()
+    assert ridge.effective_df < 15

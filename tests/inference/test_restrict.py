@@ -200,3 +200,28 @@ def test_t_test_of_a_mean(alternative):
     close(
         row[["statistic", "p_value", "lower", "upper"]], [*want, *want.confidence_interval()], 1e-9
     )
+
+
+@pytest.mark.parametrize("size", [1.7e12, 1e14])
+def test_equations_that_mix_scales(size):
+    near = bh.ols("y ~ u + z + v", TRIAL)
+    far = bh.ols("y ~ u + z + v", TRIAL.assign(u=TRIAL.u + size))
+    level = f"Intercept + {size} * u"
+    close(
+        far.restrict(f"{level} = 9, u = z").tvalues[1:],
+        near.restrict("Intercept = 9, u = z").tvalues[1:],
+    )
+    close(far.t_test(level).to_frame(), near.t_test("Intercept").to_frame())
+    close(far.f_test("Intercept = u = 0").statistic, near.f_test("Intercept = u = 0").statistic)
+    scaled = bh.ols("y ~ u + z + v", TRIAL.assign(u=TRIAL.u * size))
+    close(
+        scaled.restrict(f"{size} * u + z = 1, u = {1 / size} * v").tvalues,
+        near.restrict("u + z = 1, u = v").tvalues,
+    )
+
+
+def test_everything_fixed_under_a_robust_covariance():
+    free = bh.ols("y ~ x", TRIAL).robust()
+    fit = free.restrict("Intercept = 5, x = 0.5")
+    close(fit.restriction_test.statistic, free.f_test("Intercept = 5, x = 0.5").statistic)
+    assert str(fit.summary()).count("fixed") == 2

@@ -1,5 +1,6 @@
 """Every solver, a user's among them, goes through the same tests."""
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -163,3 +164,12 @@ def test_a_wrong_solver_is_caught(trial):
         same_fit(bh.ols("y ~ x", trial, solver=Halving()), bh.ols("y ~ x", trial))
     with pytest.raises(bh.BetahatError, match="3 columns"):
         bh.ols("y ~ x", trial, solver=Flat())
+
+
+@pytest.mark.parametrize("solver", ["cholesky", "sweep", "doolittle"])
+def test_lost_digits_in_small_coefficients_draw_the_warning(solver):
+    x, errors = np.arange(21.0), [(-1) ** i * math.comb(20, i) for i in range(21)]
+    data = {"x": x, "y": sum(x**k for k in range(8)) + errors}
+    close(bh.ols("y ~ poly(x, 7, raw=True)", data).params, np.ones(8), 1e-15)
+    with pytest.warns(bh.BetahatWarning, match="only about [0-4] digits"):
+        bh.ols("y ~ poly(x, 7, raw=True)", data, solver=solver)

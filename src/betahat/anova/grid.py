@@ -26,7 +26,7 @@ Names = tuple[str, ...]
 def find_factors(design: Design, wanted: str | Sequence[str] | None) -> Names:
     """Factors by their names in the formula, or by the one column that each is made from."""
     factors, found = design.layout.factors, []
-    for name in [wanted] if isinstance(wanted, str) else wanted or ():
+    for name in () if wanted is None else _listed(wanted):
         term = next(
             (t for t in design.layout.terms if t.name == name and len(t.variables) > 1), None
         )
@@ -46,6 +46,10 @@ def find_factors(design: Design, wanted: str | Sequence[str] | None) -> Names:
         else:
             raise ModelError(f"The model has no factor {name!r}. {suggestion(str(name), factors)}")
     return tuple(dict.fromkeys(found))
+
+
+def _listed(wanted: Any) -> Iterable[Any]:
+    return [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
 
 
 def cell_index(design: Design, names: Names) -> "pd.Index[Any]":

@@ -39,6 +39,7 @@ def find_means(model: Model, factors: Factors, by: Factors | None) -> Means:
     given = tuple(name for name in grid.with_parents(given + named) if name not in named)
     names = given + named
     index = cell_index(design, names)
+    _require_free(model, names)
     mixed = [
         term.name
         for term in design.layout.predictors
@@ -57,6 +58,23 @@ def find_means(model: Model, factors: Factors, by: Factors | None) -> Means:
     return Means(
         named, given, index[possible], grid.means(names).take(possible), _remarks(model, names)
     )
+
+
+def _require_free(model: Model, names: Names) -> None:
+    """The grid varies each factor alone, which cannot be if it shares a column with a variable."""
+    design = model.design
+    columns = {name: set(v.recipe.all_columns()) for name, v in design.inputs.items()}
+    for factor in design.layout.factors:
+        for other in columns:
+            if other != factor and (shared := sorted(columns[factor] & columns[other])):
+                cause = f"{factor} and {other} are both made from {listing(shared)}"
+                if factor in names:
+                    raise ModelError(
+                        f"{cause}, so one cannot vary while the other is held. Use "
+                        "predict_interval() at the values that you want to compare."
+                    )
+                if other not in names:
+                    warn(f"{cause}, but these means treat the two as if unrelated.")
 
 
 def _remarks(model: Model, names: Names) -> list[str]:
@@ -140,6 +158,7 @@ def effects(model: Model) -> Effects:
     terms = [term for term in design.layout.predictors if grid.factors_of(term) == term.variables]
     if not terms:
         raise ModelError("Effects need a factor. Write C(x) in the formula, or use bh.aov.")
+    _require_free(model, tuple(grid.sizes))
     grand = grid.means(())
     rows: dict[Names, Array] = {(): grand.rows[0]}
     parts, by_term, labels = [grand], {}, [("Grand mean", "")]

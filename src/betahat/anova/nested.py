@@ -32,12 +32,11 @@ def compare(models: Sequence[Model]) -> Table:
     for small, large in pairwise(models):
         _require_nested(small, large)
     df_resid, ssr = np.array([m.df_resid for m in models]), np.array([m.ssr for m in models])
-    df, sum_sq = (
-        np.append(np.nan, -np.diff(df_resid)),
-        np.append(np.nan, np.maximum(-np.diff(ssr), 0.0)),
-    )
-    sum_sq[df == 0] = 0.0
-    statistic = ratio(ratio(sum_sq, df), models[-1].sigma ** 2)
+    lengths = np.array([model.solution.residual for model in models])
+    df, gains = np.append(np.nan, -np.diff(df_resid)), np.maximum(-np.diff(lengths), 0.0)
+    roots = np.append(np.nan, np.sqrt(gains) * np.sqrt(lengths[:-1] + lengths[1:])) * (df != 0)
+    sum_sq = [root * root for root in roots.tolist()]
+    statistic = ratio(ratio(roots, models[-1].sigma) ** 2, df)
     columns = {"df_resid": df_resid, "ssr": ssr, "df": df, "sum_sq": sum_sq, "statistic": statistic}
     frame = pd.DataFrame(
         columns | {"p_value": f_p_value(statistic, df, df_resid[-1])},
@@ -65,7 +64,11 @@ def _require_nested(small: Model, large: Model) -> None:
         nested = _spans(small, large, order)
     else:
         _require_same_totals(small, large, pair)
-        nested = _terms_nest(small, large)
+        if not (nested := _terms_nest(small, large)):
+            raise ModelError(
+                f"{pair} are not nested term by term, and without the rows in memory nothing more "
+                "can be verified. Use f_test() on the larger fit, or compare their aic or bic."
+            )
     if not nested:
         raise ModelError(
             f"{pair} are not nested: neither is a special case of the other. Compare their aic "
@@ -179,6 +182,13 @@ def _terms_nest(small: Model, large: Model) -> bool:
     mine, theirs = hypotheses.restrictions_of(small), hypotheses.restrictions_of(large)
     if theirs is None or not within:
         return within
-    if mine is None or small.design.layout.names != large.design.layout.names:
+    names, wider = small.design.layout.names, large.design.layout.names
+    if not set(names) <= set(wider):
         return False
-    return bool(hypotheses.fixed_by(*(np.column_stack(side[:2]) for side in (mine, theirs))).all())
+    # The smaller model has the other coefficients at zero, so only its own columns matter.
+    needed = np.column_stack(
+        [theirs.matrix[:, [wider.index(name) for name in names]], theirs.values]
+    )
+    if mine is None:
+        return not needed.any()
+    return bool(hypotheses.fixed_by(np.column_stack(mine[:2]), needed).all())

@@ -10,7 +10,7 @@ from betahat import limits
 from betahat.anova import studentized_range
 from betahat.anova.grid import cell_labels
 from betahat.anova.means import Factors, find_means, unestimable_note
-from betahat.arrays import Array, norms, ratio
+from betahat.arrays import Array, ratio
 from betahat.errors import LimitError, ModelError, require_alpha, require_choice
 from betahat.estimate.model import Model
 from betahat.inference import distributions, linear
@@ -153,10 +153,10 @@ def _differences(model: Model, rows: Array) -> tuple[Array, Array]:
     solution, held = model.solution, model.solution.restrictions
     pairs_of(len(rows))
     relative = rows - rows[0]
-    centres, spreads = relative @ solution.working, model.spread(relative @ solution.root)
+    centres, loadings = relative @ solution.working, relative @ solution.root
     values, errors = [np.empty(0)], [np.empty(0)]
     for i in range(len(rows) - 1):
-        gaps, error = centres[i] - centres[i + 1 :], norms(spreads[i] - spreads[i + 1 :], axis=1)
+        gaps, error = centres[i] - centres[i + 1 :], model.errors(loadings[i] - loadings[i + 1 :])
         if held is not None:
             error[
                 fixed_by(linear.of_params(solution, held.matrix).rows, rows[i] - rows[i + 1 :])
@@ -174,8 +174,8 @@ def _letters(family: Family, alpha: float) -> "pd.Series[str]":
     means, count = family.means.to_numpy(), len(family.means)
     alike, pairs = np.eye(count, dtype=bool), pairs_of(count)
     known = ~np.isnan(means)
-    if len(family.p_values) and np.isnan(family.p_values).all():
-        raise ModelError("There are no p-values to give letters by; the table's notes say why.")
+    if np.isnan(family.p_values[known[pairs[0]] & known[pairs[1]]]).any():
+        raise ModelError("Letters need every p-value, and some are NaN; the table's notes say why.")
     alike[pairs] = alike[pairs[::-1]] = ~(family.p_values < alpha)
     order = np.argsort(-means, kind="stable")[: known.sum()]
     alike = alike[np.ix_(order, order)]

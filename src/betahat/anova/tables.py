@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from betahat.anova.grid import Grid, cell_index, cell_labels
-from betahat.arrays import Array, kronecker, norm, ratio
+from betahat.arrays import Array, kronecker, ratio
 from betahat.design.spec import Subterm
 from betahat.errors import ModelError, listing, require_choice, warn
 from betahat.estimate.fitting import saturation_advice
@@ -52,7 +52,9 @@ def anova(model: Model, kind: int) -> "AnovaTable":
     idle = [name for name, test in zip(frame.index, tests) if not test.df]
     shown = ["df", *["sum_sq", "mean_sq"] * (model.covariance is None), "statistic", "p_value"]
     cells = {
-        "statistic": numbers.format_rounded(frame["statistic"], 4),
+        "sum_sq": numbers.format_beside_largest(frame["sum_sq"], 5),
+        "mean_sq": numbers.format_beside_largest(frame["mean_sq"], 5),
+        "statistic": numbers.format_column((round(f, 4) for f in frame["statistic"]), 5),
         "p_value": numbers.format_p_values(frame["p_value"], 4),
     }
     before = [
@@ -82,23 +84,22 @@ class AnovaTable(Table):
 
 def _frame(model: Model, tests: list[Wald]) -> pd.DataFrame:
     layout = model.design.layout
-    rows = [*tests, Wald(model.df_resid, model.ssr, math.nan, math.nan)]
-    df, sum_sq, statistic, p_value = map(np.array, zip(*rows))
-    mean_sq = ratio(sum_sq, df)
+    rows = [*tests, Wald(model.df_resid, model.solution.residual, math.nan, math.nan)]
+    df, lengths, statistic, p_value = map(np.array, zip(*rows))
     # Without an intercept the first factor's sum of squares includes the mean's.
-    total = (
-        model.centred_length if layout.has_intercept else norm(model.factor.original[:, -1])
-    ) ** 2
-    of_terms = np.append(sum_sq[:-1], np.nan)
+    total = model.centred_length if layout.has_intercept else model.factor.original_lengths[-1]
+    shares = ratio(lengths, total) ** 2
+    of_terms, error_share = np.append(shares[:-1], np.nan), ratio(shares[-1], df[-1])
+    sum_sq = np.array([length * length for length in lengths.tolist()])
     columns = {
         "df": df,
         "sum_sq": sum_sq,
-        "mean_sq": mean_sq,
+        "mean_sq": ratio(sum_sq, df),
         "statistic": statistic,
         "p_value": p_value,
-        "eta_sq": ratio(of_terms, total),
-        "partial_eta_sq": ratio(of_terms, of_terms + model.ssr),
-        "omega_sq": ratio(of_terms - df * mean_sq[-1], total + mean_sq[-1]),
+        "eta_sq": of_terms,
+        "partial_eta_sq": ratio(of_terms, of_terms + shares[-1]),
+        "omega_sq": (of_terms - df * error_share) / (1 + error_share),
     }
     return pd.DataFrame(columns, index=[*(term.name for term in layout.predictors), "Residuals"])
 
@@ -161,11 +162,7 @@ def _marginal(model: Model) -> Iterator[Wald]:
 
 def _contrasts(grid: Grid, subterm: Subterm, kin: list[Subterm]) -> Array:
     """Contrasts of the marginal means of each slope, where ``kin`` hold the same slopes."""
-    steps = [
-        np.eye(size) if name in subterm.full else np.diff(np.eye(size), axis=0)
-        for name, size in zip(subterm.factors, subterm.sizes)
-    ]
-    contrast = kronecker([np.ones((1, 1)), *steps])
+    contrast = _cell_contrasts(grid, subterm)
     means = np.zeros((contrast.shape[1], grid.design.width))
     slopes = np.full(grid.design.width, -1)
     for other in kin:
@@ -174,6 +171,29 @@ def _contrasts(grid: Grid, subterm: Subterm, kin: list[Subterm]) -> Array:
     differences = contrast @ means
     differences[np.abs(differences) < 1e-12 * (np.abs(contrast) @ np.abs(means))] = 0.0
     return np.vstack([differences * (slopes == slope) for slope in range(slopes.max() + 1)])
+
+
+def _cell_contrasts(grid: Grid, subterm: Subterm) -> Array:
+    """Weights on the cells that the nesting allows, summing to zero along each reduced factor."""
+    one, sizes = np.ones((1, 1)), subterm.sizes
+    reduced = [axis for axis, name in enumerate(subterm.factors) if name not in subterm.full]
+    possible = grid.possible(subterm.factors)
+    if possible.all():
+        steps = (np.diff(np.eye(size), int(axis in reduced), 0) for axis, size in enumerate(sizes))
+        return kronecker([one, *steps])
+    sums = [
+        kronecker(
+            [
+                np.ones((1, size)) if axis == along else np.eye(size)
+                for axis, size in enumerate(sizes)
+            ]
+        )
+        for along in reduced
+    ]
+    weights = dependence(np.vstack([np.zeros(len(possible)), *sums])[:, possible])[2]
+    contrast = np.zeros((weights.shape[1], len(possible)))
+    contrast[:, possible] = weights.T
+    return contrast
 
 
 def _slope_numbers(grid: Grid, subterm: Subterm) -> Array:

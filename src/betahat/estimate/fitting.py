@@ -13,6 +13,7 @@ from betahat.design.rows import Rows
 from betahat.design.spec import Design, Term
 from betahat.errors import listing, plural, require_choice, warn
 from betahat.estimate import solution as solutions
+from betahat.estimate.chosen_solver import solve_as_chosen
 from betahat.estimate.chunked import reduce_chunks
 from betahat.estimate.factor import decide_rank, with_constant
 from betahat.estimate.in_memory import reduce_frame
@@ -108,7 +109,7 @@ def _model(reduced: Reduced, design: Design, place: int | None) -> Model:
         decide_rank(with_constant(design, triangles[0]), shift.basis_of(design))
     )
     if solver is not None:
-        chosen = solutions.solve_as_chosen(solution, triangles[1], solver, name)
+        chosen = solve_as_chosen(solution, reduction.from_gram, triangles[1], solver, name)
         solution, name = (solution, "qr") if chosen is None else (chosen, name)
     elif isinstance(sample, InMemory) and sample.rows.whitener is None and solution.rank:
         _refine(solution, design, sample.rows, reduction.from_gram)

@@ -114,8 +114,8 @@ class Model:
     @property
     def ess(self) -> float:
         if self.solution.restrictions is not None:
-            return self.total_length**2 - self.ssr
-        return float(self.explained @ self.explained)
+            return self.total_length * self.total_length - self.ssr
+        return norm(self.explained) * norm(self.explained)
 
     @property
     def rsquared(self) -> float:
@@ -163,8 +163,20 @@ class Model:
         return loadings * self.sigma if self.covariance is None else loadings @ self.covariance.half
 
     @lazy
+    def negligible_spread(self) -> float:
+        """A robust standard error under this, per unit of loading, is only rounding."""
+        return min(1e-13 * float(self.factor.lengths[-1]), 1e-4 * self.sigma)
+
+    def errors(self, loadings: Array) -> Array:
+        """The standard errors of such combinations; NaN where a robust covariance has none."""
+        errors = norms(self.spread(loadings), axis=1)
+        if self.covariance is not None:
+            errors[errors < self.negligible_spread * norms(loadings, axis=1)] = np.nan
+        return errors
+
+    @lazy
     def std_errors(self) -> Array:
-        errors = norms(self.spread(self.solution.params_root), axis=1)
+        errors = self.errors(self.solution.params_root)
         errors[self.solution.aliased] = np.nan
         return errors
 

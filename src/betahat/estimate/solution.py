@@ -1,18 +1,16 @@
-"""Coefficients from the factor: refined against the rows, or as the chosen solver finds them."""
+"""Coefficients from the factor, and their refinement against the rows."""
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from betahat.arrays import EPS, Array, norm, norms, power_of_two
-from betahat.errors import warn
+from betahat.arrays import EPS, Array, norm, norms
 from betahat.estimate.factor import Factor
 from betahat.lazy import lazy
 from betahat.solvers import doubled
-from betahat.solvers.householder import back_substitute, triangularise
+from betahat.solvers.householder import back_substitute
 
 ExactBlocks = Callable[[], Iterable[tuple[Array, Array, Array | None]]]
 
@@ -112,8 +110,8 @@ def condition(factor: Factor) -> float:
     return norm(norms(factor.inverse, axis=1) * factor.lengths[factor.kept])
 
 
-def needs_refinement(solution: Solution, from_gram: bool) -> bool:
-    """Whether rounding may have left some coefficient with fewer than about 13 digits.
+def rounding_errors(solution: Solution, from_gram: bool) -> tuple[Array, Array]:
+    """About how far rounding moves each kept coefficient, and the size to measure that against.
 
     On well-conditioned data a coefficient near zero is measured against what one row could tell
     of it: its own size is chance, and its trailing digits mean nothing.
@@ -121,11 +119,15 @@ def needs_refinement(solution: Solution, from_gram: bool) -> bool:
     factor, kept = solution.factor, solution.factor.kept
     size = factor.lengths[-1] + norm(factor.lengths[:-1] * solution.working)
     reach, inflation = norms(solution.params_root, axis=1)[kept], factor.inflation
-    error = EPS * reach * (size * inflation**from_gram + inflation * solution.residual)
-    wanted = np.abs(solution.params[kept])
-    if inflation < 100:
-        wanted = np.maximum(wanted, reach * solution.residual)
-    return bool((error > 1e-13 * wanted).any())
+    errors = EPS * reach * (size * inflation**from_gram + inflation * solution.residual)
+    sizes = np.abs(solution.params[kept])
+    return errors, np.maximum(sizes, reach * solution.residual) if inflation < 100 else sizes
+
+
+def needs_refinement(solution: Solution, from_gram: bool) -> bool:
+    """Whether rounding may have left some coefficient with fewer than about 13 digits."""
+    errors, sizes = rounding_errors(solution, from_gram)
+    return bool((errors > 1e-13 * sizes).any())
 
 
 def refine(solution: Solution, blocks: ExactBlocks, from_gram: bool) -> None:
@@ -154,52 +156,3 @@ def refine(solution: Solution, blocks: ExactBlocks, from_gram: bool) -> None:
             return
         if (left * norms(solution.params_root, axis=1) <= EPS * np.abs(solution.params)).all():
             return
-
-
-def solve_as_chosen(
-    reference: Solution, triangle: Array, solver: Any, name: str
-) -> Solution | None:
-    """The solution from a solver's own triangle, held against the default path's.
-
-    The rank is the reference's. None, with a warning, if the solver's answer has no right digit.
-    """
-    factor = reference.factor
-    rank, columns = factor.rank, np.append(factor.kept, factor.width)
-    own = triangularise(triangle[:, columns])
-    turn = own[:rank, :rank] @ factor.inverse
-    loss = float(np.abs(turn.T @ turn - np.eye(rank)).max(initial=0.0))
-    if reference.residual:
-        loss = float(np.maximum(loss, abs(abs(own[rank, rank]) / reference.residual - 1)))
-    if loss < 0.1:
-        coefficients = _own_coefficients(own, solver)
-        gap = factor.triangle @ (coefficients - reference.working[factor.kept])
-        loss = float(np.maximum(loss, norm(gap) / (factor.lengths[-1] or 1.0)))
-    if not loss < 0.1:
-        warn(
-            f"The {name!r} solver broke down on these data, which are too ill-conditioned for it "
-            "or fit too exactly. The results are those of solver='qr'."
-        )
-        return None
-    unavoidable = condition(factor) * (
-        factor.lengths[-1] / reference.residual if reference.residual else 1.0
-    )
-    if loss > max(1e-10, 10 * EPS * unavoidable):
-        warn(
-            f"The {name!r} solver kept only about {-math.log10(loss):.0f} digits on these data, "
-            "which are ill-conditioned or fit almost exactly. Use solver='qr' or the default."
-        )
-    matrix = factor.matrix.copy()
-    matrix[:rank] = turn @ matrix[:rank]
-    matrix[:rank, columns] = own[:rank]
-    matrix[rank, -2] = (
-        math.copysign(own[rank, rank], matrix[rank, -2]) if reference.residual else 0.0
-    )
-    return solve(Factor(matrix, factor.kept, factor.basis), coefficients)
-
-
-def _own_coefficients(triangle: Array, solver: Any) -> Array:
-    if not hasattr(solver, "solve") or len(triangle) == 1:
-        return back_substitute(triangle[:-1, :-1], triangle[:-1, -1])
-    scales = power_of_two(norms(triangle))
-    found = np.asarray(solver.solve(triangle / scales), dtype=float).reshape(len(triangle) - 1)
-    return np.asarray(found * scales[-1] / scales[:-1])

@@ -20,9 +20,10 @@ def update(model: Model, change: str, data: Any) -> Model:
         data = sample.rows.frame if isinstance(sample, InMemory) else sample.source.data
         if not isinstance(sample, InMemory):
             sample.source.require_another_pass("for update()")
-    elif _has_vectors(request) and not _same_rows(sample, data):
+    elif _has_vectors(model, request) and not _same_rows(sample, data):
         raise ModelError(
-            "This fit's weights, subset or sigma were vectors, which do not match the rows of "
+            "This fit's weights, subset, sigma or groups were vectors, which do not match the "
+            "rows of "
             "the new data. Give them as column names, or fit afresh."
         )
     terms = [term.variables for term in design.layout.terms]
@@ -37,8 +38,9 @@ def update(model: Model, change: str, data: Any) -> Model:
     return fit_model(formula, data, request, scope)
 
 
-def _has_vectors(request: Request) -> bool:
-    return any(not isinstance(o, str | None) for o in (*request.choice[:3], request.sigma))
+def _has_vectors(model: Model, request: Request) -> bool:
+    groups = model.covariance and model.covariance.options.get("groups")
+    return any(not isinstance(o, str | None) for o in (*request.choice[:3], request.sigma, groups))
 
 
 def _same_rows(sample: InMemory | Chunked, data: Any) -> bool:

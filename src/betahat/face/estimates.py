@@ -136,7 +136,7 @@ class Estimates:
     @property
     def centered_tss(self) -> float:
         """The weighted sum of squares of the response, less any offset, about its mean."""
-        return self._model.centred_length**2
+        return self._model.centred_length * self._model.centred_length
 
     @property
     def scale(self) -> float:

@@ -132,7 +132,12 @@ class Fit(AnovaMethods, DiagnosticMethods, SelectionMethods):
         """
         return Fit(robust.robust(self._model, kind, groups, maxlags))
 
-    def fit(self, cov_type: str | None = None, cov_kwds: dict[str, Any] | None = None) -> "Fit":
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool = True,
+    ) -> "Fit":
         """For statsmodels scripts: the model is already fitted.
 
         Parameters
@@ -141,11 +146,15 @@ class Fit(AnovaMethods, DiagnosticMethods, SelectionMethods):
             "nonrobust", or a kind of `robust`. Its tests use t, where statsmodels uses the normal.
         cov_kwds : dict, optional
             ``groups`` or ``maxlags``.
+        use_t : bool
+            Only True is accepted.
 
         Returns
         -------
         Fit
         """
+        if use_t is False:
+            raise BetahatError("betahat's tests always use t and F. Leave out use_t=False.")
         options = dict(cov_kwds or {})
         classical = cov_type in (None, "nonrobust")
         if unknown := [name for name in options if classical or name not in ("groups", "maxlags")]:

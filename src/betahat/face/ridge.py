@@ -47,7 +47,8 @@ class Ridge:
     @property
     def gcv(self) -> float:
         """The residual sum of squares over (n - effective_df)², as in ``MASS::lm.ridge``."""
-        return float(self._problem.measures(np.array([self._penalty]))[1][0])
+        root = float(self._problem.measures(np.array([self._penalty]))[1][0])
+        return root * root
 
     def predict(self, new: Any = None) -> "pd.Series[float]":
         """Predict the response, as `Fit.predict` does."""
@@ -74,9 +75,10 @@ class Ridge:
             penalties = self._asked if several else problem.default_penalties()
         grid = problem.read(penalties)
         params = [problem.coefficients(penalty)[1] for penalty in grid]
+        df, roots = problem.measures(grid)
         names = ["effective_df", "gcv", *problem.model.design.layout.names]
         frame = pd.DataFrame(
-            np.column_stack([*problem.measures(grid), params]),
+            np.column_stack([df, roots * roots, params]),
             pd.Index(grid, name="penalty"),
             names,
         )

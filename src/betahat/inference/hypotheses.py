@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
-from betahat.arrays import Array, norm, norms
+from betahat.arrays import Array, nonzero, norm, norms
 from betahat.errors import ModelError, listing, require_alpha, require_choice, warn
 from betahat.estimate.model import Model
 from betahat.inference import linear
@@ -15,7 +15,7 @@ from betahat.inference.equations import Equations, read_equations
 from betahat.inference.linear import Wald
 from betahat.report.document import Block, Line
 from betahat.report.table import F_HEADINGS, Look, Table, notes
-from betahat.solvers.rank import dependence
+from betahat.solvers.rank import balancing, dependence
 
 
 class FTest(Table):
@@ -49,7 +49,11 @@ class FTest(Table):
 
 
 def covariance_note(model: Model) -> str | None:
-    return model.covariance and f"Covariance: {model.covariance.label}."
+    if model.covariance is None:
+        return None
+    singular = (np.abs(model.covariance.half.diagonal()) <= model.negligible_spread).any()
+    caveat = " It is singular: where it gives no variance, errors and tests are NaN."
+    return f"Covariance: {model.covariance.label}.{caveat * bool(singular and model.ssr)}"
 
 
 def independent(
@@ -58,7 +62,9 @@ def independent(
     """The equations that do not follow from earlier or ``known`` ones; the others' labels."""
     skip = 0 if known is None else len(known.labels)
     matrix, values, labels = equations if known is None else join(known, equations)
-    kept, others, weights = dependence(matrix.T)
+    by_row = balancing(matrix)[0]
+    kept, others, weights = dependence((matrix * by_row).T)
+    weights *= by_row
     clashes = np.abs(values @ weights) > 1e-9 * (np.abs(values) @ np.abs(weights))
     if clashes.any():
         involved = [labels[place] for place in np.flatnonzero(weights[:, clashes.argmax()])]
@@ -87,13 +93,13 @@ def restrictions_of(model: Model) -> Equations | None:
 
 def fixed_by(known: Array, rows: Array) -> Array:
     """Which rows are combinations of the independent rows ``known``."""
-    scale = np.abs(known).max(axis=0)
-    outside = rows[:, scale == 0].any(axis=1)
-    used = scale > 0
-    basis = qr((known[:, used] / scale[used]).T, mode="economic")[0]
-    scaled = rows[:, used] / scale[used]
+    by_row, by_column = balancing(known)
+    used = known.any(axis=0)
+    basis = np.linalg.qr((known * by_row * by_column)[:, used].T)[0]
+    scaled = (rows * by_column)[:, used]
     rest = scaled - scaled @ basis @ basis.T
-    return np.asarray(~outside & (norms(rest, axis=1) <= 1e-12 * norms(scaled, axis=1)))
+    within = norms(rest, axis=1) <= 1e-12 * norms(scaled, axis=1)
+    return np.asarray(within & ~rows[:, ~used].any(axis=1))
 
 
 def _testable(model: Model, left: Any, right: Any) -> Equations:
@@ -115,7 +121,7 @@ def t_test(model: Model, left: Any, right: Any, alternative: str, alpha: float) 
     require_choice("alternative", alternative, ("two-sided", "less", "greater"))
     require_alpha(alpha)
     (matrix, nulls, labels), solution = _testable(model, left, right), model.solution
-    errors = norms(model.spread(matrix @ solution.params_root), axis=1)
+    values, errors = linear.estimates(model, linear.of_params(solution, matrix))
     fixed = ~matrix.any(axis=1)
     if solution.restrictions is not None:
         fixed = fixed_by(solution.restrictions.matrix, matrix)
@@ -124,9 +130,7 @@ def t_test(model: Model, left: Any, right: Any, alternative: str, alpha: float) 
             f"The left side of {labels[fixed.argmax()]!r} is a constant in this model, so there is "
             "nothing to test. If restrictions fix it, test it on the unrestricted fit."
         )
-    frame = linear.t_frame(
-        model, matrix @ solution.params, errors, pd.Index(labels), alpha, nulls, alternative
-    )
+    frame = linear.t_frame(model, values, errors, pd.Index(labels), alpha, nulls, alternative)
     heading = {"two-sided": "Pr(>|t|)", "less": "Pr(<t)", "greater": "Pr(>t)"}[alternative]
     side = {"two-sided": "differs from", "less": "is less than", "greater": "is greater than"}[
         alternative
@@ -156,7 +160,9 @@ def f_test(model: Model, left: Any, right: Any) -> FTest:
 def test_equations(model: Model, equations: Equations, title: str) -> FTest:
     """The F test of the estimable part of independent equations."""
     functions = linear.of_params(model.solution, equations.matrix, equations.values)
-    result = linear.wald(model, linear.estimable_part(model.solution, functions)[0])
+    result = linear.wald(
+        model, _untangled(model, linear.estimable_part(model.solution, functions)[0])
+    )
     reason = model.undefined_reason()
     if not result.df:
         reason = "The restrictions only identify the coefficients, so there is nothing to test."
@@ -168,6 +174,16 @@ def test_equations(model: Model, equations: Equations, title: str) -> FTest:
     ]
     after = notes(covariance_note(model), reason)
     return FTest(result.statistic, result.df, model.df_inference, result.p_value, before, after)
+
+
+def _untangled(model: Model, functions: linear.Functions) -> linear.Functions:
+    """The same hypothesis after elimination, as large shifts make its rows almost parallel."""
+    table, lengths = np.column_stack(functions), nonzero(model.factor.lengths[:-1])
+    for place, row in enumerate(table[:-1]):
+        pivot, later = np.argmax(np.abs(row[:-1]) / lengths), table[place + 1 :]
+        later -= np.outer(later[:, pivot] / row[pivot], row)
+        later[:, pivot] = 0.0
+    return linear.Functions(table[:, :-1], table[:, -1])
 
 
 def contains_null_model(model: Model) -> bool:

@@ -46,13 +46,23 @@ def of_params(solution: Solution, matrix: Array, targets: Array | float = 0.0) -
 def leaks(solution: Solution, rows: Array) -> Array:
     """How each function changes along each direction that the data cannot see; 0 for rounding."""
     null, factor = solution.null, solution.factor
-    change = rows @ null
+    change = _times_null(solution, rows, null)
     # A row of the design may be near zero where its rounding is not.
     typical = factor.lengths[:-1] / norm(factor.ones)
     share = (np.abs(rows) / np.where(typical > 0, typical, np.inf)).max(axis=1, initial=0.0)
     floor = 1e-13 * np.outer(share, typical @ np.abs(null))
-    change[np.abs(change) <= _NEGLIGIBLE * (np.abs(rows) @ np.abs(null)) + floor] = 0.0
+    change[
+        np.abs(change) <= _NEGLIGIBLE * _times_null(solution, np.abs(rows), np.abs(null)) + floor
+    ] = 0.0
     return np.asarray(change)
+
+
+def _times_null(solution: Solution, rows: Array, null: Array) -> Array:
+    """Without restrictions the aliased rows of ``null``, often most of them, are the identity."""
+    if solution.restrictions is not None:
+        return np.asarray(rows @ null)
+    kept = solution.factor.kept
+    return np.asarray(rows[:, kept] @ null[kept] + rows[:, solution.aliased])
 
 
 def estimable(solution: Solution, rows: Array) -> Array:
@@ -66,8 +76,12 @@ def estimable_part(solution: Solution, functions: Functions) -> tuple[Functions,
     if not solution.null.size:
         return functions, np.arange(len(functions.rows))
     change = leaks(solution, functions.rows)
+    # A function that alone changes in some direction is in no estimable combination.
+    changes = change != 0
+    shared = np.flatnonzero(~changes[:, changes.sum(axis=0) == 1].any(axis=1))
+    change = change[shared]
     _, places, weights = dependence(change[:, change.any(axis=0)].T, _NEGLIGIBLE)
-    return functions.combine(weights.T), places
+    return functions.take(shared).combine(weights.T), shared[places]
 
 
 def estimates(model: Model, functions: Functions) -> tuple[Array, Array]:
@@ -75,7 +89,7 @@ def estimates(model: Model, functions: Functions) -> tuple[Array, Array]:
     solution = model.solution
     values, errors = (
         functions.values(solution),
-        norms(model.spread(functions.rows @ solution.root), axis=1),
+        model.errors(functions.rows @ solution.root),
     )
     unknown = ~estimable(solution, functions.rows)
     values[unknown] = errors[unknown] = np.nan
@@ -83,10 +97,10 @@ def estimates(model: Model, functions: Functions) -> tuple[Array, Array]:
 
 
 class Wald(NamedTuple):
-    """``sum_sq`` is the classical sum of squares, whatever the covariance behind ``statistic``."""
+    """``length`` is the root of the classical sum of squares, whatever the covariance."""
 
     df: int
-    sum_sq: float
+    length: float
     statistic: float
     p_value: float
 
@@ -114,12 +128,12 @@ def wald_in_basis(model: Model, basis: Array | None, coordinates: Array, given: 
     if model.covariance is not None and model.undefined_reason() is None:
         assert basis is not None
         triangle = triangularise(model.spread(basis.T).T)
-        if np.abs(triangle.diagonal()).min() > 1e-10 * np.abs(model.covariance.half).max():
+        if np.abs(triangle.diagonal()).min() > model.negligible_spread:
             scaled = norm(solve_triangular(triangle, coordinates, trans="T")[given:])
         else:
             scaled = math.nan
     statistic = scaled * scaled / df
-    return Wald(df, length * length, statistic, float(f_p_value(statistic, df, model.df_inference)))
+    return Wald(df, length, statistic, float(f_p_value(statistic, df, model.df_inference)))
 
 
 SINGULAR_COVARIANCE = (

@@ -41,9 +41,8 @@ def predict_interval(model: Model, new: Any, kind: str, alpha: float, weights: A
     require_alpha(alpha)
     rows = rows_to_predict(model, new)
     values, errors = _estimates(model, rows, new), np.empty(rows.size)
-    spread = model.spread(model.solution.root)
     for part, block in blocks.design_blocks(model.design, rows):
-        errors[part] = norms(block @ spread, axis=1)
+        errors[part] = model.errors(block @ model.solution.root)
     if kind == "prediction":
         errors = np.hypot(errors, model.sigma / np.sqrt(_precision(model, rows, new, weights)))
     errors[np.isnan(values)] = np.nan
@@ -76,8 +75,8 @@ def _precision(model: Model, rows: Rows, new: Any, weights: Any) -> Array | floa
             return np.asarray(norms(rows.whitener, axis=1) ** -2.0)
         if new is not None and model.totals.weighting != "none":
             warn(
-                "The errors' variances differ, and the new rows are taken to have weight 1. "
-                "Pass weights= to say otherwise."
+                "The new rows are taken to have weight 1 (for gls, variance 1 on the scale of "
+                "sigma). Pass weights= to say what they have."
             )
         return 1.0 if rows.weights is None else rows.weights
     if not isinstance(weights, str):

@@ -19,7 +19,7 @@ from betahat.inference import hypotheses, linear
 from betahat.inference.equations import Equations, read_equations
 from betahat.inference.hypotheses import FTest
 from betahat.solvers.householder import invert, triangularise
-from betahat.solvers.rank import dependence
+from betahat.solvers.rank import balancing, dependence
 
 
 def restrict(model: Model, equations: Equations) -> Model:
@@ -104,7 +104,7 @@ def _solve(free: Solution, equations: Equations) -> Solution:
     residual = math.hypot(free.residual, triangle[-1, -1])
     params = to_params(factor, working)
     fixed = np.flatnonzero(hypotheses.fixed_by(matrix, identity))
-    params[fixed] = _Constraints(matrix, np.abs(matrix).max(axis=0)).particular(values)[fixed]
+    params[fixed] = _Constraints(matrix, 1 / balancing(matrix)[1]).particular(values)[fixed]
     for row, value in zip(matrix, values):
         if np.count_nonzero(row) == 1:
             params[row != 0] = value / row[row != 0] + 0.0
@@ -144,6 +144,4 @@ def multiplier_frame(model: Model) -> pd.DataFrame:
     # A restriction that only identifies costs nothing: its multiplier is zero, not rounding.
     loadings[norms(loadings, axis=1) <= 1e-12 * lengths] = 0.0
     values = loadings @ (factor.response[: factor.rank] - factor.columns @ solution.working)
-    return linear.t_frame(
-        base, values + 0.0, norms(base.spread(loadings), axis=1), pd.Index(held.labels)
-    )
+    return linear.t_frame(base, values + 0.0, base.errors(loadings), pd.Index(held.labels))

@@ -27,12 +27,15 @@ class RidgeProblem:
         self.effects = left.T @ columns[:, -1]
 
     def measures(self, penalties: Array) -> tuple[Array, Array]:
-        """The effective df and the GCV score of each penalty."""
-        squares = self.values**2
+        """The effective df, and the root of the GCV score, of each penalty."""
+        model, squares = self.model, self.values**2
         lost = penalties[:, None] / (squares + penalties[:, None])
         df = (squares / (squares + penalties[:, None])).sum(axis=1)
-        ssr = self.model.ssr + ((lost * self.effects) ** 2).sum(axis=1)
-        return df, ratio(ssr, (self.model.totals.nobs - df) ** 2)
+        length = np.hypot(model.solution.residual, norms(lost * self.effects, axis=1))
+        # MASS does not count the intercept. With no residual df its score then falls to zero as
+        # the penalty does, and would always choose to interpolate.
+        spare = model.df_resid + self.skip if model.df_resid else 0
+        return df, ratio(length, spare + lost.sum(axis=1))
 
     def coefficients(self, penalty: float) -> tuple[Array, Array]:
         """On the working columns, and on the user's."""

@@ -20,7 +20,7 @@ from betahat.data.columns import present_levels, read_labels, recode
 from betahat.design import blocks
 from betahat.design.rows import Rows
 from betahat.design.screen import require_column
-from betahat.errors import BetahatError, DataError, ModelError, require_choice, warn
+from betahat.errors import BetahatError, DataError, ModelError, listing, require_choice, warn
 from betahat.estimate.model import Covariance, Model
 from betahat.estimate.sample import InMemory, changed_source
 from betahat.solvers import householder
@@ -36,8 +36,8 @@ def robust(model: Model, kind: str, groups: Any = None, maxlags: int | None = No
     for name, value, owner in (("groups", groups, "cluster"), ("maxlags", maxlags, "HAC")):
         if (value is None) == (kind == owner):
             raise BetahatError(f"{name}= is needed by the {owner!r} covariance, and by no other.")
-    if model.df_resid <= 0 or not model.solution.rank:
-        raise ModelError("A robust covariance needs coefficients and residual degrees of freedom.")
+    if model.df_resid <= 0:
+        raise ModelError("A robust covariance needs residual degrees of freedom. Use fewer terms.")
     if kind == "cluster":
         covariance = _cluster(model, groups)
     else:
@@ -45,7 +45,16 @@ def robust(model: Model, kind: str, groups: Any = None, maxlags: int | None = No
     base = model.unrestricted
     if base is not None and base.df_resid > 0:  # it tests the restrictions
         base = robust(base, kind, groups, maxlags)
-    return replace(model, covariance=covariance, unrestricted=base)
+    result = replace(model, covariance=covariance, unrestricted=base)
+    if (lost := np.isnan(result.std_errors) & ~np.isnan(model.std_errors)).any():
+        warn(
+            "This covariance gives no variance to "
+            f"{listing(model.design.layout.index()[lost].tolist())}, "
+            "so the standard error is NaN: the residuals that it rests on are zero, or cancel "
+            "within "
+            "each cluster. Use more clusters, or another kind."
+        )
+    return result
 
 
 def with_covariance_of(model: Model, source: Model) -> Model:

@@ -63,8 +63,8 @@ def _footer(model: Model, digits: int) -> dict[str, str]:
     held = model.solution.restrictions
     return {
         "Observations": str(model.totals.nobs),
-        "R-squared": f"{model.rsquared:.{digits}f}",
-        "Adj. R-squared": f"{model.rsquared_adj:.{digits}f}",
+        "R-squared": numbers.format_rounded([model.rsquared], digits)[0] or "NaN",
+        "Adj. R-squared": numbers.format_rounded([model.rsquared_adj], digits)[0] or "NaN",
         "Residual SE": numbers.format_number(model.sigma, digits + 1),
         "Covariance": "classical" if model.covariance is None else model.covariance.kind,
         "Restrictions": str(0 if held is None else len(held.labels)),

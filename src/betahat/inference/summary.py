@@ -55,10 +55,7 @@ def summary(model: Model, alpha: float = 0.05, brief: bool = False) -> Table:
 def _residuals(model: Model) -> list[Block]:
     if model.residual_summary is None:
         return [Line("Residuals: not shown, as they need the rows in memory", "heading")]
-    quartiles = model.residual_summary.quartiles
-    largest = float(np.abs(quartiles).max())
-    decimals = max(0, 5 - round(math.log10(largest))) if largest else 0
-    cells = numbers.format_column(round(float(value), decimals) for value in quartiles)
+    cells = numbers.format_beside_largest(model.residual_summary.quartiles, 4)
     heading = {"none": "Residuals:", "weights": "Weighted Residuals:", "gls": "Whitened Residuals:"}
     return [
         Line(heading[model.totals.weighting], "heading"),
@@ -91,7 +88,9 @@ def _restrictions(model: Model) -> list[Block]:
             "Against the unrestricted model: F = "
             f"{_f_text(test.statistic, test.df_num, test.df_denom, test.pvalue)}"
         )
-    return [Line("Lagrange multipliers:", "heading"), grid, Line(line)]
+    reason = (model.unrestricted or model).undefined_reason()
+    remark = notes(reason and f"Without the restrictions: {reason}")
+    return [Line("Lagrange multipliers:", "heading"), grid, Line(line), *remark]
 
 
 def _f_text(statistic: float, df_num: int, df_denom: float, p_value: float) -> str:

@@ -68,3 +68,11 @@ def format_p_values(values: Iterable[float], digits: int = 3) -> list[str]:
 
 def stars(p_value: float) -> str:
     return next((mark for level, mark in _STARS if p_value < level), "")
+
+
+def format_beside_largest(values: Iterable[float], digits: int) -> list[str]:
+    """Values rounded to the decimals that leave the largest about five digits."""
+    numbers = [float(value) for value in values]
+    largest = max((abs(x) for x in numbers if math.isfinite(x) and x), default=1.0)
+    decimals = max(0, round(5 - math.log10(largest)))
+    return format_column((round(x, decimals) for x in numbers), digits)

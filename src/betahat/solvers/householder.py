@@ -49,6 +49,8 @@ def triangularise(matrix: Array, overwrite: bool = False) -> Array:
 
 def merge(one: Array, other: Array) -> Array:
     """The triangle of the rows behind two triangles."""
+    if not one.size:
+        return one
     return np.asarray(lapack.dtpqrt(len(other), _panel(len(one)), one, other)[0])
 
 
@@ -70,6 +72,8 @@ def back_substitute(triangle: Array, right: Array) -> Array:
 
 
 def _absorb(triangle: Array, block: Array) -> Array:
+    if not triangle.size:
+        return triangle
     result = lapack.dtpqrt(0, _panel(len(triangle)), triangle, block, overwrite_a=1, overwrite_b=1)
     return np.asarray(result[0])
 

@@ -87,3 +87,19 @@ def _step_over_dependent(triangle: Array, floors: Array) -> tuple[Array, Array]:
     result[:rank] = matrix[:rank]
     result[rank:, count:] = triangularise(matrix[rank:, count:])
     return result, np.array(kept, dtype=np.intp)
+
+
+def balancing(matrix: Array) -> tuple[Array, Array]:
+    """Powers of two for the rows and the columns that bring all nonzero entries near 1.
+
+    Equations among coefficients then look the same whatever the units, and however each was scaled.
+    """
+    used = matrix != 0
+    logs, rows = np.log2(np.abs(np.where(used, matrix, 1.0))), np.zeros(len(matrix))
+    per_row, per_column = nonzero(used.sum(axis=1)), nonzero(used.sum(axis=0))
+    for _ in range(50):
+        columns = -(logs.sum(axis=0) + rows @ used) / per_column
+        rows, before = -(logs.sum(axis=1) + used @ columns) / per_row, rows
+        if np.abs(rows - before).max(initial=0.0) < 0.05:
+            break
+    return np.exp2(np.rint(rows))[:, None], np.exp2(np.rint(columns))

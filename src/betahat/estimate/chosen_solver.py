@@ -1,0 +1,68 @@
+"""The solution of a solver that the user chose, held against the default path's."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from betahat.arrays import EPS, Array, norm, norms, power_of_two
+from betahat.errors import warn
+from betahat.estimate.factor import Factor
+from betahat.estimate.solution import Solution, condition, rounding_errors, solve
+from betahat.solvers.householder import back_substitute, triangularise
+
+_TOLERATED = 1e-10
+_BROKEN = 0.1
+# An error this many times what Householder would make is the solver's own.
+_MARGIN = 30
+
+
+def solve_as_chosen(
+    reference: Solution, from_gram: bool, triangle: Array, solver: Any, name: str
+) -> Solution | None:
+    """The rank is the reference's. None, with a warning, if the solver's factor is unusable."""
+    factor, residual = reference.factor, reference.residual
+    rank, columns = factor.rank, np.append(factor.kept, factor.width)
+    own = triangularise(triangle[:, columns])
+    turn = own[:rank, :rank] @ factor.inverse
+    covariance_error = float(np.abs(turn.T @ turn - np.eye(rank)).max(initial=0.0))
+    residual_error = abs(abs(own[rank, rank]) / residual - 1) if residual else 0.0
+    if not (covariance_error < _BROKEN and residual_error < _BROKEN):
+        warn(
+            f"The {name!r} solver broke down on these data, which are too ill-conditioned for it "
+            "or fit too exactly. The results are those of solver='qr'."
+        )
+        return None
+    matrix = factor.matrix.copy()
+    matrix[:rank] = turn @ matrix[:rank]
+    matrix[:rank, columns] = own[:rank]
+    matrix[rank, -2] = math.copysign(own[rank, rank], matrix[rank, -2]) if residual else 0.0
+    solution = solve(Factor(matrix, factor.kept, factor.basis), _coefficients(own, solver))
+    bounds, sizes = rounding_errors(reference, from_gram)
+    gaps, sizes = np.abs(solution.params - reference.params)[factor.kept], np.maximum(sizes, bounds)
+    spread = factor.lengths[-1] + norm(factor.lengths[:-1] * reference.working)
+    losses = [
+        covariance_error * (covariance_error > _MARGIN * EPS * condition(factor)),
+        residual_error * (residual_error * residual > _MARGIN * EPS * spread),
+        *(
+            gap / size
+            for gap, size, bound in zip(gaps, sizes, bounds)
+            if not gap <= _MARGIN * bound
+        ),
+    ]
+    if not (loss := float(np.max(losses))) <= _TOLERATED:
+        warn(
+            f"The {name!r} solver kept only about {-math.log10(loss) if loss < 1 else 0:.0f} "
+            "digits "
+            "on these data, which are ill-conditioned or fit almost exactly. Use solver='qr' or "
+            "the default."
+        )
+    return solution
+
+
+def _coefficients(triangle: Array, solver: Any) -> Array:
+    if not hasattr(solver, "solve") or len(triangle) == 1:
+        return back_substitute(triangle[:-1, :-1], triangle[:-1, -1])
+    scales = power_of_two(norms(triangle))
+    found = np.asarray(solver.solve(triangle / scales), dtype=float).reshape(len(triangle) - 1)
+    return np.asarray(found * scales[-1] / scales[:-1])
