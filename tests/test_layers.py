@@ -8,7 +8,7 @@ import betahat as bh
 
 PACKAGE = Path(bh.__file__).parent
 LAYERS = [
-    "errors", "limits", "lazy", "threads",
+    "version", "errors", "limits", "lazy", "threads",
     "arrays", "datasets", "report", "solvers", "data",
     "formula", "design",
     "estimate", "storage", "inference", "anova", "diagnostics", "selection", "plots",

@@ -34,8 +34,7 @@ from betahat.face.ridge import Ridge
 from betahat.report.table import Table
 from betahat.solvers.protocol import Solver
 from betahat.solvers.registry import register_solver
-
-__version__ = "0.1.0"
+from betahat.version import __version__ as __version__
 
 __all__ = [
     "BetahatError",

@@ -280,3 +280,60 @@ def test_unusable_values_are_named(trial, formula, column, value, options, messa
 def test_bad_input(trial, change, options, message):
     with pytest.raises(bh.BetahatError, match=message):
         bh.ols("y ~ x", change(trial), **options)
+
+
+def test_values_that_print_alike(trial):
+    with pytest.raises(bh.DataError, match=r"print alike: 1, '1'.*dtype=str"):
+        bh.ols("y ~ C(t)", trial.assign(t=[1, "1", 2] * 40))
+    with pytest.warns(bh.BetahatWarning, match="mixes numbers with text"):
+        bh.ols("y ~ C(t)", trial.assign(t=[1, "01", 2] * 40))
+
+
+def test_results_of_expressions_are_matched_by_label(trial):
+    mixed, other = trial.sample(frac=1, random_state=0), trial.copy()  # noqa: F841
+    close(bh.ols("y ~ x.sort_index().diff()", mixed).params, bh.ols("y ~ x.diff()", trial).params)
+    close(bh.ols("y ~ I(x - other.z)", mixed).params, bh.ols("y ~ I(x - z)", trial).params)
+    with pytest.raises(bh.DataError, match="cannot be matched"):
+        bh.ols("y ~ pd.Series(x.to_numpy())", mixed)
+    close(
+        bh.ols("y ~ pd.Series(x.to_numpy())", trial[5:]).params, bh.ols("y ~ x", trial[5:]).params
+    )
+
+
+def test_a_stored_index_is_not_a_predictor(trial):
+    table = pa.Table.from_pandas(trial[["y", "x"]].sample(frac=1, random_state=0))
+    assert bh.ols("y ~ .", table).terms == ["x"]
+
+
+@pytest.mark.parametrize(
+    ("right", "dropped"),
+    [
+        ("np.where(x > 50, np.nan, x > 9)", 1),
+        ("I(z.fillna(0) * (x > 9))", 1),
+        ("x.shift(1)", 2),
+        ("I(x.shift(1) > 9)", 2),
+        ("np.where(np.isnan(x), 0, x > 9)", 0),
+    ],
+)
+def test_only_the_gaps_that_are_handled_are_excused(trial, right, dropped):
+    trial.loc[3, "x"] = np.nan
+    assert bh.ols(f"y ~ {right}", trial).n_dropped == dropped
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "I(log(v) > 0)",
+        "np.where(sqrt(v) > 1, 1, 0)",
+        "np.log(v.astype(float))",
+        "log(v).clip(-9, 9)",
+    ],
+)
+def test_undefined_values_cannot_hide(trial, right):
+    with pytest.raises(bh.DataError, match="undefined in rows 1, "):
+        bh.ols(f"y ~ {right}", trial)
+
+
+def test_dates_are_not_compared_with_numbers(trial):
+    with pytest.raises(bh.FormulaError, match="cannot be evaluated"):
+        bh.ols("y ~ I(t > 2020)", trial.assign(t=pd.to_datetime(trial.u * 50, unit="D")))

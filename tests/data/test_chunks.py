@@ -163,6 +163,8 @@ def demean(x):
         "I(x - x.mean())",
         "I(x / np.std(x))",
         "x.shift(1)",
+        "pd.Categorical(a).codes",
+        "I(x - x.mean(axis=0))",
         "demean(x)",
         "pd.cut(x, 3)",
         "center(x.rank())",
@@ -341,3 +343,24 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
     assert Path(marker).exists()
     same_fit(got, bh.ols(formula, TRIAL))
     close(errors, bh.ols(formula, TRIAL).robust().bse)
+
+
+def test_labels_that_turn_from_numbers_to_text():
+    text = TRIAL.assign(k=["01", "02"] * 30 + ["01", "02", "X1"] * 20).to_csv()
+
+    def chunks():
+        return pd.read_csv(io.StringIO(text), chunksize=60)
+
+    for call in (
+        lambda: bh.aov("y ~ k", chunks),
+        lambda: bh.ols("y ~ x", chunks).robust("cluster", groups="k"),
+    ):
+        with pytest.raises(bh.DataError, match="dtype=str"):
+            call()
+
+
+@pytest.mark.parametrize("right", ["t * c", "t * z", "0 + t + c"])
+def test_a_huge_offset_that_is_constant_in_the_first_chunk(right):
+    near = TRIAL.assign(t=np.arange(120) // 25)
+    got, want = (bh.ols(f"y ~ {right}", d) for d in (Chunks(near.assign(t=near.t + 1e14)), near))
+    close([got.rank, got.ssr, got.tvalues["t"]], [want.rank, want.ssr, want.tvalues["t"]])

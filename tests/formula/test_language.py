@@ -15,6 +15,7 @@ ODD_NAMES = [
     "lambda", "in", "None", "C", "I", "Q", "log", "np", "center", "Sum", "inf", "a`b",
     "a\\", "it's",
     "a + b", "a~b", "#0", "$x", "x\ny", "2020", "", "_column0_",
+    "Intercept",
 ]  # fmt: skip
 
 
@@ -99,6 +100,7 @@ def test_r_spellings(trial):
     [
         ("y ~ x^2", r"I\(x\^2\)"),
         ("y ~ x + x**2", r"means just x"),
+        ("y ~ (x + 0)^2", "means just x"),
         ("y ~ x + y", "response 'y' also"),
     ],
 )
@@ -130,6 +132,9 @@ def test_likely_slips_warn_each_time(trial, formula, message):
         ("", "no response"),
         ("y + z ~ x", "ols_many"),
         ("y:z ~ x", "left of ~"),
+        ("y - x ~ z", r"I\(y - x\)"),
+        ("y^2 ~ z", "left of ~"),
+        ("y ~ C(a, levels=3)", "not iterable"),
         ("y ~ x:offset(z)", "offset"),
         ("y ~ log(.)", "stand alone"),
         ("y ~ log(a)", r"log\(a\) cannot be evaluated"),
@@ -204,7 +209,8 @@ bh.ols("Y ~ a", data)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 300_000_000,) * 2)
 for right in [
-    "ID", "C(G) * C(Y)", "*".join(letters), f"({'+'.join(letters)})^26", ":".join(letters),
+    "ID", "poly(G, 200):bs(G, df=200)", "C(G) * C(Y)",
+    "*".join(letters), f"({'+'.join(letters)})^26", ":".join(letters),
     "a" + " + a" * 60_000, "(" * 500 + "a" + ")" * 500, "I(" + "G+" * 5000 + "G)",
     "a:" * 5000 + "a",
 ]:
@@ -220,6 +226,7 @@ def test_limits_under_a_cap_on_memory():
     messages = subprocess.check_output([sys.executable, "-c", LIMITS], text=True).splitlines()
     causes = [
         "'ID' has 200,000 levels",
+        "40,001 columns",
         "'C(G)' has 9,000",
         "terms",
         "terms",

@@ -81,3 +81,23 @@ def test_a_weighted_prediction_interval_says_which_weight(trial):
             fit.predict_interval(trial, "prediction"),
             fit.predict_interval(trial, "prediction", weights=1),
         )
+
+
+def test_new_data_get_the_fitted_order_of_categories(trial, tmp_path):
+    data = trial.assign(a=pd.Categorical(trial.a, ["a3", "a2", "a1"], ordered=True))
+    bh.ols("y ~ I(a >= 'a2')", data).save(tmp_path / "fit.json")
+    close(
+        bh.load(tmp_path / "fit.json").predict(trial), bh.ols("y ~ I(a != 'a3')", trial).predict()
+    )
+
+
+def test_dates_keep_their_time_zone(trial):
+    naive = trial.assign(t=pd.to_datetime(trial.u, unit="h"))
+    fit = bh.ols("y ~ t", naive.assign(t=naive.t.dt.tz_localize("Asia/Tokyo")))
+    with pytest.raises(bh.DataError, match="time zone"):
+        fit.predict(naive)
+
+
+def test_a_named_series_is_a_column(trial):
+    fit = bh.ols("y ~ x", trial)
+    close(fit.predict(trial.x), fit.fittedvalues)

@@ -99,7 +99,10 @@ def read_column(raw: Any, name: str) -> Column:
     if kind in "Mm" or isinstance(values.dtype, pd.PeriodDtype):
         return _days(values, "duration" if kind == "m" else "date")
     column = read_labels(values, name)
-    return _numbers_among(column, name) or column
+    try:
+        return _numbers_among(column, name) or column
+    except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta) as error:
+        raise DataError(f"{name!r} holds a value too large to use ({error}).") from None
 
 
 def read_labels(raw: Any, name: str) -> Column:

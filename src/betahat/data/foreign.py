@@ -15,6 +15,11 @@ def library_of(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def describe(value: Any) -> str:
+    """The type's name, with its library."""
+    return f"{library_of(value)} {type(value).__name__}".removeprefix("builtins ")
+
+
 def is_table(data: Any) -> bool:
     return (library_of(data), type(data).__name__) in (
         ("polars", "DataFrame"),
@@ -62,6 +67,8 @@ def _from_polars(series: Any) -> Any:
         return pd.Categorical.from_codes(codes, series.dtype.categories.to_list())
     if isinstance(series.dtype, pl.Categorical):  # Polars orders these as text
         series = series.cast(pl.String)
+    if str(series.dtype).endswith("Int128"):  # NumPy has no such type
+        return np.fromiter(series.to_list(), object)
     if series.dtype.is_integer() and series.null_count():
         return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
     if series.dtype == pl.String and importlib.util.find_spec("pyarrow"):

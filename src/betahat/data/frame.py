@@ -104,7 +104,8 @@ def read_frame(data: Any) -> Frame:
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data)
     if isinstance(data, pd.Series):
-        data = data.to_dict()
+        is_row = not isinstance(data.name, str) or data.index.inferred_type == "string"
+        data = data.to_dict() if is_row else {data.name: data}
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping):
@@ -112,7 +113,8 @@ def read_frame(data: Any) -> Frame:
     if foreign.is_table(data):
         return Frame(*foreign.table_columns(data))
     raise DataError(
-        f"The data are a {type(data).__name__}. Pass a pandas, Polars or Arrow table or a dict of "
+        f"The data are a {foreign.describe(data)}. Pass a pandas, Polars or Arrow table or a "
+        "dict of "
         "columns; read a file first, with pd.read_csv or the like."
     )
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from betahat.errors import folded, listing, nearest
+from betahat.errors import DataError, folded, listing, nearest
 
 _CURRENCY = r"(?:[$€£¥₩₹]|USD|EUR|GBP)"
 _NUMBER = re.compile(
@@ -16,10 +16,12 @@ _NUMBER = re.compile(
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?|\d{4}-[01]\d"
-    rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})(?:[T ]\d\d?:\d\d.*)?",
+    rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} (?:\d\d?,? )?\d{{4}})(?:[T ]\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
-_PLACEHOLDER = re.compile(r"[-?.*_–—]*|n\.?/?[ad]\.?|nan|null|none|missing|unknown|#.+", re.I)
+_PLACEHOLDER = re.compile(
+    r"[-?.*_–—]*|n\.?/?[ad]\.?|nan|null|none|missing|unknown|#.+|<\s*[a-z]+", re.I
+)
 _LEVELS_READ = 2_000
 
 
@@ -37,12 +39,12 @@ def missing_name(name: str, columns: Collection[str]) -> str:
                     f"the wrong separator: try pd.read_csv(..., sep={separator!r})."
                 )
     unnamed = sum(column.startswith("Unnamed: ") for column in columns)
-    if len(columns) == 1 or 0 < len(columns) - 1 <= 2 * unnamed > 2:
+    close = nearest(name, columns)
+    if (len(columns) == 1 and close is None) or 0 < len(columns) - 1 <= 2 * unnamed > 2:
         return (
             f"The columns are {listing(columns)}. If the file has a title row above its header, "
             "read it with skiprows=."
         )
-    close = nearest(name, columns)
     if close is None:
         close = next((c for c in columns if not c.isidentifier() and name in c.split()), None)
     if close is not None:
@@ -82,7 +84,7 @@ def disguise(levels: Sequence[Any]) -> str | None:
     elif strays:
         fix = f"Read the file with na_values={strays[:6]!r}"
     else:
-        fix = "Convert it with pd.to_numeric"
+        fix = "Convert it with pd.to_numeric(errors='coerce')"
     odd = [text for text in numbers if not text.replace(".", "", 1).isdigit()]
     among = f" among {listing(strays, 3)}" if strays else ""
     return f"numbers ({listing(odd or numbers, 3)}{among}). {fix}"
@@ -95,6 +97,11 @@ def label_faults(name: str, levels: Sequence[Any]) -> list[str]:
         if isinstance(level, str):
             groups[folded(level)].append(level)
     messages = []
+    if _is_mixed(levels):
+        messages.append(
+            f"{name!r} mixes numbers with text that spells numbers, and each is its own level. "
+            "Give the column one type, as with dtype=str when reading it."
+        )
     if blank := groups.pop("", None):
         messages.append(
             f"{name!r} has blank labels ({listing(blank)}), which count as levels. "
@@ -102,7 +109,28 @@ def label_faults(name: str, levels: Sequence[Any]) -> list[str]:
         )
     if twins := [" / ".join(map(repr, group)) for group in groups.values() if len(group) > 1]:
         messages.append(
-            f"{name!r} has labels that differ only in case or outer spaces, and each is its own "
-            f"level: {listing(twins, quote=False)}. To merge them use .str.strip().str.lower()."
+            f"{name!r} has labels that differ only in case, outer spaces or encoding, and each "
+            "is its own "
+            f"level: {listing(twins, quote=False)}. To merge them use "
+            ".str.normalize('NFKC').str.strip().str.lower()."
         )
     return messages
+
+
+def require_one_kind(name: str, earlier: Sequence[Any], later: Sequence[Any]) -> None:
+    """A CSV reader takes 01 for a number in one chunk and for text in the next."""
+    if _all_text(earlier) != _all_text(later) and _is_mixed([*earlier, *later]):
+        raise DataError(
+            f"{name!r} holds {listing(earlier, 3)} in some chunks and {listing(later, 3)} in "
+            "others, so one label could count as two. Read it with one dtype, such as dtype=str."
+        )
+
+
+def _all_text(levels: Sequence[Any]) -> bool:
+    return all(isinstance(level, str) for level in levels)
+
+
+def _is_mixed(levels: Sequence[Any]) -> bool:
+    """Whether there are both numbers and text that spells numbers."""
+    spelt = (isinstance(level, str) and _NUMBER.fullmatch(level) for level in levels)
+    return not _all_text(levels) and any(spelt)

@@ -99,9 +99,11 @@ class _StreamSource:
         chunks = self.data()
         if isinstance(chunks, pd.DataFrame) or foreign.is_table(chunks):
             return [chunks]
-        if not isinstance(chunks, Iterable) or isinstance(chunks, str | dict):
+        lazy_table = hasattr(chunks, "columns")
+        if not isinstance(chunks, Iterable) or isinstance(chunks, str | dict) or lazy_table:
             raise DataError(
-                f"The data function returned a {type(chunks).__name__}. It must return an iterator "
+                f"The data function returned a {foreign.describe(chunks)}. It must return an "
+                "iterator "
                 "of DataFrames, as lambda: pd.read_csv(path, chunksize=100_000) does."
             )
         return chunks
@@ -231,4 +233,7 @@ class _PolarsSource(_StreamSource):
             raise DataError(
                 "Streaming a LazyFrame needs Polars 1.34 or later. Upgrade, or collect() it."
             )
-        yield from self.data.select(columns).collect_batches(chunk_size=arrow.CHUNK_ROWS)
+        import polars as pl
+
+        chosen = pl.nth([self.names().index(name) for name in columns])  # a name may be a pattern
+        yield from self.data.select(chosen).collect_batches(chunk_size=arrow.CHUNK_ROWS)

@@ -67,7 +67,7 @@ class _StandIn:
 
 def _lay_out(terms: Terms, outlines: tuple[Outline, ...]) -> Layout:
     by_name = {outline.name: outline for outline in outlines}
-    _require_room(terms, by_name)
+    require_room(terms, by_name)
     if all(outline.levels is None and outline.width == 1 for outline in outlines):
         return _numeric_layout(terms)
     stand_ins = {name: _StandIn(outline) for name, outline in by_name.items()}
@@ -144,7 +144,7 @@ def _subterm(info: Any, start: int) -> Subterm:
     )
 
 
-def _require_room(terms: Terms, outlines: Mapping[str, Outline]) -> None:
+def require_room(terms: Terms, outlines: Mapping[str, Outline]) -> None:
     """Refuse a design that is sure to be too wide, before patsy builds its contrasts."""
     total = widest = 0
     for term in terms:

@@ -11,6 +11,7 @@ from betahat.arrays import Array
 from betahat.data import hints
 from betahat.data.columns import Column, present_levels, read_labels, recode
 from betahat.data.frame import Frame, frame_of, read_frame
+from betahat.design.dtypes import conform
 from betahat.design.screen import RowChoice, Screened, screen
 from betahat.design.spec import Design, Variable
 from betahat.design.survey import require_numbers
@@ -112,6 +113,8 @@ def encode_new(design: Design, data: Any) -> Rows:
             )
     sources = [source for recipe in recipes.values() for source in recipe.all_columns()]
     require_columns(frame, sources, design.kinds, "The new data")
+    if frame is not data:  # a Frame is betahat's own making
+        frame = conform(frame, design.dtypes, sources)
     screened = screen(recipes, frame, RowChoice())
     if not screened.size:
         return Rows(frame, screened.kept, 0, {})

@@ -8,16 +8,13 @@ import numpy as np
 
 from betahat.arrays import Array
 from betahat.data import hints
-from betahat.data.columns import Column, all_finite, by_row, numbers_of, read_column
+from betahat.data.columns import Column, by_row, numbers_of, read_column
 from betahat.data.frame import Frame
-from betahat.errors import DataError, FormulaError
-from betahat.formula.evaluate import evaluate, reads_other_rows
+from betahat.design.gaps import evaluate_with_gaps, find_gaps
+from betahat.errors import DataError
+from betahat.formula.evaluate import evaluate
+from betahat.formula.other_rows import reads_other_rows
 from betahat.formula.recipe import Recipe
-
-_HANDLES_MISSING = frozenset({
-    "bfill", "combine_first", "ffill", "fillna", "fmax", "fmin", "interpolate", "isfinite", "isna",
-    "isnan", "isnull", "nan", "nan_to_num", "notna", "notnull",
-})  # fmt: skip
 
 
 class RowChoice(NamedTuple):
@@ -76,8 +73,8 @@ def screen(recipes: Mapping[str, Recipe], frame: Frame, choice: RowChoice) -> Sc
     faults: list[tuple[Recipe, Array]] = []
     for name, recipe in recipes.items():
         for part in recipe.walk() if recipe.steps else (recipe,):
-            column = None if part.steps else _evaluate(part, frame)
-            gaps += _gaps(part, column, frame, faults)
+            column = None if part.steps else evaluate_with_gaps(part, frame)
+            gaps += find_gaps(part, column, frame, faults)
             if part.column is None and reads_other_rows(part, frame, column):
                 result.entangled.add(name)
         if column is not None:
@@ -115,45 +112,8 @@ def no_rows_error(total: int, emptiest: tuple[int, str]) -> DataError:
     )
 
 
-def _evaluate(recipe: Recipe, frame: Frame) -> Column:
-    try:
-        return evaluate(recipe, frame)
-    except FormulaError:
-        # A column with no values at all has lost its dtype, and code such as g.str may fail on it.
-        if not any(frame.column(name).is_empty() for name in recipe.columns):
-            raise
-        return Column("number", np.full(frame.size, np.nan))
-
-
 def _both(mask: Array | None, other: Array) -> Array:
     return other if mask is None else mask & other
-
-
-def _gaps(
-    recipe: Recipe, column: Column | None, frame: Frame, faults: list[tuple[Recipe, Array]]
-) -> list[tuple[str, Array | None]]:
-    """The rows that a recipe makes missing. Those where it is unusable join ``faults``.
-
-    A missing input makes the row missing, so that ``x > 3`` is not quietly False there, unless the
-    expression sees to missing values itself or is the caller's own numeric function.
-    """
-    gaps = []
-    deliberate = False
-    if recipe.column is None:
-        found = recipe.expression
-        deliberate = not _HANDLES_MISSING.isdisjoint(found.attributes | found.numpy_names)
-        own_numbers = recipe.callables and column is not None and column.levels is None
-        if not (deliberate or own_numbers):
-            gaps = [(name, frame.column(name).missing()) for name in recipe.columns]
-    if column is None or (column.levels is None and all_finite(column.values)):
-        return gaps
-    missing = column.missing()
-    if column.levels is None:
-        faults.append((recipe, by_row(np.isinf(column.values))))
-        if missing is not None and recipe.column is None and recipe.pointwise and not deliberate:
-            faults.append((recipe, missing))
-            return gaps
-    return [*gaps, (recipe.column or recipe.name, missing)]
 
 
 def _refuse(unusable: Array, kept: Array | None, recipe: Recipe, frame: Frame) -> None:

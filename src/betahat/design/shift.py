@@ -41,15 +41,20 @@ def choose(
     last_parent = math.inf if ones is None else int(ones[0][-1])
     chosen = []
     for part in layout.subterms:
-        if (part.plain and last_parent < part.start) or (
-            any(
-                0 < _FAR_FROM_ZERO * spreads[name] < np.max(np.abs(variables[name].centre))
-                for name in part.numerics
-            )
+        free = part.plain and last_parent < part.start
+        if free or (
+            any(_is_far(variables[n], spreads[n], part) for n in part.numerics)
             and can_shift(layout, part)
         ):
             chosen.append(part.start)
     return frozenset(chosen)
+
+
+def _is_far(variable: Variable, spread: float, part: Subterm) -> bool:
+    """The spread is that of a sample, which sorted data can make zero."""
+    size = np.max(np.abs(variable.centre))
+    # Shifting a true constant by later columns would alias it in place of the last of them.
+    return bool(size > (1e6 if part.plain and not spread else _FAR_FROM_ZERO * spread))
 
 
 def can_shift(layout: Layout, part: Subterm) -> bool:

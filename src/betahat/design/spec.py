@@ -144,7 +144,8 @@ class Design:
     """All that is needed to encode rows, old or new.
 
     ``shifted`` holds the first column of each subterm whose numerics are centred in the working
-    columns. ``kinds`` has the kind of each column of the data that was read as it stands.
+    columns. ``kinds`` has the kind of each column of the data that was read as it stands,
+    and ``dtypes`` what else of its dtype gives its values their meaning.
     """
 
     formula: str
@@ -154,6 +155,7 @@ class Design:
     layout: Layout
     shifted: frozenset[int]
     kinds: dict[str, str]
+    dtypes: dict[str, dict[str, Any]]
 
     @property
     def width(self) -> int:

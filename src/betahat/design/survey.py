@@ -1,6 +1,7 @@
 """What the rows say of each variable, and the design that follows. Surveys of chunks merge."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,9 +9,17 @@ from typing import Any, NamedTuple
 from betahat import limits
 from betahat.arrays import Array
 from betahat.data import hints
-from betahat.data.columns import Coding, Column, numbers_of, present_levels, sorted_levels
+from betahat.data.columns import (
+    Coding,
+    Column,
+    level_label,
+    numbers_of,
+    present_levels,
+    sorted_levels,
+)
 from betahat.design import shift
 from betahat.design.coding import Outline, lay_out
+from betahat.design.dtypes import Dtypes, note_dtypes
 from betahat.design.screen import Screened
 from betahat.design.spec import Design, Variable
 from betahat.errors import DataError, LimitError, listing, warn
@@ -41,6 +50,7 @@ class Labelled(NamedTuple):
 class Survey:
     shapes: dict[str, Numeric | Labelled]
     kinds: dict[str, str]
+    dtypes: Dtypes
     entangled: set[str]
 
     def merge(self, other: "Survey") -> "Survey":
@@ -49,7 +59,9 @@ class Survey:
             earlier = shapes[name]
             if isinstance(earlier, Labelled) and isinstance(later, Labelled):
                 shapes[name] = _merge_levels(name, earlier, later)
-        return Survey(shapes, other.kinds | self.kinds, self.entangled | other.entangled)
+        return Survey(
+            shapes, other.kinds | self.kinds, self.dtypes, self.entangled | other.entangled
+        )
 
 
 def take_survey(
@@ -72,7 +84,7 @@ def take_survey(
         if not (recipe.as_factor and recipe.column)
         for source in recipe.all_columns()
     }
-    return Survey(shapes, kinds, screened.entangled)
+    return Survey(shapes, kinds, note_dtypes(recipes, kinds, screened.frame), screened.entangled)
 
 
 def require_numbers(name: str, column: Column) -> Array:
@@ -132,7 +144,14 @@ def build_design(formula: Formula, recipes: Mapping[str, Recipe], survey: Survey
     layout = lay_out(formula.terms, tuple(outlines))
     shifted = shift.choose(layout, variables, spreads)
     return Design(
-        formula.text, formula.responses, formula.offsets, variables, layout, shifted, survey.kinds
+        formula.text,
+        formula.responses,
+        formula.offsets,
+        variables,
+        layout,
+        shifted,
+        survey.kinds,
+        survey.dtypes,
     )
 
 
@@ -179,6 +198,12 @@ def _levels(name: str, shape: Labelled) -> tuple[Any, ...]:
                 f"{name} has values that its levels= lack: {listing(strangers)}. List them, or "
                 "leave those rows out with subset=."
             )
+    if len(labels := Counter(map(level_label, shape.present))) < len(present):
+        alike = [level for level in shape.present if labels[level_label(level)] > 1]
+        raise DataError(
+            f"{name} has different values that print alike: {listing(alike)}. Give the column "
+            "one type, as with dtype=str when reading it."
+        )
     if len(present) == 1:
         raise DataError(
             f"The factor {name!r} has a single level, {shape.present[0]!r}, in the rows used, so "
@@ -190,6 +215,7 @@ def _levels(name: str, shape: Labelled) -> tuple[Any, ...]:
 
 
 def _merge_levels(name: str, one: Labelled, other: Labelled) -> Labelled:
+    hints.require_one_kind(name, one.present, other.present)
     present = list(dict.fromkeys([*one.present, *other.present]))
     if any(isinstance(level, float) for level in (*one.present[:1], *other.present[:1])):
         present = [float(level) if type(level) is int else level for level in present]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from betahat.arrays import Array
 from betahat.data.frame import Frame
+from betahat.design.coding import Outline, require_room
 from betahat.design.screen import require_column
 from betahat.design.spec import Design
 from betahat.errors import FormulaError, caller, listing, warn
@@ -71,6 +72,9 @@ def bind(
             require_column(frame, option, name)
     binder = Binder(formula, frame, scope, request.trusted, chunked)
     recipes = binder.bind_all()
+    if any(recipe.steps for recipe in recipes.values()):
+        outlines = {n: Outline(n, recipe.least_width, None, None) for n, recipe in recipes.items()}
+        require_room(formula.terms, outlines)
     if request.all_factors:
         for name in {name for term in formula.terms for name in term}:
             if formula.expressions[name].bare is not None:

@@ -109,7 +109,8 @@ class Binder:
         )
         levels = None
         if box.levels is not None:
-            levels = tuple(box.levels)
+            with explained(self._variable):
+                levels = tuple(box.levels)
             distinct = read_labels(np.fromiter(levels, object), self._variable).levels or ()
             if len(distinct) < len(levels):
                 raise FormulaError(f"levels= of {self._variable} has repeated or missing values.")

@@ -1,6 +1,5 @@
 """A recipe's value on the rows of a frame."""
 
-import ast
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -22,18 +21,8 @@ from betahat.data.frame import Frame
 from betahat.errors import BetahatError, DataError, FormulaError
 from betahat.formula import transforms
 from betahat.formula.custom import Custom
-from betahat.formula.expression import value_name
 from betahat.formula.functions import is_categorised
 from betahat.formula.recipe import Absent, Recipe, Step, absent_error
-
-_SUMMARISING = frozenset({
-    "all", "any", "argsort", "average", "bfill", "count", "cov", "cummax", "cummin", "cumprod",
-    "cumsum", "diff", "drop_duplicates", "duplicated", "ewm", "expanding", "factorize", "ffill",
-    "gradient", "groupby", "interpolate", "len", "max", "mean", "median", "min", "mode", "nanmax",
-    "nanmean", "nanmedian", "nanmin", "nanstd", "nansum", "nunique", "pct_change", "percentile",
-    "prod", "ptp", "qcut", "quantile", "rank", "rankdata", "roll", "rolling", "shift", "sort",
-    "sort_values", "std", "sum", "unique", "value_counts", "var", "zscore",
-})  # fmt: skip
 
 
 @contextmanager
@@ -68,14 +57,26 @@ def evaluate(recipe: Recipe, frame: Frame, rows: Array | None = None) -> Column:
         contrast = value.contrast if contrast is None else contrast
         levels = value.levels if levels is None else levels
         value, as_factor = value.data, True
-    # A function that builds a new Series numbers it afresh; that is not a reordering.
-    labelled = isinstance(value, pd.Series | pd.DataFrame) and bool(recipe.columns)
-    if labelled and value.index.equals(pd.RangeIndex(frame.size)):
-        value = value.set_axis(frame.index)
+    if isinstance(value, pd.Series | pd.DataFrame) and recipe.columns:
+        value = _labelled(value, recipe, frame)
     values = frame.align(value, f"The value of {recipe.name}")
     if as_factor:
         return _as_factor(values, recipe.name, contrast, levels)
     return read_column(values, recipe.name)
+
+
+def _labelled(value: Any, recipe: Recipe, frame: Frame) -> Any:
+    """A result numbered from 0 may be a new Series in the frame's order, or one sorted by label."""
+    if value.index.equals(frame.index) or not value.index.equals(pd.RangeIndex(frame.size)):
+        return value
+    if not (frame.index.is_unique and frame.index.isin(value.index).all()):
+        return value.set_axis(frame.index)
+    if recipe.callables or {"Series", "DataFrame", "reset_index"} & recipe.expression.attributes:
+        raise DataError(
+            f"{recipe.name} gives a Series numbered from 0, while the data's index is in another "
+            "order, so the rows cannot be matched. Keep the index, or return an array."
+        )
+    return value
 
 
 def step_data(step: Step, frame: Frame, rows: Array | None) -> list[Array]:
@@ -120,7 +121,8 @@ def attempt(recipe: Recipe, frame: Frame, results: Mapping[str, Array]) -> Any:
     forms: list[tuple[str, ...]] = [("number",)]
     if any(kind == "number" and frame.raw(name).dtype.kind != "f" for name, kind in kinds.items()):
         forms.insert(0 if recipe.as_factor else 1, ())
-    if {"date", "duration"} & set(kinds.values()):
+    # Comparing days with a bare number, as in t > 2020, would never mean what was intended.
+    if {"date", "duration"} & set(kinds.values()) and not recipe.expression.compared:
         forms.append(NUMERIC_KINDS)
     plain = recipe.pointwise and all(kind == "number" for kind in kinds.values())
     failures: list[Exception] = []
@@ -162,53 +164,6 @@ def _wrapped(values: Any, name: str, frame: Frame, plain: bool) -> Any:
     if values.ndim > 1:
         return values.copy()
     return pd.Series(values, index=frame.index, name=name, copy=True)
-
-
-def reads_other_rows(recipe: Recipe, frame: Frame, whole: Column | None) -> bool:
-    """Whether a row's value depends on which rows come with it, as in ``x - x.mean()``.
-
-    The source is searched for summarising calls, and ``whole``, the value on all the frame's
-    rows, is compared with the values on a few of them.
-    """
-    if recipe.pointwise:
-        return False
-    names = {*recipe.columns, *recipe.step_names}
-    if any(_summarises(node, names) for node in ast.walk(recipe.expression.tree)):
-        return True
-    if whole is None or frame.size < 2:
-        return False
-    few = min(frame.size // 2, 50)
-    for part in (slice(few), slice(frame.size - few, None)):
-        try:
-            alone = evaluate(recipe, frame.take(part))
-        except BetahatError:
-            return True
-        if not _same(alone, whole.take(part)):
-            return True
-    return False
-
-
-def _summarises(node: ast.AST, columns: set[str]) -> bool:
-    if not isinstance(node, ast.Call) or any(keyword.arg == "axis" for keyword in node.keywords):
-        return False
-    name = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
-    per_string = getattr(getattr(node.func, "value", None), "attr", None) == "str"
-    reads = any(value_name(part) in columns for part in ast.walk(node) if part is not node.func)
-    return name in _SUMMARISING and reads and not per_string
-
-
-def _same(one: Column, other: Column) -> bool:
-    if one.levels is None and other.levels is None:
-        return one.values.shape == other.values.shape and np.allclose(
-            one.values, other.values, rtol=1e-12, atol=0, equal_nan=True
-        )
-    return _labels(one) == _labels(other)
-
-
-def _labels(column: Column) -> list[Any]:
-    if column.levels is None:
-        return [None if value != value else value for value in column.values.tolist()]
-    return [column.levels[code] if code >= 0 else None for code in column.values.tolist()]
 
 
 def _as_factor(values: Any, name: str, contrast: Any, levels: Any) -> Column:

@@ -19,6 +19,7 @@ from betahat.errors import FormulaError, LimitError
 from betahat.lazy import lazy
 
 FACTOR_FUNCTIONS = ("C", "factor")
+_LOOKUPS = ("map", "replace", "isin")
 _UNSUPPORTED = (
     ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.NamedExpr,
     ast.Await, ast.Yield, ast.YieldFrom,
@@ -36,6 +37,7 @@ class Expression:
     options: set[str] = field(default_factory=set)
     attributes: set[str] = field(default_factory=set)
     numpy_names: set[str] = field(default_factory=set)
+    compared: list[ast.expr] = field(default_factory=list)
     runnable: ast.expr = field(default_factory=lambda: ast.Constant(None))
 
     @lazy
@@ -129,10 +131,14 @@ class _Slots:
             return self.call(node, depth, option)
         new = copy.copy(node)
         for part, child in ast.iter_fields(node):
-            table = isinstance(node, ast.Subscript) and part == "value"
+            table = (isinstance(node, ast.Subscript) and part == "value") or (
+                part == "args" and getattr(getattr(node, "func", None), "attr", "") in _LOOKUPS
+            )
             setattr(new, part, self.fill(child, depth + 1, option or table))
         if isinstance(node, ast.Attribute | ast.Subscript):
             self.found.attributes.add(getattr(node, "attr", "[]"))
+        if isinstance(node, ast.Compare):
+            self.found.compared += [node.left, *node.comparators]
         if isinstance(new, ast.BinOp):
             operands = [ast.Constant(type(new.op).__name__), new.left, new.right]
             return ast.Call(ast.Name("#operate", ast.Load()), operands, [])

@@ -6,6 +6,7 @@ which patsy's evaluator would recurse too deep.
 """
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -20,6 +21,9 @@ from betahat import limits
 from betahat.errors import FormulaError, LimitError
 from betahat.formula.expression import Expression, analyse
 from betahat.formula.spelling import Respelled, caret, respell
+
+# Under this name pandas stores an unnamed index in Arrow and Parquet.
+_ROW_LABELS = re.compile(r"__index_level_\d+__")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +82,17 @@ class _Reader:
         self.others: list[str] | None = None
 
     def read(self, tree: Any) -> Formula:
+        if any(node.type not in ("+", "~", "PYTHON_EXPR") for node in _walk(tree.args[0])):
+            raise FormulaError(
+                "The left of ~ must name the response. For arithmetic there, write I(y - x) ~ z."
+            )
         left = self.prepare(tree.args[0], 0)
         used = {name for e in self.expressions.values() for name in e.names}
-        self.others = [column for column in self.columns if column not in used]
+        self.others = [
+            column
+            for column in self.columns
+            if column not in used and not _ROW_LABELS.fullmatch(column)
+        ]
         right = self.prepare(tree.args[1], 0)
         for side in (left, right):
             _count_terms(side)
@@ -89,10 +101,6 @@ class _Reader:
             [tuple(self.spelling.name(factor.code) for factor in term.factors) for term in side]
             for side in (described.lhs_termlist, described.rhs_termlist)
         )
-        if not responses or any(len(response) != 1 for response in responses):
-            raise FormulaError(
-                "The left of ~ must name the response. For arithmetic there, write I(a * b) ~ x."
-            )
         for response in responses:
             if response in terms:
                 terms.remove(response)
@@ -134,17 +142,18 @@ class _Reader:
         if node.type in "+-" and len(node.args) == 2:
             return self.prepare_sum(node, depth)
         arguments = [self.prepare(argument, depth + 1) for argument in node.args]
-        if (
-            node.type == "**"
-            and arguments[0].type == "PYTHON_EXPR"
-            and arguments[1].type == "NUMBER"
-        ):
-            name, power = (self.spelling.name(argument.token.extra) for argument in arguments)
+        if node.type == "**" and arguments[1].type == "NUMBER":
+            self.caution_of_power(arguments[0], arguments[1].token.extra)
+        return ParseNode(node.type, node.token, arguments, node.origin)
+
+    def caution_of_power(self, base: Any, power: str) -> None:
+        codes = {node.token.extra for node in _walk(base) if node.type == "PYTHON_EXPR"}
+        if len(codes) == 1:
+            name = self.spelling.name(codes.pop())
             self.cautions.append(
                 f"In a formula {name}^{power} means just {name}. For the power write "
                 f"I({name}^{power})."
             )
-        return ParseNode(node.type, node.token, arguments, node.origin)
 
     def prepare_sum(self, node: Any, depth: int) -> Any:
         top, steps = node, []

@@ -1,6 +1,7 @@
 """A variable's recipe: its expression with every name settled, ready for any rows."""
 
 import builtins
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -72,6 +73,15 @@ class Recipe:
     @property
     def step_names(self) -> list[str]:
         return [step_name(place) for place in range(len(self.steps))]
+
+    @property
+    def least_width(self) -> int:
+        """How many columns it is sure to give, known before any row is read."""
+        if not self.steps or self.expression.bare is None:
+            return 1
+        step = self.steps[0]
+        inner = math.prod(argument.least_width for argument in step.arguments)
+        return inner * step.learner.least_width if hasattr(step.learner, "least_width") else 1
 
     def walk(self) -> Iterator["Recipe"]:
         """This recipe and those of its steps' arguments, innermost first."""

@@ -1,6 +1,7 @@
 """The allow-list for formulas from a source that is not trusted."""
 
 import ast
+import datetime as dt
 from functools import lru_cache
 from typing import Any
 
@@ -30,6 +31,10 @@ def require_safe(expression: Expression) -> None:
     fault = _fault(expression)
     if fault is not None:
         raise refusal(fault)
+
+
+def is_safe(expression: Expression) -> bool:
+    return _fault(expression) is None
 
 
 def refusal(fault: str) -> FormulaError:
@@ -118,8 +123,10 @@ def operate(name: str, left: Any, right: Any) -> Any:
     """Arithmetic that cannot repeat text or grow a Python integer, whatever the operands."""
     for operand in (left, right):
         kind = getattr(getattr(operand, "dtype", None), "kind", "O")
-        if not isinstance(operand, int | float) and kind not in "fiubMm":
-            raise FormulaError("an untrusted formula does arithmetic on numbers only")
+        joins_columns = name == "Add" and np.ndim(operand) > 0 and hasattr(operand, "dtype")
+        numeric = isinstance(operand, int | float | dt.date | dt.timedelta) or kind in "fiubMm"
+        if not (numeric or joins_columns):
+            raise FormulaError("without trusted=True, arithmetic is on numbers and dates only")
     if isinstance(left, int) and isinstance(right, int) and name in ("Pow", "Mult"):
         size = functions.operate(name, float(left), float(right))
         if not abs(size) < 2.0**53:

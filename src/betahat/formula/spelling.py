@@ -33,7 +33,7 @@ def caret(text: str, start: int, end: int) -> str:
 def spell(column: str) -> str:
     """A column's name as it is written in a formula."""
     plain = all(part.isidentifier() for part in column.split("."))
-    if plain and column not in _PYTHON_WORDS and not keyword.iskeyword(column):
+    if plain and column not in (*_PYTHON_WORDS, "Intercept") and not keyword.iskeyword(column):
         return column
     return "`" + column.replace("\\", "\\\\").replace("`", "\\`") + "`"
 
@@ -125,7 +125,7 @@ def substitute_dot(side: str, meaning: str) -> str:
 
 
 def _is_reserved(name: str) -> bool:
-    return keyword.iskeyword(name) or name.lower() in _READ_AS_NUMBERS
+    return keyword.iskeyword(name) or name == "Intercept" or name.lower() in _READ_AS_NUMBERS
 
 
 def _respell_name(token: str, dotted_columns: Container[str], result: Respelled) -> str:

@@ -23,6 +23,7 @@ class Transform:
     """``takes_several`` transforms read all positional arguments as data, the rest the first."""
 
     takes_several: ClassVar[bool] = False
+    least_width = 1
 
     def summarise(self, data: list[Array], counts: Array | None) -> Any:
         return Moments.of(data[0], counts)
@@ -59,6 +60,7 @@ class Center(Standardize):
 class Poly(Transform):
     def __init__(self, degree: int = 1, raw: bool = False) -> None:
         self.degree, self.raw = _width("degree", degree, 1), raw
+        self.least_width = self.degree
 
     def summarise(self, data: list[Array], counts: Array | None) -> Quadrature:
         return Quadrature.of(
@@ -100,7 +102,8 @@ class _Spline(Transform):
             raise FormulaError("a spline needs df= or knots=")
         self.df = None if df is None else _width("df", df, 1)
         self.knots = None if knots is None else np.atleast_1d(np.array(knots, dtype=float))
-        _width("the number of knots", 0 if knots is None else self.knots.size, 0)
+        count = _width("the number of knots", 0 if knots is None else self.knots.size, 0)
+        self.least_width = self.df or max(count, 1)
         self.bounds = lower_bound, upper_bound
 
     def summarise(self, data: list[Array], counts: Array | None) -> Tally:

@@ -123,9 +123,10 @@ class _Parser:
         self.text, self.places = _normalised(text)
         self.at = 0
         self.known: dict[str, list[int]] = {}
+        taken = set(names)
         for place, name in enumerate(names):
             spellings = {name, f"`{name}`", name if name[1:2].isdigit() else name.replace("`", "")}
-            for spelling in spellings:
+            for spelling in (s for s in spellings if s == name or s not in taken):
                 self.known.setdefault(_normalised(spelling)[0], []).append(place)
         self.lengths = sorted({len(spelling) for spelling in self.known}, reverse=True)
 

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import Array, norm
+from betahat.data import hints
 from betahat.data.columns import present_levels, read_labels, recode
 from betahat.design import blocks
 from betahat.design.rows import Rows
@@ -146,6 +147,7 @@ class _Sums(NamedTuple):
     residual: float
 
     def merge(self, other: "_Sums") -> "_Sums":
+        hints.require_one_kind("groups", self.labels, other.labels)
         places = {label: place for place, label in enumerate(self.labels)}
         where = [places.setdefault(label, len(places)) for label in other.labels]
         sums = np.zeros((len(places), self.sums.shape[1]))

@@ -1,6 +1,7 @@
 """The state of a design. docs/saving.md describes the format."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ def design_state(design: Design, whole: bool) -> State:
         ],
         "names": list(design.layout.names),
         "kinds": design.kinds,
+        "dtypes": design.dtypes,
     }
 
 
@@ -77,6 +79,7 @@ def restore_design(state: State, reading: Reading) -> Design:
         layout,
         frozenset(shifted),
         state["kinds"],
+        state["dtypes"],
     )
 
 
@@ -94,13 +97,27 @@ def _subterm_state(subterm: Subterm, design: Design) -> State:
 def _variable_state(variable: Variable, whole: bool) -> State:
     levels = variable.levels and list(variable.levels)
     return {
-        "recipe": recipe_state(variable.recipe, whole),
+        "recipe": recipe_state(variable.recipe if whole else without_rows(variable), whole),
         "kind": variable.kind,
         "levels": levels and (pack(levels, whole) if whole else {"value": levels}),
         "width": variable.width,
         "centre": variable.centre,
         "entangled": variable.entangled,
     }
+
+
+def without_rows(variable: Variable) -> Recipe:
+    """The recipe without the caller's containers, if they may hold a value per row."""
+
+    def stripped(recipe: Recipe) -> Recipe:
+        values = {
+            name: Absent if isinstance(value, Sized) and not isinstance(value, str) else value
+            for name, value in recipe.values.items()
+        }
+        steps = (replace(s, arguments=tuple(map(stripped, s.arguments))) for s in recipe.steps)
+        return replace(recipe, values=values, steps=tuple(steps))
+
+    return stripped(variable.recipe) if variable.entangled else variable.recipe
 
 
 def _restore_variable(state: State, reading: Reading) -> Variable:

@@ -9,7 +9,8 @@ from typing import Any
 
 from betahat.errors import DataError, listing, warn
 from betahat.estimate.model import Model
-from betahat.storage.design_state import Reading
+from betahat.formula.safety import is_safe
+from betahat.storage.design_state import Reading, without_rows
 from betahat.storage.model_state import FORMAT, model_state, restore_model
 from betahat.storage.values import is_plain
 
@@ -23,6 +24,11 @@ def save(model: Model, path: PathLike) -> None:
         warn(
             f"The file cannot hold your own {listing(own)}. Define the same name(s) before "
             "bh.load(path, trusted=True), or use pickle."
+        )
+    elif unsafe := _beyond_the_allow_list(model):
+        warn(
+            "The file will open only with bh.load(path, trusted=True), because of "
+            f"{listing(unsafe)}."
         )
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -59,10 +65,18 @@ def load(path: PathLike, trusted: bool, scope: Mapping[str, Any]) -> Model:
     return restore_model(plain, Reading(False, trusted, scope if trusted else {}), origin)
 
 
+def _beyond_the_allow_list(model: Model) -> list[str]:
+    return [
+        name
+        for name, variable in model.design.variables.items()
+        if not all(is_safe(recipe.expression) for recipe in variable.recipe.walk())
+    ]
+
+
 def _own_objects(model: Model) -> list[str]:
     names = []
     for variable in model.design.variables.values():
-        for recipe in variable.recipe.walk():
+        for recipe in without_rows(variable).walk():
             names += [
                 name
                 for name, value in {**recipe.values, **recipe.callables}.items()

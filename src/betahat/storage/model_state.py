@@ -14,6 +14,7 @@ from betahat.estimate.solution import Restrictions, Solution, solve
 from betahat.storage import values
 from betahat.storage.design_state import Reading, State, design_state, restore_design
 from betahat.storage.sample_state import option_state, restore_option, restore_sample, sample_state
+from betahat.version import __version__
 
 FORMAT = "betahat-fit"
 VERSION = 1
@@ -25,6 +26,7 @@ def model_state(model: Model, whole: bool) -> State:
     state = {
         "format": FORMAT,
         "version": VERSION,
+        "written_by": __version__,
         "design": design_state(model.design, whole),
         "factor": {"matrix": model.factor.matrix, "kept": model.factor.kept},
         "totals": {

@@ -122,7 +122,13 @@ def _restore_column(state: State) -> Any:
     if state["dtype"] != "object" and not state["dtype"].startswith(("str", "<U")):
         try:
             return pd.array(objects, dtype=state["dtype"])[state["codes"]]
-        except (TypeError, ValueError, NotImplementedError, ImportError):  # an Arrow type, say
+        except (
+            TypeError,
+            ValueError,
+            LookupError,
+            NotImplementedError,
+            ImportError,
+        ):  # an Arrow type, say
             pass
     return objects[state["codes"]]
 

@@ -21,6 +21,11 @@ class NotPlainError(TypeError):
     """A value has no plain form."""
 
 
+def _zone(moment: dt.datetime) -> str | None:
+    """The IANA name, if the zone has one. Otherwise the text's own offset must do."""
+    return getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
+
+
 def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
     moment = pd.Timestamp(text)
     return moment if zone is None else moment.tz_convert(zone)
@@ -38,7 +43,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], list[Any]], Callable[..., Any]]] =
     "bytes": (bytes, lambda b: [b.hex()], bytes.fromhex),
     "decimal": (Decimal, lambda d: [str(d)], Decimal),
     "fraction": (Fraction, lambda f: [f.numerator, f.denominator], Fraction),
-    "timestamp": (dt.datetime, lambda t: [t.isoformat(), t.tzinfo and str(t.tzinfo)], _timestamp),
+    "timestamp": (dt.datetime, lambda t: [t.isoformat(), _zone(t)], _timestamp),
     "date": (dt.date, lambda d: [d.isoformat()], dt.date.fromisoformat),
     "time": (dt.time, lambda t: [t.isoformat()], dt.time.fromisoformat),
     "timedelta": (dt.timedelta, lambda t: [pd.Timedelta(t).value], pd.Timedelta),
@@ -59,14 +64,15 @@ def encode(value: Any, binary: bool = False) -> Any:
         or (type(value) is float and math.isfinite(value))
     ):
         return value
-    if isinstance(value, list | range):
+    if type(value) in (list, range):
         return [encode(item, binary) for item in value]
     if isinstance(value, np.ndarray):
         return value if binary and value.dtype.kind in "biufMm" else _encode_array(value)
     if type(value) is dict and all(type(key) is str for key in value) and "$" not in value:
         return {key: encode(item, binary) for key, item in value.items()}
     for name, (kind, parts, _) in _KINDS.items():
-        if isinstance(value, kind):
+        # A subclass of a container, such as a defaultdict, would lose its behaviour.
+        if type(value) is kind or (isinstance(value, kind) and kind not in (tuple, set, dict)):
             return {"$": name, "parts": encode(parts(value), binary)}
     raise NotPlainError(f"a {type(value).__name__}")
 
@@ -86,7 +92,7 @@ def decode(plain: Any) -> Any:
 def is_plain(value: Any) -> bool:
     try:
         encode(value, binary=True)
-    except (NotPlainError, RecursionError):
+    except (NotPlainError, RecursionError, ValueError, OverflowError):
         return False
     return True
 
