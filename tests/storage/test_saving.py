@@ -1,0 +1,241 @@
+import collections
+import copy
+import json
+import os
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import dateutil.tz
+import joblib
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+from storage import released
+from support import close, quiet, same_fit
+
+import betahat as bh
+
+HERE = Path(__file__).parent
+with quiet():
+    FITS = released.fits()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.json"
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_saved_fit_is_restored_exactly(name, path):
+    FITS[name].save(path)
+    loaded = bh.load(path)
+    for got, want in zip(released.answers(loaded), released.answers(FITS[name])):
+        close(got, want, 0, 0)
+    assert str(loaded.summary()) == str(FITS[name].summary())
+    first = path.read_text()
+    loaded.save(path)
+    assert json.loads(path.read_text())["fit"] == json.loads(first)["fit"]
+    for call in (
+        lambda: loaded.resid,
+        loaded.robust,
+        loaded.predict,
+        lambda: loaded.update(". ~ ."),
+    ):
+        with pytest.raises(bh.ModelError, match="needs the rows"):
+            call()
+
+
+def test_in_a_fresh_process(path):
+    fit = FITS["transforms"]
+    fit.save(path)
+    code = (
+        "import pickle, sys, betahat as bh; fit = bh.load(sys.argv[1]); "
+        "print(fit.predict(pickle.load(sys.stdin.buffer)).tolist(), fit.pairwise('a'))"
+    )
+    new = released.DATA[5:9]
+    output = subprocess.check_output(
+        [sys.executable, "-X", "utf8", "-c", code, path], input=pickle.dumps(new)
+    )
+    assert output.decode().split() == f"{fit.predict(new).tolist()} {fit.pairwise('a')}".split()
+
+
+def test_a_file_holds_no_rows(trial, path):
+    sizes = []
+    for copies in (1, 200):
+        data = pd.concat([trial] * copies).assign(x=lambda d: d.x + np.pi / 1000)
+        bh.ols("y ~ x + a", data, weights=data.w.to_numpy()).robust(
+            "cluster", groups=data.firm
+        ).save(path)
+        sizes.append(path.stat().st_size)
+        assert not any(repr(value) in path.read_text() for value in data.x[:120])
+    assert sizes[1] < 1.05 * sizes[0]
+
+
+def through_joblib(fit, path):
+    joblib.dump(fit, path)
+    return joblib.load(path)
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    "clone",
+    [
+        lambda fit, path: pickle.loads(pickle.dumps(fit)),
+        lambda fit, path: copy.deepcopy(fit),
+        through_joblib,
+    ],
+)
+def test_copies_are_whole(name, clone, path):
+    assert_whole(clone(FITS[name], path), FITS[name], 1e-13)
+
+
+def assert_whole(got, want, rtol):
+    for mine, theirs in zip(released.answers(got), released.answers(want)):
+        close(mine, theirs, rtol)
+    with quiet():
+        close(got.robust("HC1").bse, want.robust("HC1").bse, rtol)
+        close(got.update("I(2 * y) ~ .").bse, want.update("I(2 * y) ~ .").bse, rtol)
+    if want is not FITS["chunked"]:
+        close(got.resid, want.resid, rtol)
+        assert got.resid.index.tolist() == want.resid.index.tolist()
+        assert got.resid.index.names == want.resid.index.names
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_released_files_still_open(name):
+    assert_whole(
+        pickle.loads((HERE / "version1" / f"{name}.pickle").read_bytes()), FITS[name], 1e-8
+    )
+    loaded = bh.load(HERE / "version1" / f"{name}.json")
+    for got, want in zip(released.answers(loaded), released.answers(FITS[name])):
+        close(got, want, 1e-8)
+    if name == "stepwise":
+        assert str(loaded.steps) == str(FITS[name].steps)
+
+
+def test_a_released_ridge_still_opens():
+    close(
+        pickle.loads((HERE / "version1" / "ridge.pickle").read_bytes()).params,
+        FITS["plain"].ridge(2).params,
+    )
+
+
+def test_pickles_name_no_private_class():
+    words = {
+        arg
+        for _, arg, _ in pickletools.genops(pickle.dumps(FITS["transforms"]))
+        if isinstance(arg, str)
+    }
+    assert {word for word in words if word.startswith(("betahat", "patsy", "pandas"))} == {
+        "betahat",
+        "betahat-fit",
+    }
+
+
+def cube(x):
+    return x**3
+
+
+class Lifted:
+    def memorize_chunk(self, x):
+        self.low = x.min()
+
+    def memorize_finish(self):
+        pass
+
+    def transform(self, x):
+        return x - self.low
+
+
+def test_own_functions(trial, path):
+    lifted = patsy.stateful_transform(Lifted)  # noqa: F841
+    fit = bh.ols("y ~ cube(x) + lifted(z)", trial)
+    with pytest.warns(bh.BetahatWarning, match="'cube', 'lifted'"):
+        fit.save(path)
+    with pytest.raises(bh.FormulaError, match="trusted=True"):
+        bh.load(path)
+    close(bh.load(path, trusted=True).predict(trial[:3]), fit.fittedvalues[:3])
+    elsewhere = eval("bh.load(path, trusted=True)", {"bh": bh, "path": path})
+    same_fit(elsewhere, fit)
+    with pytest.raises(bh.FormulaError, match="'cube', which was not saved"):
+        elsewhere.predict(trial)
+
+
+def test_a_lambda_costs_a_pickle_only_what_needs_it(trial):
+    half = lambda x: x / 2  # noqa: E731, F841
+    fit = bh.ols("y ~ half(x)", trial.assign(odd=[lambda: 0] * 120))
+    clone = pickle.loads(pickle.dumps(fit))
+    close(clone.robust().bse, fit.robust().bse)
+    close(copy.deepcopy(fit).predict(trial), fit.fittedvalues)
+    with pytest.raises(bh.FormulaError, match="'half'"):
+        clone.predict(trial)
+
+
+def test_a_file_cannot_run_code(trial, path):
+    bh.ols("y ~ log(x)", trial).save(path)
+    made = path.with_name("made")
+    path.write_text(path.read_text().replace("log(x)", f"open('{made.as_posix()}', 'w')"))
+    with pytest.raises(bh.FormulaError, match="untrusted"):
+        bh.load(path)
+    assert not made.exists()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "truncated"),
+        (lambda text: b"", "truncated"),
+        (lambda text: b"y,x\n1,2", "not a model"),
+        (lambda text: b'{"a": 1}', "not a model"),
+        (lambda text: b"[" * 100_000, "not a model"),
+        (lambda text: pickle.dumps(1), "pickle"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 99'), "Upgrade"),
+        (lambda text: text.replace(b'"factor"', b'"other"'), "damaged"),
+        (lambda text: text.replace(b'"Intercept", ', b""), "damaged"),
+    ],
+)
+def test_bad_files(spoil, message, path):
+    FITS["plain"].save(path)
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(bh.DataError, match=message):
+        bh.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def full(descriptor):
+        raise OSError("disk full")
+
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="disk full"):
+        FITS["plain"].save(path)
+    assert [(file, file.read_text()) for file in path.parent.iterdir()] == [(path, "old")]
+
+
+def test_unusual_zones_and_containers_survive_a_pickle(trial):
+    scores = collections.defaultdict(float, a1=1.0)  # noqa: F841
+    index = pd.date_range("2020", periods=120, tz=dateutil.tz.tzoffset(None, 7200))
+    fit = bh.ols("y ~ a.map(scores)", trial.set_index(index))
+    clone = pickle.loads(pickle.dumps(fit))
+    assert clone.resid.index.tolist() == index.tolist()
+    close(clone.predict({"a": "new"}), fit.params[:1])
+
+
+def test_the_callers_rows_stay_out_of_the_file(trial, path):
+    held = {"z": trial.z + np.pi}
+    with pytest.warns(bh.BetahatWarning, match="cannot hold your own 'held'"):
+        bh.ols("y ~ I(x * held['z'])", trial).save(path)
+    assert repr(float(held["z"][0])) not in path.read_text()
+
+
+def test_save_says_when_load_will_need_trust(trial, path):
+    data, start = trial.assign(t=pd.to_datetime(trial.u, unit="D")), pd.Timestamp(0)  # noqa: F841
+    fit = bh.ols("y ~ I(t - start) + C(a + c)", data)
+    fit.save(path)
+    close(bh.load(path).predict(data), fit.fittedvalues)
+    with pytest.warns(bh.BetahatWarning, match=r"trusted=True.*t.dt.month"):
+        bh.ols("y ~ t.dt.month", data).save(path)
