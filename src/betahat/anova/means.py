@@ -51,8 +51,8 @@ def find_means(model: Model, factors: Factors, by: Factors | None) -> Means:
     if mixed:
         warn(
             f"{' and '.join(named)} takes part in the interaction "
-            f"{listing(mixed, quote=False)}, so "
-            "its effect varies and an average of it may mislead. For a factor, see by=."
+            f"{listing(mixed, quote=False)}, so its effect varies and an average of it may "
+            "mislead. For a factor, see by=."
         )
     possible = np.flatnonzero(grid.possible(names))
     return Means(

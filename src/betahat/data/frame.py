@@ -114,8 +114,7 @@ def read_frame(data: Any) -> Frame:
         return Frame(*foreign.table_columns(data))
     raise DataError(
         f"The data are a {foreign.describe(data)}. Pass a pandas, Polars or Arrow table or a "
-        "dict of "
-        "columns; read a file first, with pd.read_csv or the like."
+        "dict of columns; read a file first, with pd.read_csv or the like."
     )
 
 

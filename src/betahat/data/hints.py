@@ -110,8 +110,7 @@ def label_faults(name: str, levels: Sequence[Any]) -> list[str]:
     if twins := [" / ".join(map(repr, group)) for group in groups.values() if len(group) > 1]:
         messages.append(
             f"{name!r} has labels that differ only in case, outer spaces or encoding, and each "
-            "is its own "
-            f"level: {listing(twins, quote=False)}. To merge them use "
+            f"is its own level: {listing(twins, quote=False)}. To merge them use "
             ".str.normalize('NFKC').str.strip().str.lower()."
         )
     return messages

@@ -103,8 +103,7 @@ class _StreamSource:
         if not isinstance(chunks, Iterable) or isinstance(chunks, str | dict) or lazy_table:
             raise DataError(
                 f"The data function returned a {foreign.describe(chunks)}. It must return an "
-                "iterator "
-                "of DataFrames, as lambda: pd.read_csv(path, chunksize=100_000) does."
+                "iterator of DataFrames, as lambda: pd.read_csv(path, chunksize=100_000) does."
             )
         return chunks
 

@@ -53,8 +53,8 @@ def solve_as_chosen(
     if not (loss := float(np.max(losses))) <= _TOLERATED:
         warn(
             f"The {name!r} solver kept only about {-math.log10(loss) if loss < 1 else 0:.0f} "
-            "digits "
-            "on these data, which are ill-conditioned or fit almost exactly. Use solver='qr' or "
+            "digits on these data, which are ill-conditioned or fit almost exactly. Use "
+            "solver='qr' or "
             "the default."
         )
     return solution

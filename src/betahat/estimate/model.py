@@ -134,11 +134,7 @@ class Model:
 
     @property
     def llf(self) -> float:
-        nobs, residual = self.totals.nobs, self.solution.residual
-        if not residual:
-            return math.nan
-        log_variance = 2 * math.log(residual) - math.log(nobs)
-        return (self.totals.log_weights - nobs * (math.log(2 * math.pi) + log_variance + 1)) / 2
+        return self.totals.log_likelihood(self.solution.residual)
 
     @property
     def aic(self) -> float:

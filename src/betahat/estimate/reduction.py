@@ -1,5 +1,6 @@
 """Rows reduced to the triangle of [X y], by the cheapest path that is accurate."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -33,6 +34,13 @@ class Totals(NamedTuple):
     n_dropped: int
     log_weights: float
     weighting: str
+
+    def log_likelihood(self, residual: float) -> float:
+        """Of a fit whose residuals have this length; NaN for a perfect one."""
+        if not residual:
+            return math.nan
+        log_variance = 2 * math.log(residual) - math.log(self.nobs)
+        return (self.log_weights - self.nobs * (math.log(2 * math.pi) + log_variance + 1)) / 2
 
 
 @dataclass(eq=False)

@@ -14,6 +14,7 @@ from betahat.solvers.householder import back_substitute
 
 ExactBlocks = Callable[[], Iterable[tuple[Array, Array, Array | None]]]
 
+ROUNDINGS = 100.0
 _MOST_CORRECTIONS = 10
 
 
@@ -82,7 +83,7 @@ def to_params(factor: Factor, working: Array, low: Array | None = None) -> Array
     return factor.basis.times_exactly(vector, np.concatenate([low, [0.0]]))[:-1]
 
 
-def is_rounding(factor: Factor, working: Array, residual: float, slack: float = 100.0) -> bool:
+def is_rounding(factor: Factor, working: Array, residual: float, slack: float = ROUNDINGS) -> bool:
     """Whether a residual is no larger than rounding the response and the arithmetic would leave."""
     arithmetic = factor.lengths[-1] + factor.lengths[:-1].dot(np.abs(working))
     return bool(residual <= EPS * (slack * arithmetic + factor.original_lengths[-1]))

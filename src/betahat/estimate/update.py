@@ -23,8 +23,7 @@ def update(model: Model, change: str, data: Any) -> Model:
     elif _has_vectors(model, request) and not _same_rows(sample, data):
         raise ModelError(
             "This fit's weights, subset, sigma or groups were vectors, which do not match the "
-            "rows of "
-            "the new data. Give them as column names, or fit afresh."
+            "rows of the new data. Give them as column names, or fit afresh."
         )
     terms = [term.variables for term in design.layout.terms]
     columns = [

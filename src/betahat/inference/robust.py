@@ -52,8 +52,7 @@ def robust(model: Model, kind: str, groups: Any = None, maxlags: int | None = No
             "This covariance gives no variance to "
             f"{listing(model.design.layout.index()[lost].tolist())}, "
             "so the standard error is NaN: the residuals that it rests on are zero, or cancel "
-            "within "
-            "each cluster. Use more clusters, or another kind."
+            "within each cluster. Use more clusters, or another kind."
         )
     return result
 

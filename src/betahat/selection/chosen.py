@@ -26,8 +26,7 @@ def narrowed(model: Model, terms: Array) -> Model:
 def chosen_model(model: Model, terms: Array) -> Model:
     """With the same kind of covariance as the model that was searched."""
     require_rows_if_robust(model)
-    chosen = narrowed(model, terms)
-    return with_covariance_of(chosen, model) if chosen.solution.rank else chosen
+    return with_covariance_of(narrowed(model, terms), model)
 
 
 def require_rows_if_robust(model: Model) -> None:

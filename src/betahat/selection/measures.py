@@ -21,11 +21,7 @@ class Measures:
         self.ssr = self.residual * self.residual
 
     def criterion(self, penalty: float) -> float:
-        if not self.residual:
-            return math.nan
-        log_variance = 2 * math.log(self.residual) - math.log(self.nobs)
-        deviance = self.nobs * (math.log(2 * math.pi) + log_variance + 1)
-        return float(deviance - self.full.totals.log_weights + penalty * self.rank)
+        return penalty * self.rank - 2 * self.full.totals.log_likelihood(self.residual)
 
     @property
     def aic(self) -> float:

@@ -9,11 +9,10 @@ import numpy as np
 
 from betahat.arrays import EPS, Array, norms, power_of_two
 from betahat.estimate.model import Model
+from betahat.estimate.solution import ROUNDINGS
 from betahat.selection import hierarchy
 from betahat.solvers.householder import triangularise
 from betahat.solvers.rank import echelon
-
-_ROUNDINGS = 100.0  # as in estimate.solution.is_rounding
 
 
 class Columns(NamedTuple):
@@ -117,7 +116,7 @@ class Space:
         matrix, kept, inverse = echelon(triangle, len(inside), columns.unshifted[inside])
         effects, rest = matrix[: len(kept), -1], matrix[len(kept) :, -1]
         arithmetic = columns.lengths[-1] + columns.lengths[inside[kept]] @ np.abs(inverse @ effects)
-        rounding = float(EPS * (_ROUNDINGS * arithmetic + columns.unshifted[-1])) * columns.unit
+        rounding = float(EPS * (ROUNDINGS * arithmetic + columns.unshifted[-1])) * columns.unit
         residual = float(np.sqrt(rest @ rest)) * columns.unit
         if residual <= rounding or len(kept) >= self.model.totals.nobs:
             residual = 0.0
