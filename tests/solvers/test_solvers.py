@@ -168,8 +168,8 @@ def test_a_wrong_solver_is_caught(trial):
 
 @pytest.mark.parametrize("solver", ["cholesky", "sweep", "doolittle"])
 def test_lost_digits_in_small_coefficients_draw_the_warning(solver):
-    x, errors = np.arange(21.0), [(-1) ** i * math.comb(20, i) for i in range(21)]
-    data = {"x": x, "y": sum(x**k for k in range(8)) + errors}
-    close(bh.ols("y ~ poly(x, 7, raw=True)", data).params, np.ones(8), 1e-15)
+    data = pd.DataFrame({f"x{k}": np.arange(21, dtype=np.int64) ** k for k in range(1, 8)})
+    data["y"] = 1 + data.sum(axis=1) + [(-1) ** i * math.comb(20, i) for i in range(21)]
+    close(bh.ols("y ~ .", data).params, np.ones(8), 1e-15)
     with pytest.warns(bh.BetahatWarning, match="only about [0-4] digits"):
-        bh.ols("y ~ poly(x, 7, raw=True)", data, solver=solver)
+        bh.ols("y ~ .", data, solver=solver)
