@@ -14,7 +14,7 @@ import polars as pl
 import pyarrow.dataset as ds
 import pytest
 from distributed import Client, LocalCluster
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from support import SOLVERS, close, load, quiet, same_fit
 
@@ -52,6 +52,7 @@ class Chunks:
     st.sampled_from(SOLVERS),
     st.sampled_from([{}, {"weights": "w", "freq_weights": "n"}]),
 )
+@example(FORMULAS[3], "x", [8, 13], "cholesky", {"weights": "w", "freq_weights": "n"})
 def test_any_split_equals_the_whole(formula, order, cuts, solver, options):
     data = TRIAL.sort_values(order).assign(x=lambda d: d.x.mask(d.u < 130))
     edges = [0, *sorted(cuts), 120]

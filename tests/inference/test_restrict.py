@@ -71,7 +71,8 @@ def test_a_heavy_extra_row_converges():
 @given(st.integers(0, 999), st.integers(1, 5))
 def test_textbook_formulas(seed, count):
     random, free = np.random.default_rng(seed), bh.ols("y ~ x + z + a", TRIAL)
-    matrix, values = random.normal(size=(count, 5)), random.normal(size=count)
+    # Orthonormal rows keep the explicit inverses below accurate enough to judge by.
+    matrix, values = np.linalg.qr(random.normal(size=(5, count)))[0].T, random.normal(size=count)
     inverse = free.cov_params().to_numpy() / free.scale
     middle = np.linalg.inv(matrix @ inverse @ matrix.T)
     multipliers = middle @ (matrix @ free.params - values)

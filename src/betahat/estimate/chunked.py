@@ -141,7 +141,8 @@ def _examine(task: _Task, screened: Screened) -> _Found:
         if isinstance(shape, Labelled)
     ):
         rows = encode(task.design, task.design.variables, screened)
-        reduced = reduce_rows(task.design, rows, task.solver, 0), take_means(task.design, rows)
+        reduction = reduce_rows(task.design, rows, task.solver, 0).as_part()
+        reduced = reduction, take_means(task.design, rows)
     return _Found(survey, [surveys.summarise_step(step, screened) for step in task.steps], reduced)
 
 

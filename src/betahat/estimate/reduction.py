@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from betahat.arrays import Array, norms, power_of_two
+from betahat.arrays import Array, nonzero, norms, power_of_two
 from betahat.data.columns import all_finite
 from betahat.design import blocks, crosstab
 from betahat.design.cells import Cells, Covariates, occupied_cells
@@ -52,6 +52,19 @@ class Reduction:
     chosen: Array | None
     totals: Totals
     occupied: dict[tuple[str, ...], Array]
+
+    def as_part(self) -> "Reduction":
+        """For a chunk, which may be singular alone although the whole is not.
+
+        A solver of normal equations then drops cross-products that the merge needs, so the default
+        path's triangle stands in for one that does not have them all.
+        """
+        if self.chosen is None:
+            return self
+        lengths = nonzero(norms(self.triangle))
+        own, reference = self.chosen / lengths, self.triangle / lengths
+        sound = np.abs(own.T @ own - reference.T @ reference).max() <= 1e-13
+        return self if sound else replace(self, chosen=self.triangle)
 
     def merge(self, other: "Reduction") -> "Reduction":
         chosen = None
