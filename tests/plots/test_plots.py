@@ -234,7 +234,7 @@ def test_without_matplotlib_the_error_says_what_to_install(houses, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     fit = bh.ols(HOUSES, houses)
     for call in fit.plot, fit.ridge(1).plot:
-        with pytest.raises(ImportError, match=r"pip install 'betahat\[plot\]'"):
+        with pytest.raises(ImportError, match=r"'plot'.*pip install matplotlib"):
             call()
 
 

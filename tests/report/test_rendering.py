@@ -112,3 +112,8 @@ def test_model_table(houses):
     assert ["rms", "1"] in rows
     assert ["(fixed)"] in rows
     assert ["Observations", "26", "26"] in rows
+
+
+def test_the_call_is_one_that_gives_the_fit(trial):
+    assert 'aov("y ~ k")' in repr(bh.aov("y ~ k", trial))
+    assert 'ols("y ~ C(k)")' in repr(bh.ols("y ~ C(k)", trial))

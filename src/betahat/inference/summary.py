@@ -31,7 +31,11 @@ def coefficient_frame(model: Model, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def call_line(model: Model) -> Line:
-    name = "gls" if model.totals.weighting == "gls" else "ols"
+    forced = any(
+        variable.recipe.as_factor and not name.startswith(("C(", "factor("))
+        for name, variable in model.design.variables.items()
+    )
+    name = "aov" if forced else "gls" if model.totals.weighting == "gls" else "ols"
     return Line(f'{name}("{" ".join(model.design.formula.split())}")', "code")
 
 

@@ -21,7 +21,8 @@ def pyplot() -> Any:
         import matplotlib.pyplot as plt
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            "Plots need Matplotlib. Install it with: pip install 'betahat[plot]'", name=error.name
+            "Plots need Matplotlib (the extra 'plot'). Install it with: pip install matplotlib",
+            name=error.name,
         ) from error
     return plt
 
