@@ -87,7 +87,7 @@ def _frame(model: Model, tests: list[Wald]) -> pd.DataFrame:
     rows = [*tests, Wald(model.df_resid, model.solution.residual, math.nan, math.nan)]
     df, lengths, statistic, p_value = map(np.array, zip(*rows))
     # Without an intercept the first factor's sum of squares includes the mean's.
-    total = model.centred_length if layout.has_intercept else model.factor.original_lengths[-1]
+    total = model.centred_length if layout.has_intercept else model.factor.uncentred_length
     shares = ratio(lengths, total) ** 2
     of_terms, error_share = np.append(shares[:-1], np.nan), ratio(shares[-1], df[-1])
     sum_sq = np.array([length * length for length in lengths.tolist()])

@@ -172,7 +172,7 @@ def _collinearity(model: Model) -> Finding:
     if set(centred.blurred) - {model.response}:
         return _untested(test, "a column is too far from zero to be centred without an intercept")
     values = collinearity.inflation(centred)["per_df"]
-    aliased = [model.design.layout.names[column] for column in model.solution.aliased]
+    aliased = model.aliased_names
     if not aliased and np.isinf(values).any():
         return _untested(test, "the columns add up to a constant, so they cannot all be centred")
     statistic = math.inf if aliased else float(values.max())

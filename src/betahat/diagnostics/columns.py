@@ -41,7 +41,7 @@ class Centred:
         working = factor.centred(factor.matrix[:, :-1])
         working[:, norms(working) <= _CONSTANT * factor.lengths] = 0.0
         self.columns = factor.basis.inverse.after(working)
-        sizes = norms(factor.original)
+        sizes = factor.original_lengths.copy()
         # These were shifted by a constant only, and undoing that could only add rounding.
         for own in [*(part.columns for part in layout.subterms if part.plain), slice(-1, None)]:
             self.columns[:, own], sizes[own] = working[:, own], factor.lengths[own]

@@ -125,7 +125,7 @@ def standardized_params(model: Model) -> "pd.Series[float]":
 
 
 def uncentered_tss(model: Model) -> float:
-    length = norm(model.factor.original[:, -1])
+    length = model.factor.uncentred_length
     return length * length
 
 

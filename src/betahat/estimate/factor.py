@@ -72,6 +72,11 @@ class Factor:
     def original_lengths(self) -> Array:
         return norms(self.original)
 
+    @property
+    def uncentred_length(self) -> float:
+        """The root of the response's sum of squares about zero."""
+        return float(self.original_lengths[-1])
+
     @lazy
     def triangle(self) -> Array:
         """The kept columns."""
@@ -83,9 +88,13 @@ class Factor:
         return null_vectors(self.columns, self.kept, self.aliased, self.inverse)
 
     @property
+    def inflations(self) -> Array:
+        """What collinearity multiplies the standard error of each kept working coefficient by."""
+        return np.asarray(norms(self.inverse, axis=1) * self.lengths[self.kept])
+
+    @property
     def inflation(self) -> float:
-        """The most that collinearity multiplies the standard error of a working coefficient by."""
-        return float((norms(self.inverse, axis=1) * self.lengths[self.kept]).max(initial=1.0))
+        return float(self.inflations.max(initial=1.0))
 
     def spans_constant(self, directions: Array | None = None) -> bool:
         """Whether the constant lies in the span of the columns, or of orthonormal directions."""

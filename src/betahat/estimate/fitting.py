@@ -140,7 +140,7 @@ def _refine(solution: Solution, design: Design, rows: Rows, from_gram: bool) -> 
 
 
 def _announce(model: Model, aliasing: bool = True) -> Model:
-    aliased = [model.design.layout.names[column] for column in model.solution.aliased]
+    aliased = model.aliased_names
     if aliased and aliasing:
         crowded = model.design.width > model.totals.nobs
         warn(

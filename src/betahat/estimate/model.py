@@ -68,6 +68,10 @@ class Model:
         return self.design.responses[0]
 
     @property
+    def aliased_names(self) -> list[str]:
+        return [self.design.layout.names[column] for column in self.solution.aliased]
+
+    @property
     def df_resid(self) -> int:
         return self.totals.nobs - self.solution.rank
 
@@ -97,12 +101,12 @@ class Model:
     def centred_length(self) -> float:
         """The root of the centred total sum of squares."""
         length = norm(self.factor.centred(self.factor.response))
-        return 0.0 if length <= 2e-16 * norm(self.factor.original[:, -1]) else length
+        return 0.0 if length <= 2e-16 * self.factor.uncentred_length else length
 
     @property
     def total_length(self) -> float:
         """The root of the total sum of squares that R² is a share of."""
-        return self.centred_length if self.has_constant else norm(self.factor.original[:, -1])
+        return self.centred_length if self.has_constant else self.factor.uncentred_length
 
     @lazy
     def explained(self) -> Array:

@@ -86,7 +86,7 @@ def to_params(factor: Factor, working: Array, low: Array | None = None) -> Array
 def is_rounding(factor: Factor, working: Array, residual: float, slack: float = ROUNDINGS) -> bool:
     """Whether a residual is no larger than rounding the response and the arithmetic would leave."""
     arithmetic = factor.lengths[-1] + factor.lengths[:-1].dot(np.abs(working))
-    return bool(residual <= EPS * (slack * arithmetic + factor.original_lengths[-1]))
+    return bool(residual <= EPS * (slack * arithmetic + factor.uncentred_length))
 
 
 def solve(factor: Factor, kept_coefficients: Array | None = None) -> Solution:
@@ -108,7 +108,7 @@ def solve(factor: Factor, kept_coefficients: Array | None = None) -> Solution:
 
 def condition(factor: Factor) -> float:
     """About the condition number of the kept working columns, scaled to unit length."""
-    return norm(norms(factor.inverse, axis=1) * factor.lengths[factor.kept])
+    return norm(factor.inflations)
 
 
 def rounding_errors(solution: Solution, from_gram: bool) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ class Estimates:
     @property
     def aliased(self) -> list[str]:
         """The columns that are linear combinations of earlier ones."""
-        return [self._model.design.layout.names[column] for column in self._model.solution.aliased]
+        return self._model.aliased_names
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals of the coefficients.

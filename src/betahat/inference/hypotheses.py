@@ -108,11 +108,10 @@ def _testable(model: Model, left: Any, right: Any) -> Equations:
         model.solution, linear.of_params(model.solution, equations.matrix).rows
     )
     if not known.all():
-        names = [model.design.layout.names[column] for column in model.solution.aliased]
         raise ModelError(
             f"{listing([label for label, ok in zip(equations.labels, known) if not ok])} is not "
-            f"estimable: it depends on how the aliased {listing(names)} is resolved. Drop the "
-            "overlapping terms, or identify them with restrict()."
+            f"estimable: it depends on how the aliased {listing(model.aliased_names)} is resolved. "
+            "Drop the overlapping terms, or identify them with restrict()."
         )
     return equations
 

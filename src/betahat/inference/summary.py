@@ -142,8 +142,7 @@ def _remarks(model: Model) -> list[str | None]:
         remarks.append(
             "There is no overall F test: a model without predictors breaks the restrictions."
         )
-    if len(model.solution.aliased):
-        names = [design.layout.names[column] for column in model.solution.aliased]
+    if names := model.aliased_names:
         remarks.append(f"Aliased with earlier columns: {listing(names, 20, quote=False)}.")
     if factor.inflation > _COLLINEAR:
         remarks.append("Some columns are almost collinear; see collinearity().")

@@ -23,7 +23,7 @@ class Look(NamedTuple):
     """How a frame is shown.
 
     ``columns`` picks and orders the columns. ``cells`` replaces a column's formatted text, and
-    ``blank`` is the text for NaN. A ``p_value`` column gets stars unless ``stars`` is False.
+    ``blank`` is the text for NaN. A ``p_value`` column gets stars.
     ``verbatim`` is for columns that users named: no name then has a heading or format of its own.
     """
 
@@ -31,7 +31,6 @@ class Look(NamedTuple):
     headings: Mapping[str, str] = {}
     cells: Mapping[str, Sequence[str]] = {}
     blank: str = "NaN"
-    stars: bool = True
     verbatim: bool = False
 
 
@@ -87,7 +86,7 @@ def grid_of(frame: pd.DataFrame, look: Look = Look()) -> list[Block]:  # noqa: B
         header.append(look.headings.get(key, HEADINGS.get(key, str(key))))
         own = key in look.cells or dtype.kind != "f"
         columns.append([text if text or own else look.blank for text in cells[key]])
-        if name == "p_value" and look.stars and (shown[key] < 0.1).any():
+        if name == "p_value" and (shown[key] < 0.1).any():
             left.add(len(header))
             header.append("")
             columns.append([numbers.stars(p) for p in shown[key]])

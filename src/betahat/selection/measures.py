@@ -2,7 +2,6 @@
 
 import math
 
-from betahat.arrays import norm
 from betahat.estimate.model import Model
 from betahat.lazy import lazy
 from betahat.selection.chosen import narrowed
@@ -46,7 +45,7 @@ class Measures:
     @property
     def rsquared(self) -> float:
         full = self.full
-        total = full.centred_length if self.has_constant else norm(full.factor.original[:, -1])
+        total = full.centred_length if self.has_constant else full.factor.uncentred_length
         return max(1 - (self.residual / total) ** 2, 0.0) if total else math.nan
 
     @property

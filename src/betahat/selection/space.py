@@ -99,7 +99,7 @@ class Space:
             self._columns[absent] = Columns(
                 np.asfortranarray(matrix / scales),
                 lengths / scales,
-                norms(factor.original) / scales,
+                factor.original_lengths / scales,
                 float(scales[-1]),
             )
         return self._columns[absent]
