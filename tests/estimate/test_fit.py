@@ -335,3 +335,8 @@ def test_datasets():
         assert all(column in bh.datasets.describe(name) for column in bh.datasets.load(name))
     with pytest.raises(bh.DataError, match="Did you mean 'houses'"):
         bh.datasets.load("house")
+
+
+def test_with_one_slope_the_f_test_is_its_t_test(trial):
+    for fit in (bh.ols("y ~ z", trial), bh.ols("y ~ z", trial).robust("cluster", groups="firm")):
+        close(fit.f_pvalue, fit.pvalues["z"])
