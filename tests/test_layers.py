@@ -10,9 +10,9 @@ PACKAGE = Path(bh.__file__).parent
 LAYERS = [
     "version", "errors", "limits", "lazy", "threads",
     "arrays", "datasets", "report", "solvers", "data",
-    "formula", "design",
-    "estimate", "storage", "inference", "anova", "diagnostics", "selection", "plots",
-    "face", "calls",
+    "formula", "design", "absorb",
+    "estimate", "storage", "inference", "anova", "diagnostics", "selection",
+    "experiments", "many", "plots", "results", "api", "compat",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

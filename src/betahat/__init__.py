@@ -9,7 +9,8 @@ The names in ``__all__`` are public. Every module but ``betahat.datasets`` is pr
 """
 
 from betahat import datasets
-from betahat.calls.comparing import (
+from betahat.api import namespace as _namespace
+from betahat.api.comparing import (
     anova_lm,
     compare,
     games_howell,
@@ -17,10 +18,11 @@ from betahat.calls.comparing import (
     model_table,
     welch_anova,
 )
-from betahat.calls.explaining import partial_corr, worksheet
-from betahat.calls.fitting import _unpickle as _unpickle
-from betahat.calls.fitting import aov, gls, load, ols, ols_many
-from betahat.calls.selecting import best_subsets, stepwise
+from betahat.api.explaining import partial_corr, worksheet
+from betahat.api.fitting import aov, gls, ols, ols_many
+from betahat.api.loading import _unpickle as _unpickle
+from betahat.api.loading import load
+from betahat.api.selecting import best_subsets, stepwise
 from betahat.errors import (
     BetahatError,
     BetahatWarning,
@@ -29,9 +31,9 @@ from betahat.errors import (
     LimitError,
     ModelError,
 )
-from betahat.face.fit import Fit
-from betahat.face.ridge import Ridge
 from betahat.report.table import Table
+from betahat.results.fit import Fit
+from betahat.results.ridge import Ridge
 from betahat.solvers.protocol import Solver
 from betahat.solvers.registry import register_solver
 from betahat.version import __version__ as __version__
@@ -65,3 +67,10 @@ __all__ = [
     "welch_anova",
     "worksheet",
 ]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+_namespace.explain_mistakes(__name__)

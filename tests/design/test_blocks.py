@@ -92,10 +92,10 @@ LARGE = pd.concat([TRIAL] * 30, ignore_index=True).assign(
 def test_factor_paths_equal_the_general_path(right, options, price_of_tables, solver):
     formula = f"y ~ {right} + c + offset(v)"
     with quiet():
-        with patch.object(reduction, "SMALL_CELLS", np.inf):
+        with patch.object(reduction, "SMALL_ENTRIES", np.inf):
             want = bh.ols(formula, LARGE, solver="qr", **options)
         with patch.multiple(
-            reduction, SMALL_CELLS=0, _PRODUCTS_PER_TABULATED_VALUE=price_of_tables
+            reduction, SMALL_ENTRIES=0, _PRODUCTS_PER_TABULATED_VALUE=price_of_tables
         ):
             got = bh.ols(formula, LARGE, solver=solver, **options)
     close(got.bse, want.bse, 1e-7)
@@ -110,7 +110,7 @@ def test_factors_get_no_columns_for_n_rows(right):
         **{f: random.integers(60, size=18_000).astype(str).astype(object) + f for f in "gh"}
     )
     with quiet():
-        with patch.object(reduction, "SMALL_CELLS", np.inf):
+        with patch.object(reduction, "SMALL_ENTRIES", np.inf):
             want = bh.ols(f"y ~ {right}", data, solver="qr")
         with patch.object(blocks, "fill", side_effect=AssertionError):
             same_fit(bh.ols(f"y ~ {right}", data), want, 1e-9)

@@ -14,7 +14,7 @@ import pandas as pd
 from betahat import limits
 from betahat.arrays import Array, kronecker, nonzero
 from betahat.data.columns import level_label
-from betahat.design import shift
+from betahat.design import centering
 from betahat.design.spec import Design, Subterm, Term
 from betahat.errors import LimitError, ModelError, suggestion
 from betahat.estimate.model import Model
@@ -33,7 +33,7 @@ def find_factors(design: Design, wanted: str | Sequence[str] | None) -> Names:
         matches = [
             factor
             for factor in factors
-            if design.variables[factor].recipe.all_columns() == (str(name),)
+            if design.variables[factor].spec.all_columns() == (str(name),)
         ]
         if name in factors or len(matches) == 1:
             found.append(name if name in factors else matches[0])
@@ -130,18 +130,18 @@ class Grid:
 
     def means(self, names: Names) -> Functions:
         """The marginal mean of each cell, with numeric variables at their typical values."""
-        design, typical = self.design, self.model.typical
+        design, reference_values = self.design, self.model.reference_values
         parts = []
         for subterm in design.layout.subterms:
-            shifted = subterm.start in design.shifted
+            centred = subterm.start in design.centred_subterms
             values = [
-                typical[n] - np.multiply(design.variables[n].centre, shifted)
+                reference_values[n] - np.multiply(design.variables[n].centre, centred)
                 for n in subterm.numerics
             ]
             products = kronecker([np.ones(1), *values[::-1]])
             parts.append(self.average(subterm, names) * products[subterm.product])
-        constant = shift.response_centre(design, self.model.response) + sum(
-            typical[n][0] for n in design.offsets
+        constant = centering.response_centre(design, self.model.response) + sum(
+            reference_values[n][0] for n in design.offsets
         )
         rows = np.hstack(parts)
         return Functions(rows, np.full(len(rows), constant))

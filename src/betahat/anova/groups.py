@@ -25,24 +25,28 @@ class Groups(NamedTuple):
     """By cell: rows, their total weight, their mean, and their sum of squares about it."""
 
     counts: Array
-    mass: Array
+    total_weights: Array
     means: Array
     squares: Array
 
     @classmethod
     def of(cls, cells: Array, size: int, values: Array, rows: Rows) -> "Groups":
-        weights = 1.0 if rows.mass is None else rows.mass
-        mass, means = np.bincount(cells, rows.mass, size), np.zeros(size)
+        weights = 1.0 if rows.total_weights is None else rows.total_weights
+        total_weights, means = np.bincount(cells, rows.total_weights, size), np.zeros(size)
         for _ in range(2):
-            means += np.bincount(cells, weights * (values - means[cells]), size) / nonzero(mass)
+            means += np.bincount(cells, weights * (values - means[cells]), size) / nonzero(
+                total_weights
+            )
         squares = np.bincount(cells, weights * (values - means[cells]) ** 2, size)
-        return cls(np.bincount(cells, rows.counts, size).astype(int), mass, means, squares)
+        return cls(
+            np.bincount(cells, rows.freq_weights, size).astype(int), total_weights, means, squares
+        )
 
     def merge(self, other: "Groups") -> "Groups":
-        mass, gap = self.mass + other.mass, other.means - self.means
-        share = other.mass / nonzero(mass)
-        squares = self.squares + other.squares + gap**2 * self.mass * share
-        return Groups(self.counts + other.counts, mass, self.means + gap * share, squares)
+        total_weights, gap = self.total_weights + other.total_weights, other.means - self.means
+        share = other.total_weights / nonzero(total_weights)
+        squares = self.squares + other.squares + gap**2 * self.total_weights * share
+        return Groups(self.counts + other.counts, total_weights, self.means + gap * share, squares)
 
     @property
     def variances(self) -> Array:
@@ -177,13 +181,16 @@ def levene(model: Model, center: str) -> FTest:
     (cells, size, values), centres = grid.read(rows), groups.means
     if center == "median":
         order = np.lexsort((values, cells))
-        counts = np.ones(rows.size) if rows.counts is None else rows.counts
+        counts = np.ones(rows.size) if rows.freq_weights is None else rows.freq_weights
         for members in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
             centres[cells[members[0]]] = quantiles(values[members], counts[members], np.array(0.5))
     spread = Groups.of(cells, size, np.abs(values - centres[cells]), rows)
     count = int(np.count_nonzero(spread.counts))
-    between = spread.mass @ (spread.means - np.average(spread.means, weights=spread.mass)) ** 2
-    if spread.squares.sum() <= 1e-24 * (spread.mass @ spread.means**2):
+    between = (
+        spread.total_weights
+        @ (spread.means - np.average(spread.means, weights=spread.total_weights)) ** 2
+    )
+    if spread.squares.sum() <= 1e-24 * (spread.total_weights @ spread.means**2):
         raise DataError(
             "Levene's test needs a group of at least three rows that are not all equal."
         )

@@ -63,7 +63,7 @@ def find_means(model: Model, factors: Factors, by: Factors | None) -> Means:
 def _require_free(model: Model, names: Names) -> None:
     """The grid varies each factor alone, which cannot be if it shares a column with a variable."""
     design = model.design
-    columns = {name: set(v.recipe.all_columns()) for name, v in design.inputs.items()}
+    columns = {name: set(v.spec.all_columns()) for name, v in design.inputs.items()}
     for factor in design.layout.factors:
         for other in columns:
             if other != factor and (shared := sorted(columns[factor] & columns[other])):
@@ -81,7 +81,7 @@ def _remarks(model: Model, names: Names) -> list[str]:
     others = [name for name in model.design.layout.factors if name not in names]
     held = [
         f"{name} = {numbers.format_number(value[0])}" if len(value) == 1 else name
-        for name, value in model.typical.items()
+        for name, value in model.reference_values.items()
         if name in model.design.inputs
     ]
     return [

@@ -32,7 +32,7 @@ def compare(models: Sequence[Model]) -> Table:
     for small, large in pairwise(models):
         _require_nested(small, large)
     df_resid, ssr = np.array([m.df_resid for m in models]), np.array([m.ssr for m in models])
-    lengths = np.array([model.solution.residual for model in models])
+    lengths = np.array([model.solution.resid_norm for model in models])
     df, gains = np.append(np.nan, -np.diff(df_resid)), np.maximum(-np.diff(lengths), 0.0)
     roots = np.append(np.nan, np.sqrt(gains) * np.sqrt(lengths[:-1] + lengths[1:])) * (df != 0)
     sum_sq = [root * root for root in roots.tolist()]
@@ -101,7 +101,7 @@ def _require_same_rows(small: Model, large: Model, pair: str) -> Array | slice:
         raise ModelError(
             f"{pair} have different responses, so their sums of squares cannot be compared."
         )
-    for name in ("weights", "counts", "whitener"):
+    for name in ("weights", "freq_weights", "whitener"):
         both = (getattr(rows, name) for rows in (one, other))
         mine, theirs = (np.asarray(1.0 if values is None else values) for values in both)
         if np.ndim(mine) + np.ndim(theirs) == 3 or not np.allclose(
@@ -115,9 +115,9 @@ def _spans(small: Model, large: Model, order: Array | slice) -> bool:
     """Whether a random point of the smaller model's space lies in the larger one's."""
     one, rows = small.rows(""), large.rows("")
     mixture = np.random.default_rng(0).uniform(1, 2, small.solution.rank)
-    direction = blocks.multiply(small.design, one, small.solution.root @ mixture)[order]
+    direction = blocks.multiply(small.design, one, small.solution.cov_root_working @ mixture)[order]
     gap = large.residuals_of(rows) - small.residuals_of(one)[order]
-    sizes = (norm(mixture), max(small.solution.residual, 1e-6 * large.total_length))
+    sizes = (norm(mixture), max(small.solution.resid_norm, 1e-6 * large.total_length))
     return all(
         _outside(large, rows, vector) <= 1e-6 * size
         for vector, size in zip((direction, gap), sizes)
@@ -126,14 +126,16 @@ def _spans(small: Model, large: Model, order: Array | slice) -> bool:
 
 def _outside(model: Model, rows: Rows, vector: Array) -> float:
     """The weighted length of what the model's columns leave of a vector."""
-    counts = np.ones(rows.size) if rows.counts is None else rows.counts
+    counts = np.ones(rows.size) if rows.freq_weights is None else rows.freq_weights
 
     def whitened(values: Array) -> Array:
         return blocks.whiten(rows, values[:, None].copy(), slice(None))[:, 0]
 
     weighted = whitened(vector) * counts
     coordinates = sum(weighted[part] @ block for part, block in orthonormal_blocks(model, rows))
-    rest = vector - blocks.multiply(model.design, rows, model.solution.root @ coordinates)
+    rest = vector - blocks.multiply(
+        model.design, rows, model.solution.cov_root_working @ coordinates
+    )
     return norm(whitened(rest) * np.sqrt(counts))
 
 
@@ -160,7 +162,7 @@ def _require_same_totals(small: Model, large: Model, pair: str) -> None:
         if name in places
     ]
     one, other = (
-        np.column_stack([model.factor.original[:, list(columns)], model.factor.ones])
+        np.column_stack([model.r_factor.original[:, list(columns)], model.r_factor.ones])
         for model, columns in zip((small, large), zip(*shared, (-1, -1)))
     )
     lengths = np.linalg.norm(one, axis=0)
@@ -172,7 +174,7 @@ def _terms_nest(small: Model, large: Model) -> bool:
     """Without rows: each term must lie within one of the larger model's, as restricted."""
     factors = set(large.design.layout.factors)
     within = all(
-        (not term.variables and large.factor.spans_constant())
+        (not term.variables and large.r_factor.spans_constant())
         or any(
             set(term.variables) <= set(other.variables) <= factors | set(term.variables)
             for other in large.design.layout.terms

@@ -153,18 +153,21 @@ def _differences(model: Model, rows: Array) -> tuple[Array, Array]:
     solution, held = model.solution, model.solution.restrictions
     pairs_of(len(rows))
     relative = rows - rows[0]
-    centres, loadings = relative @ solution.working, relative @ solution.root
+    centres, loadings = relative @ solution.working, relative @ solution.cov_root_working
     values, errors = [np.empty(0)], [np.empty(0)]
     for i in range(len(rows) - 1):
-        gaps, error = centres[i] - centres[i + 1 :], model.errors(loadings[i] - loadings[i + 1 :])
+        differences, error = (
+            centres[i] - centres[i + 1 :],
+            model.error_model.std_errors_of(loadings[i] - loadings[i + 1 :]),
+        )
         if held is not None:
             error[
                 fixed_by(linear.of_params(solution, held.matrix).rows, rows[i] - rows[i + 1 :])
             ] = 0.0
         if solution.null.size:
             unknown = ~linear.estimable(solution, rows[i] - rows[i + 1 :])
-            gaps[unknown] = error[unknown] = np.nan
-        values.append(gaps)
+            differences[unknown] = error[unknown] = np.nan
+        values.append(differences)
         errors.append(error)
     return np.concatenate(values), np.concatenate(errors)
 

@@ -1,4 +1,4 @@
-"""ANOVA tables of Types 1, 2 and 3, from the stored factor.
+"""ANOVA tables of Types 1, 2 and 3, from the stored R factor.
 
 Type 1 reads the response's effects on each term's columns. Types 2 and 3 test linear hypotheses,
 of which only the estimable part counts; that equals comparing the two models, and it carries over
@@ -42,7 +42,7 @@ def read_type(argument: str, value: Any) -> int:
 
 def anova(model: Model, kind: int) -> "AnovaTable":
     model.require_unrestricted("An ANOVA table")
-    tests = list({1: _sequential, 2: _hierarchical, 3: _marginal}[kind](model))
+    tests = list({1: _type1, 2: _type2, 3: _type3}[kind](model))
     frame = _frame(model, tests)
     reason = model.undefined_reason()
     if reason is not None:
@@ -84,10 +84,10 @@ class AnovaTable(Table):
 
 def _frame(model: Model, tests: list[Wald]) -> pd.DataFrame:
     layout = model.design.layout
-    rows = [*tests, Wald(model.df_resid, model.solution.residual, math.nan, math.nan)]
+    rows = [*tests, Wald(model.df_resid, model.solution.resid_norm, math.nan, math.nan)]
     df, lengths, statistic, p_value = map(np.array, zip(*rows))
     # Without an intercept the first factor's sum of squares includes the mean's.
-    total = model.centred_length if layout.has_intercept else model.factor.uncentred_length
+    total = model.centred_length if layout.has_intercept else model.r_factor.uncentred_length
     shares = ratio(lengths, total) ** 2
     of_terms, error_share = np.append(shares[:-1], np.nan), ratio(shares[-1], df[-1])
     sum_sq = np.array([length * length for length in lengths.tolist()])
@@ -104,17 +104,19 @@ def _frame(model: Model, tests: list[Wald]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=[*(term.name for term in layout.predictors), "Residuals"])
 
 
-def _sequential(model: Model) -> Iterator[Wald]:
+def _type1(model: Model) -> Iterator[Wald]:
     if model.covariance is not None:
         raise ModelError("Sequential (Type 1) tests have no robust form. Use type=2 or type=3.")
-    factor = model.factor
-    effects = triangularise(factor.original[:, np.append(factor.kept, factor.width)])[:-1, -1]
+    r_factor = model.r_factor
+    effects = triangularise(r_factor.original[:, np.append(r_factor.independent, r_factor.width)])[
+        :-1, -1
+    ]
     for term in model.design.layout.predictors:
-        own = effects[np.isin(factor.kept, term.columns)]
+        own = effects[np.isin(r_factor.independent, term.columns)]
         yield linear.wald_in_basis(model, None, own) if len(own) else linear.NO_TEST
 
 
-def _hierarchical(model: Model) -> Iterator[Wald]:
+def _type2(model: Model) -> Iterator[Wald]:
     terms = model.design.layout.predictors
     interactions = [term for term in terms if len(term.variables) > 1]
     for term in terms:
@@ -131,19 +133,19 @@ def _hierarchical(model: Model) -> Iterator[Wald]:
 
 
 def _are_zero(model: Model, columns: Array) -> Functions:
-    """Functions that vanish together with these coefficients, with their mutual shifts undone."""
-    basis, count = model.factor.basis, len(columns)
+    """Functions that vanish together with these coefficients, with their mutual centring undone."""
+    centering, count = model.r_factor.centering, len(columns)
     rows = np.zeros((count, model.design.width + 1))
     rows[np.arange(count), columns] = 1.0
-    if rows[:, basis.parents].any():
-        outside = basis.after(rows)
+    if rows[:, centering.parents].any():
+        outside = centering.after(rows)
         among = outside[:, columns]
         outside[:, columns] = 0.0
         rows += np.linalg.solve(among, outside) if outside.any() else 0.0
     return Functions(rows[:, :-1], -rows[:, -1])
 
 
-def _marginal(model: Model) -> Iterator[Wald]:
+def _type3(model: Model) -> Iterator[Wald]:
     """Under sum-to-zero coding a term's coefficients vanish with contrasts of marginal means."""
     grid, layout = Grid(model), model.design.layout
     _require_filled(grid)

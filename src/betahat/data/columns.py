@@ -79,8 +79,10 @@ def as_array(values: Any) -> Any:
     if isinstance(values, list | tuple | range):
         if len(values) and isinstance(values[0], list | np.ndarray):
             return np.array(values, dtype=object)
-        gaps = not len(values) or any(value is None for value in values)  # integers stay integers
-        return as_array(pd.Series(values, dtype=object if gaps else None))
+        has_none = not len(values) or any(
+            value is None for value in values
+        )  # integers stay integers
+        return as_array(pd.Series(values, dtype=object if has_none else None))
     return np.asarray(values)
 
 

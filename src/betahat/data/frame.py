@@ -14,7 +14,7 @@ from betahat.errors import DataError, listing
 from betahat.lazy import lazy
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-_CELLS_WORTH_COPYING = 10_000_000
+_ENTRIES_WORTH_COPYING = 10_000_000
 
 
 class Frame:
@@ -127,7 +127,7 @@ def snapshot(frame: Frame, data: Any, used: Callable[[], Collection[str]]) -> Fr
     if _COPY_ON_WRITE or not isinstance(data, pd.DataFrame):
         return frame
     needed = set(used())
-    keep_all = frame.size * (len(frame.names) - len(needed)) <= _CELLS_WORTH_COPYING
+    keep_all = frame.size * (len(frame.names) - len(needed)) <= _ENTRIES_WORTH_COPYING
     kept = [at for at, name in enumerate(frame.names) if keep_all or name in needed]
     arrays = frame.arrays()
     return frame_of(

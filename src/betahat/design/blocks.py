@@ -10,17 +10,17 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from betahat.arrays import Array
-from betahat.design import shift
+from betahat.design import centering
 from betahat.design.rows import Rows
 from betahat.design.spec import Design, Subterm
 from betahat.solvers import doubled
 
 ALL = slice(None)
-_BLOCK_CELLS = 400_000
+_BLOCK_ENTRIES = 400_000
 
 
 def block_rows(width: int) -> int:
-    return min(max(_BLOCK_CELLS // max(width, 1) // 2048, 1), 8) * 2048
+    return min(max(_BLOCK_ENTRIES // max(width, 1) // 2048, 1), 8) * 2048
 
 
 def spans(size: int, step: int, stripe: slice = ALL) -> Iterator[slice]:
@@ -41,7 +41,7 @@ def buffers(
 
 def full_width(design: Design) -> int:
     """The design's columns, the responses, and a constant if the coding provides none."""
-    return design.width + len(design.responses) + (shift.constant(design.layout) is None)
+    return design.width + len(design.responses) + (centering.constant(design.layout) is None)
 
 
 def products(design: Design, rows: Rows, subterm: Subterm, part: slice | Array) -> Array:
@@ -49,7 +49,7 @@ def products(design: Design, rows: Rows, subterm: Subterm, part: slice | Array) 
     result: Array | None = None
     for name in subterm.numerics:
         values = rows.values[name][part]
-        if subterm.start in design.shifted:
+        if subterm.start in design.centred_subterms:
             values = values - design.variables[name].centre
         values = np.atleast_2d(values.T)
         result = (
@@ -65,7 +65,9 @@ def fill(design: Design, rows: Rows, part: slice, out: Array) -> None:
         target = out[subterm.columns]
         if subterm.plain:
             name = subterm.numerics[0]
-            centre = design.variables[name].centre if subterm.start in design.shifted else 0.0
+            centre = (
+                design.variables[name].centre if subterm.start in design.centred_subterms else 0.0
+            )
             values = rows.values[name][part]
             np.subtract(values, centre, out=target[0] if values.ndim == 1 else target.T)
         elif subterm.factors:
@@ -76,7 +78,7 @@ def fill(design: Design, rows: Rows, part: slice, out: Array) -> None:
         else:
             target[:] = products(design, rows, subterm, part) if subterm.numerics else 1.0
     for name, target in zip(design.responses, out[design.width :]):
-        np.subtract(rows.target(name, part), shift.response_centre(design, name), out=target)
+        np.subtract(rows.target(name, part), centering.response_centre(design, name), out=target)
     out[design.width + len(design.responses) :] = 1.0
 
 
@@ -110,29 +112,29 @@ def whitened_blocks(
 def weighted_blocks(design: Design, rows: Rows, stripe: slice = ALL) -> Iterator[Array]:
     """Blocks of all columns, such that plain least squares on them fits the model."""
     for part, block in whitened_blocks(design, rows, full_width(design), stripe):
-        if rows.counts is not None:
-            block *= np.sqrt(rows.counts[part])[:, None]
+        if rows.freq_weights is not None:
+            block *= np.sqrt(rows.freq_weights[part])[:, None]
         yield block
 
 
 def exact_blocks(design: Design, rows: Rows) -> Iterator[tuple[Array, Array, Array | None]]:
     """Blocks of the columns and the response, each with what centring rounded off, and weights."""
-    centres = shift.plain_centres(design)[:, None]
+    centres = centering.plain_centres(design)[:, None]
     plain = {subterm.start for subterm in design.layout.subterms if subterm.plain}
-    raw = replace(design, responses=(), shifted=design.shifted - plain)
+    raw = replace(design, responses=(), centred_subterms=design.centred_subterms - plain)
     for part, out in buffers(
         rows.size, len(centres), doubled.MOST_ROWS // (4 if len(centres) > 6 else 1)
     ):
         fill(raw, rows, part, out[:-1])
         out[-1] = rows.target(design.responses[0], part)
         high, low = doubled.two_sum(out, -centres)
-        yield high.T, low.T, None if rows.mass is None else rows.mass[part]
+        yield high.T, low.T, None if rows.total_weights is None else rows.total_weights[part]
 
 
 def design_matrix(design: Design, rows: Rows) -> Array:
     """The n × p matrix as the user means it."""
     out = np.empty((design.width, rows.size))
-    fill(replace(design, shifted=frozenset()), rows, slice(None), out)
+    fill(replace(design, centred_subterms=frozenset()), rows, slice(None), out)
     return out.T
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import Array
-from betahat.design import blocks, shift
+from betahat.design import blocks, centering
 from betahat.design.rows import Rows
 from betahat.design.spec import Design, Subterm, cell_numbers
 from betahat.solvers.auto import reduce_blocks
@@ -37,7 +37,7 @@ class Covariates:
         self.count = count + len(design.responses)
 
     def _key(self, subterm: Subterm) -> tuple[tuple[str, ...], bool]:
-        return subterm.numerics, subterm.start in self.design.shifted
+        return subterm.numerics, subterm.start in self.design.centred_subterms
 
     def places(self, subterm: Subterm) -> Array:
         """The covariate behind each of a subterm's columns; ``count`` stands for the constant."""
@@ -50,7 +50,7 @@ class Covariates:
             values = blocks.products(self.design, self.rows, subterm, part)
             out[start : start + len(values)] = values
         for name, place in zip(self.design.responses, self.responses):
-            centre = shift.response_centre(self.design, name)
+            centre = centering.response_centre(self.design, name)
             np.subtract(self.rows.target(name, part), centre, out=out[place])
         return out
 
@@ -80,8 +80,10 @@ class Cells:
             [rows.values[f] for f in factors], tuple(factors.values())
         )
         self.codes = dict(zip(factors, codes))
-        self.mass = np.bincount(self.numbers, rows.mass, len(codes[0])).astype(float)
-        self.occupied = np.flatnonzero(self.mass)
+        self.total_weights = np.bincount(self.numbers, rows.total_weights, len(codes[0])).astype(
+            float
+        )
+        self.occupied = np.flatnonzero(self.total_weights)
         self.pooled = not any(part.numerics and part.factors for part in design.layout.subterms)
 
     @property
@@ -93,7 +95,7 @@ class Cells:
     def reduce(self) -> tuple[Array, Array]:
         """The cell of each reduced row, and its covariates followed by its multiple of 1."""
         means = self._means()
-        roots = np.sqrt(self.mass[self.occupied])
+        roots = np.sqrt(self.total_weights[self.occupied])
         cells, parts = [self.occupied], [np.vstack([means[:, self.occupied] * roots, roots])]
         for cell, members in self._groups():
             count = self.rows.size if members is None else len(members)
@@ -119,17 +121,24 @@ class Cells:
 
     def _means(self) -> Array:
         """Cell means, corrected by the mean of the deviations from a first estimate."""
-        count, mass = self.covariates.count, self.rows.mass
-        means, divisor = np.zeros((count, len(self.mass))), np.where(self.mass > 0, self.mass, 1.0)
+        count, total_weights = self.covariates.count, self.rows.total_weights
+        means, divisor = (
+            np.zeros((count, len(self.total_weights))),
+            np.where(self.total_weights > 0, self.total_weights, 1.0),
+        )
         for corrected in (False, True):
             sums = np.zeros_like(means)
-            for part, out in blocks.buffers(self.rows.size, count, max(_STEP, 4 * len(self.mass))):
+            for part, out in blocks.buffers(
+                self.rows.size, count, max(_STEP, 4 * len(self.total_weights))
+            ):
                 cells = self.numbers[part]
                 for values, mean, total in zip(self.covariates.fill(part, out), means, sums):
                     if corrected:
                         values -= mean.take(cells, mode="clip")
                     total += np.bincount(
-                        cells, values if mass is None else values * mass[part], len(total)
+                        cells,
+                        values if total_weights is None else values * total_weights[part],
+                        len(total),
                     )
             means += sums / divisor
         return means
@@ -139,7 +148,9 @@ class Cells:
         if self.pooled:
             yield int(self.occupied[0]), None
             return
-        order = np.argsort(self.numbers.astype(np.min_scalar_type(len(self.mass))), kind="stable")
+        order = np.argsort(
+            self.numbers.astype(np.min_scalar_type(len(self.total_weights))), kind="stable"
+        )
         ends = np.cumsum(np.bincount(self.numbers)[self.occupied])
         yield from zip(self.occupied.tolist(), np.split(order, ends[:-1]))
 
@@ -149,8 +160,8 @@ class Cells:
             cells = self.numbers[part]
             for values, mean in zip(self.covariates.fill(part, out), means):
                 values -= mean.take(cells, mode="clip")
-            if self.rows.mass is not None:
-                out *= np.sqrt(self.rows.mass[part])
+            if self.rows.total_weights is not None:
+                out *= np.sqrt(self.rows.total_weights[part])
             yield out.T
 
 

@@ -37,7 +37,7 @@ def gram(design: Design, rows: Rows, covariates: Covariates) -> Array:
     dense = np.zeros((one + 1, one + 1))
     for part, values in blocks.buffers(rows.size, one + 1, max(_STEP, *map(len, tables))):
         covariates.fill(part, values)[one] = 1.0
-        weighted = values if rows.mass is None else values * rows.mass[part]
+        weighted = values if rows.total_weights is None else values * rows.total_weights[part]
         dense += weighted @ values.T
         cells = [group.subterm.cells(rows.values, part) for group in groups]
 
@@ -47,7 +47,7 @@ def gram(design: Design, rows: Rows, covariates: Covariates) -> Array:
             first, second = sorted((first, second))
             if second < one:
                 return np.asarray(weighted[first] * values[second])
-            return None if first == one and rows.mass is None else weighted[first]
+            return None if first == one and rows.total_weights is None else weighted[first]
 
         for (a, b), table in zip(pairs, tables):
             joint = cells[a] if a == b else cells[a] * sizes[b] + cells[b]

@@ -8,16 +8,18 @@ import pandas as pd
 from betahat.data.columns import as_array, present_levels, read_labels, recode
 from betahat.data.frame import Frame, frame_of
 from betahat.errors import DataError, listing
-from betahat.formula.recipe import Recipe
+from betahat.formula.variable_spec import VariableSpec
 
 Dtypes = dict[str, dict[str, Any]]
 
 
-def note_dtypes(recipes: Mapping[str, Recipe], kinds: Mapping[str, str], frame: Frame) -> Dtypes:
+def note_dtypes(
+    specs: Mapping[str, VariableSpec], kinds: Mapping[str, str], frame: Frame
+) -> Dtypes:
     noted: Dtypes = {n: {"zoned": _is_zoned(frame, n)} for n in kinds if kinds[n] == "date"}
     if "category" not in kinds.values():
         return noted
-    for part in (part for recipe in recipes.values() for part in recipe.walk()):
+    for part in (part for spec in specs.values() for part in spec.walk()):
         for name in part.columns if part.column is None else ():
             ordered = bool(getattr(frame.raw(name), "ordered", False))
             if kinds[name] == "category" and (ordered or "cat" in part.expression.attributes):

@@ -1,7 +1,7 @@
 """Rows encoded for a design: a float or code array per variable, and no design matrix."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from betahat.data import hints
 from betahat.data.columns import Column, present_levels, read_labels, recode
 from betahat.data.frame import Frame, frame_of, read_frame
 from betahat.design.dtypes import conform
-from betahat.design.screen import RowChoice, Screened, screen
+from betahat.design.groupings import Grouping
+from betahat.design.model_frame import ModelFrame, RowOptions, build_model_frame
+from betahat.design.schema import require_numbers
 from betahat.design.spec import Design, Variable
-from betahat.design.survey import require_numbers
 from betahat.errors import DataError, listing, warn
 from betahat.lazy import lazy
 
@@ -26,43 +27,59 @@ _KIND_NAMES = {
 
 @dataclass(eq=False)
 class Rows:
-    """The rows of ``frame`` at the positions ``kept`` (None is all).
+    """n rows, encoded for a design.
 
-    ``whitener`` is the lower Cholesky factor of the errors' covariance, for GLS.
+    Attributes
+    ----------
+    frame : Frame
+        All the rows of the data.
+    used_rows : ndarray of int, (n,), or None
+        Positions in ``frame``; None is all.
+    size : int
+        n.
+    values : dict of ndarray, (n,) or (n, width)
+        By variable: numbers, or codes into its levels.
+    offset, weights, freq_weights : ndarray, (n,), or None
+    whitener : ndarray, (n, n), or None
+        For GLS, the lower Cholesky triangle of the errors' covariance.
+    groupings : dict of Grouping
     """
 
     frame: Frame
-    kept: Array | None
+    used_rows: Array | None
     size: int
     values: dict[str, Array]
     offset: Array | None = None
     weights: Array | None = None
-    counts: Array | None = None
+    freq_weights: Array | None = None
     whitener: Array | None = None
+    groupings: dict[str, Grouping] = field(default_factory=dict)
 
     @lazy
-    def mass(self) -> Array | None:
+    def total_weights(self) -> Array | None:
         """Each row's weight in the sums of squares."""
-        if self.weights is None or self.counts is None:
-            return self.counts if self.weights is None else self.weights
-        return np.asarray(self.weights * self.counts)
+        if self.weights is None or self.freq_weights is None:
+            return self.freq_weights if self.weights is None else self.weights
+        return np.asarray(self.weights * self.freq_weights)
 
     def index(self) -> "pd.Index[Any]":
-        return self.frame.index.view() if self.kept is None else self.frame.index[self.kept]
+        return (
+            self.frame.index.view() if self.used_rows is None else self.frame.index[self.used_rows]
+        )
 
     def pick(self, vector: Any) -> Any:
         """These rows of a vector that has a value per row of the frame."""
-        return vector if self.kept is None else vector[self.kept]
+        return vector if self.used_rows is None else vector[self.used_rows]
 
     def align(self, vector: Any, what: str) -> Any:
         """A value per row of the frame, from a vector for all its rows or for just these."""
-        if self.kept is None or not hasattr(vector, "__len__") or len(vector) != self.size:
+        if self.used_rows is None or not hasattr(vector, "__len__") or len(vector) != self.size:
             return self.frame.align(vector, what)
         own = frame_of([], [], self.index()).align(vector, what)
-        return pd.Series(own, self.kept).reindex(range(self.frame.size)).array
+        return pd.Series(own, self.used_rows).reindex(range(self.frame.size)).array
 
     def name_rows(self, rows: Array) -> str:
-        return self.frame.name_rows(rows if self.kept is None else self.kept[rows])
+        return self.frame.name_rows(rows if self.used_rows is None else self.used_rows[rows])
 
     def target(self, response: str, part: slice | Array = slice(None)) -> Array:
         """The response less any offset."""
@@ -70,12 +87,12 @@ class Rows:
         return values if self.offset is None else values - self.offset[part]
 
 
-def encode(design: Design, variables: Mapping[str, Variable], screened: Screened) -> Rows:
+def encode(design: Design, variables: Mapping[str, Variable], model_frame: ModelFrame) -> Rows:
     values = {}
     for name, variable in variables.items():
-        column = screened.columns[name]
+        column = model_frame.columns[name]
         if variable.levels is not None:
-            values[name] = _codes(name, variable, column, screened)
+            values[name] = _codes(name, variable, column, model_frame)
         elif name in design.responses or name in design.offsets:
             values[name] = require_numbers(name, column)
         elif column.levels is None and column.values[:1].size == variable.width:
@@ -86,40 +103,41 @@ def encode(design: Design, variables: Mapping[str, Variable], screened: Screened
             )
     offset = np.sum([values[name] for name in design.offsets], axis=0) if design.offsets else None
     return Rows(
-        screened.frame,
-        screened.kept,
-        screened.size,
+        model_frame.frame,
+        model_frame.used_rows,
+        model_frame.size,
         values,
         offset,
-        screened.weights,
-        screened.counts,
+        model_frame.weights,
+        model_frame.freq_weights,
+        groupings=model_frame.groupings,
     )
 
 
 def encode_new(design: Design, data: Any) -> Rows:
     """The complete rows of new data, for prediction."""
     frame, variables = read_frame(data), design.inputs
-    recipes = {name: variable.recipe for name, variable in variables.items()}
-    for name, recipe in recipes.items():
-        if not recipe.all_columns():
+    specs = {name: variable.spec for name, variable in variables.items()}
+    for name, spec in specs.items():
+        if not spec.all_columns():
             raise DataError(
                 f"{name} reads no column of the data, so new rows have no value for it."
             )
-        if variables[name].entangled:
+        if variables[name].reads_other_rows:
             warn(
                 f"{name} depends on which rows it is computed with, and is computed afresh on the "
                 "new rows. Use center(), standardize() or a ready column to keep the fitted "
                 "meaning."
             )
-    sources = [source for recipe in recipes.values() for source in recipe.all_columns()]
+    sources = [source for spec in specs.values() for source in spec.all_columns()]
     require_columns(frame, sources, design.kinds, "The new data")
     if frame is not data:  # a Frame is betahat's own making
         frame = conform(frame, design.dtypes, sources)
-    screened = screen(recipes, frame, RowChoice())
-    if not screened.size:
-        return Rows(frame, screened.kept, 0, {})
-    screened.add_learnt(recipes)
-    return encode(design, variables, screened)
+    model_frame = build_model_frame(specs, frame, RowOptions())
+    if not model_frame.size:
+        return Rows(frame, model_frame.used_rows, 0, {})
+    model_frame.add_learnt(specs)
+    return encode(design, variables, model_frame)
 
 
 def require_columns(frame: Frame, names: list[str], kinds: Mapping[str, str], what: str) -> None:
@@ -142,21 +160,25 @@ def require_columns(frame: Frame, names: list[str], kinds: Mapping[str, str], wh
             )
 
 
-def _codes(name: str, variable: Variable, column: Column, screened: Screened) -> Array:
+def _codes(name: str, variable: Variable, column: Column, model_frame: ModelFrame) -> Array:
     if column.levels is None:  # a categorical's values may come back plain
-        source = variable.recipe.column
+        source = variable.spec.column
         if source is not None:
-            column = read_labels(screened.frame.raw(source), name)
-            column = column if screened.kept is None else column.take(screened.kept)
+            column = read_labels(model_frame.frame.raw(source), name)
+            column = column if model_frame.used_rows is None else column.take(model_frame.used_rows)
         else:
             column = read_labels(column.values, name)
     codes = recode(column, variable.levels or ()).values
     if codes.min() < 0:
         unseen = present_levels(column.take(codes < 0))
-        rows = np.flatnonzero(codes < 0) if screened.kept is None else screened.kept[codes < 0]
+        rows = (
+            np.flatnonzero(codes < 0)
+            if model_frame.used_rows is None
+            else model_frame.used_rows[codes < 0]
+        )
         raise DataError(
             f"{name} has a level that the model has not seen: {listing(unseen)}, in "
-            f"{screened.frame.name_rows(rows)}. Its levels are "
+            f"{model_frame.frame.name_rows(rows)}. Its levels are "
             f"{listing(variable.levels or (), 12)}."
         )
     return codes

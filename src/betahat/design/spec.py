@@ -7,33 +7,55 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import Array
-from betahat.formula.recipe import Recipe
+from betahat.formula.variable_spec import VariableSpec
 from betahat.lazy import lazy
 
 
 @dataclass(eq=False)
 class Variable:
-    """A factor if it has ``levels``, and otherwise ``width`` numeric columns.
+    """One variable of a design: a factor, or some numeric columns.
 
-    ``centre`` is a typical value, which the working columns may subtract. ``entangled`` says that
-    a row's value depends on the other rows.
+    Attributes
+    ----------
+    spec : VariableSpec
+    kind : str
+        As in `Column`.
+    levels : tuple or None
+        None unless it is a factor.
+    width : int
+        How many numeric columns it gives.
+    centre : float, or list of ``width`` floats
+        A typical value, which the working columns may subtract.
+    reads_other_rows : bool
+        Whether a row's value depends on the other rows.
     """
 
-    recipe: Recipe
+    spec: VariableSpec
     kind: str
     levels: tuple[Any, ...] | None = None
     width: int = 1
     centre: Any = 0.0
-    entangled: bool = False
+    reads_other_rows: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Subterm:
-    """Columns that are each a product of ``numerics`` times a function of a cell of ``factors``.
+    """k columns that are each a product of numerics times a function of a cell of factors.
 
     Column j is product number ``product[j]`` times ``coding[j, cell]``. Products and cells are
-    both counted with the first variable varying fastest. ``full`` names the factors that are coded
-    by an indicator per level rather than by contrasts.
+    both counted with the first variable varying fastest.
+
+    Attributes
+    ----------
+    numerics, factors : tuple of str
+    sizes : tuple of int
+        The number of levels of each factor.
+    full : tuple of str
+        The factors that are coded by an indicator per level rather than by contrasts.
+    product : ndarray of int, (k,)
+    coding : ndarray, (k, cells)
+    start : int
+        The first column's place in the design.
     """
 
     numerics: tuple[str, ...]
@@ -73,7 +95,14 @@ def cell_codes(factors: tuple[str, ...], sizes: tuple[int, ...], cells: Array) -
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The intercept has no variables."""
+    """One term of the formula.
+
+    Attributes
+    ----------
+    variables : tuple of str
+        The intercept has none.
+    subterms : tuple of Subterm
+    """
 
     variables: tuple[str, ...]
     subterms: tuple[Subterm, ...]
@@ -93,7 +122,16 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Terms in R's order, and a name per column. It depends on levels, not on other values."""
+    """The map from terms to columns. It depends on levels, not on other values.
+
+    Attributes
+    ----------
+    terms : tuple of Term
+        In R's order.
+    names : tuple of str, (p,)
+    memo : dict
+        What `design.centering` has worked out about it.
+    """
 
     terms: tuple[Term, ...]
     names: tuple[str, ...]
@@ -143,9 +181,18 @@ class Layout:
 class Design:
     """All that is needed to encode rows, old or new.
 
-    ``shifted`` holds the first column of each subterm whose numerics are centred in the working
-    columns. ``kinds`` has the kind of each column of the data that was read as it stands,
-    and ``dtypes`` what else of its dtype gives its values their meaning.
+    Attributes
+    ----------
+    formula : str
+    responses, offsets : tuple of str
+    variables : dict of Variable
+    layout : Layout
+    centred_subterms : frozenset of int
+        The first column of each subterm whose numerics are centred in the working columns.
+    kinds : dict of str
+        The kind of each column of the data that was read as it stands.
+    dtypes : dict of dict
+        What else of a column's dtype gives its values their meaning.
     """
 
     formula: str
@@ -153,7 +200,7 @@ class Design:
     offsets: tuple[str, ...]
     variables: dict[str, Variable]
     layout: Layout
-    shifted: frozenset[int]
+    centred_subterms: frozenset[int]
     kinds: dict[str, str]
     dtypes: dict[str, dict[str, Any]]
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from betahat.arrays import Array, norm
-from betahat.design import blocks, shift
+from betahat.design import blocks, centering
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
-from betahat.estimate.factor import decide_rank, with_constant
 from betahat.estimate.model import Model
+from betahat.estimate.r_factor import decide_rank, with_constant
 from betahat.estimate.reduction import reduce_rows
 from betahat.solvers.householder import triangularise
 from betahat.solvers.rank import echelon
@@ -22,26 +22,31 @@ _DEPENDENT = 1e-7
 def _reduce(model: Model, rows: Rows, responses: list[Array]) -> tuple[Design, Array]:
     """The triangle of the design with other responses, by the same paths as the fit's own."""
     values = {f"#{place}": response for place, response in enumerate(responses)}
-    unshifted = replace(model.design.variables[model.response], centre=0.0)
-    variables = model.design.variables | dict.fromkeys(values, unshifted)
+    uncentred = replace(model.design.variables[model.response], centre=0.0)
+    variables = model.design.variables | dict.fromkeys(values, uncentred)
     design = replace(model.design, responses=tuple(values), offsets=(), variables=variables)
     rows = replace(rows, values=rows.values | values, offset=None)
-    return design, reduce_rows(design, rows, None, 0).triangle
+    return design, reduce_rows(design, rows).triangle
 
 
 def breusch_pagan(model: Model, rows: Rows, residuals: Array) -> tuple[float, int]:
     """Koenker's n R² of the squared residuals on the unweighted columns and a constant; its df."""
     squares = residuals * residuals
-    squares -= np.average(squares, weights=rows.counts)
+    squares -= np.average(squares, weights=rows.freq_weights)
     design, triangle = _reduce(model, replace(rows, weights=None, whitener=None), [squares])
-    factor = decide_rank(with_constant(design, triangle), shift.basis_of(design))
-    explained, df = norm(factor.response[: factor.rank]), factor.rank - factor.spans_constant()
-    if not factor.spans_constant():
-        outside = factor.ones[factor.rank :]
-        explained = math.hypot(explained, factor.response[factor.rank :] @ outside / norm(outside))
+    r_factor = decide_rank(with_constant(design, triangle), centering.centering_of(design))
+    explained, df = (
+        norm(r_factor.response[: r_factor.rank]),
+        r_factor.rank - r_factor.spans_constant(),
+    )
+    if not r_factor.spans_constant():
+        outside = r_factor.ones[r_factor.rank :]
+        explained = math.hypot(
+            explained, r_factor.response[r_factor.rank :] @ outside / norm(outside)
+        )
     if np.abs(squares).max() < 1e-9:
         return math.nan, df
-    return model.totals.nobs * (explained / norm(factor.response)) ** 2, df
+    return model.totals.nobs * (explained / norm(r_factor.response)) ** 2, df
 
 
 def reset(model: Model, rows: Rows) -> tuple[float, int]:
@@ -51,9 +56,9 @@ def reset(model: Model, rows: Rows) -> tuple[float, int]:
     residuals = model.residuals_of(rows)
     # With a constant in the model, centring changes nothing but the rounding.
     if model.has_constant:
-        fitted -= np.average(fitted, weights=rows.counts)
+        fitted -= np.average(fitted, weights=rows.freq_weights)
     else:
-        fitted += shift.response_centre(design, model.response)
+        fitted += centering.response_centre(design, model.response)
     reach, scale = np.abs(fitted).max(), np.abs(residuals).max()
     if reach <= 1e-10 * scale:
         return math.nan, 0
@@ -61,9 +66,13 @@ def reset(model: Model, rows: Rows) -> tuple[float, int]:
     squares = fitted * fitted
     triangle = _reduce(model, rows, [squares, squares * fitted, residuals / scale])[1]
     own, added = triangle[:, : design.width], triangle[:, design.width : design.width + 3]
-    joint = triangularise(np.column_stack([own @ model.solution.root, added]))
-    matrix, kept, _ = echelon(joint, rank + 2, tolerance=_DEPENDENT)
-    df, gained, left = len(kept) - rank, norm(matrix[rank:-1, -1]), abs(float(matrix[-1, -1]))
+    joint = triangularise(np.column_stack([own @ model.solution.cov_root_working, added]))
+    matrix, independent, _ = echelon(joint, rank + 2, tolerance=_DEPENDENT)
+    df, gained, left = (
+        len(independent) - rank,
+        norm(matrix[rank:-1, -1]),
+        abs(float(matrix[-1, -1])),
+    )
     if not 0 < df < model.df_resid:
         return math.nan, df
     if left <= 1e-13 * gained:

@@ -43,7 +43,7 @@ class _Checker:
         self.model, self.rows, self.alpha, self.obstacle = model, rows, alpha, ""
         if model.df_resid < 2:
             self.obstacle = "it takes at least 2 residual degrees of freedom"
-        elif not model.solution.residual:
+        elif not model.solution.resid_norm:
             self.obstacle = "the fit is perfect"
         else:
             self.residuals: Array = model.whitened_residuals(rows) / model.sigma
@@ -80,7 +80,7 @@ class _Checker:
         )
 
     def normality(self) -> Finding:
-        nobs, counts = self.model.totals.nobs, self.rows.counts
+        nobs, counts = self.model.totals.nobs, self.rows.freq_weights
         few = nobs <= normality.SHAPIRO_MOST
         test = "Shapiro-Wilk" if few else "Jarque-Bera"
         if self.obstacle or nobs < 3:
@@ -150,7 +150,7 @@ class _Checker:
         deletion = Deletion(model, "check()")
         worst = int(np.nanargmax(np.abs(deletion.studentized)))
         statistic, name = deletion.studentized[worst], rows.name_rows(np.array([worst]))
-        tests = model.totals.nobs - int(deletion.pivotal.sum())
+        tests = model.totals.nobs - int(deletion.leverage_one.sum())
         how = "the fit is exact without it" if np.isinf(statistic) else "it is too far from the fit"
         return self._finding(
             test,

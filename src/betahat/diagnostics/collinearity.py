@@ -1,4 +1,4 @@
-"""Variance inflation and condition indices, from the factor alone."""
+"""Variance inflation and condition indices, from the R factor alone."""
 
 import numpy as np
 import pandas as pd
@@ -24,10 +24,10 @@ def inflation(centred: Centred) -> pd.DataFrame:
     The generalised VIF is the determinant of the term's block of the centred cross-products times
     that of its block of their inverse. For one column that is 1 / (1 - R²).
     """
-    terms, (kept, matrix, inverse) = centred.model.design.layout.predictors, centred.square
+    terms, (independent, matrix, inverse) = centred.model.design.layout.predictors, centred.square
     counts, logs = np.zeros(len(terms), dtype=int), np.full(len(terms), np.inf)
     for place, term in enumerate(terms):
-        own = np.isin(kept, term.columns)
+        own = np.isin(independent, term.columns)
         if own.any():
             lengths = norms(matrix[:, own])
             volumes = _log_volume(matrix[:, own] / lengths) + _log_volume(inverse[own].T * lengths)
@@ -88,18 +88,21 @@ def collinearity(model: Model, center: bool) -> Table:
     model.require_unrestricted("The collinearity table")
     if center:
         centred = Centred(model).require_digits(model.response)
-        (kept, matrix, inverse), left_out = centred.square, centred.left_out
+        (independent, matrix, inverse), left_out = centred.square, centred.left_out
     else:
-        (kept, matrix, inverse), left_out = uncentred(model), model.factor.aliased
-    if not len(kept):
+        (independent, matrix, inverse), left_out = uncentred(model), model.r_factor.aliased
+    if not len(independent):
         raise ModelError("The collinearity table needs a predictor that varies.")
     left, values = _singular(matrix / norms(matrix))
     # From the inverse, since the right singular vectors lose their small entries to rounding.
     proportions = ((inverse / norms(inverse, axis=1)[:, None]) @ left).T ** 2
-    names, indices = [model.design.layout.names[column] for column in kept], values[0] / values
+    names, indices = (
+        [model.design.layout.names[column] for column in independent],
+        values[0] / values,
+    )
     frame = pd.DataFrame(
         np.column_stack([values**2, indices, proportions]),
-        pd.RangeIndex(1, len(kept) + 1, name="dimension"),
+        pd.RangeIndex(1, len(independent) + 1, name="dimension"),
         ["eigenvalue", "condition_index", *names],
     )
     cells = [

@@ -1,4 +1,4 @@
-"""The user's columns about their means, from the factor alone."""
+"""The user's columns about their means, from the R factor alone."""
 
 from typing import NamedTuple
 
@@ -11,47 +11,58 @@ from betahat.lazy import lazy
 from betahat.solvers.householder import triangularise
 from betahat.solvers.rank import echelon
 
-# Centring a column that the fit did not shift leaves rounding of about eps times its length.
+# Centring a column that the fit did not centre leaves rounding of about eps times its length.
 _CONSTANT, _TOO_FAR = 1e-14, 1e-9
 
 
 class Square(NamedTuple):
-    """A square matrix with the cross-products of the design's columns ``kept``, and its inverse."""
+    """A square root of the cross-products of r of the design's columns.
 
-    kept: Array
+    Attributes
+    ----------
+    independent : ndarray of int, (r,)
+        Those columns.
+    matrix, inverse : ndarray, (r, r)
+    """
+
+    independent: Array
     matrix: Array
     inverse: Array
 
 
 def uncentred(model: Model) -> Square:
-    factor, kept = model.factor, model.factor.kept
-    # This inverse was found on the shifted columns, so it has digits that the matrix has lost.
-    return Square(kept, factor.original[: factor.rank, kept], model.solution.params_root[kept])
+    r_factor, independent = model.r_factor, model.r_factor.independent
+    # This inverse was found on the centred columns, so it has digits that the matrix has lost.
+    return Square(
+        independent,
+        r_factor.original[: r_factor.rank, independent],
+        model.solution.cov_root_params[independent],
+    )
 
 
 class Centred:
     """The design's columns and then the response, less their weighted means.
 
     ``predictors`` are the places of all the design's columns but the intercept. A constant column
-    is exactly zero. ``blurred`` names the columns whose spread the factor has all but lost.
+    is exactly zero. ``blurred`` names the columns whose spread the R factor has all but lost.
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, factor, layout = model, model.factor, model.design.layout
-        working = factor.centred(factor.matrix[:, :-1])
-        working[:, norms(working) <= _CONSTANT * factor.lengths] = 0.0
-        self.columns = factor.basis.inverse.after(working)
-        sizes = factor.original_lengths.copy()
-        # These were shifted by a constant only, and undoing that could only add rounding.
+        self.model, r_factor, layout = model, model.r_factor, model.design.layout
+        working = r_factor.centred(r_factor.matrix[:, :-1])
+        working[:, norms(working) <= _CONSTANT * r_factor.lengths] = 0.0
+        self.columns = r_factor.centering.inverse.after(working)
+        sizes = r_factor.original_lengths.copy()
+        # These were centred by a constant only, and undoing that could only add rounding.
         for own in [*(part.columns for part in layout.subterms if part.plain), slice(-1, None)]:
-            self.columns[:, own], sizes[own] = working[:, own], factor.lengths[own]
+            self.columns[:, own], sizes[own] = working[:, own], r_factor.lengths[own]
         if not model.centred_length:
             self.columns[:, -1] = 0.0
         self.lengths = norms(self.columns)
         spreads = norms(working) * (not layout.has_intercept)
         blurred = np.flatnonzero((spreads > 0) & (spreads < _TOO_FAR * sizes))
         self.blurred = [(*layout.names, model.response)[column] for column in blurred]
-        self.predictors = np.arange(layout.has_intercept, factor.width)
+        self.predictors = np.arange(layout.has_intercept, r_factor.width)
 
     def require_digits(self, *unused: str) -> "Centred":
         if names := [name for name in self.blurred if name not in unused]:
@@ -63,9 +74,9 @@ class Centred:
 
     @property
     def means(self) -> Array:
-        factor = self.model.factor
-        length = norm(factor.ones)
-        return np.asarray((factor.ones / length) @ factor.original / length)
+        r_factor = self.model.r_factor
+        length = norm(r_factor.ones)
+        return np.asarray((r_factor.ones / length) @ r_factor.original / length)
 
     @property
     def square(self) -> Square:
@@ -79,20 +90,24 @@ class Centred:
 
     @lazy
     def _regression(self) -> tuple[Square, Array]:
-        model, factor = self.model, self.model.factor
+        model, r_factor = self.model, self.model.r_factor
         if model.design.layout.has_intercept:
-            kept, matrix, inverse = uncentred(model)
-            effects = np.append(self.columns[1 : factor.rank, -1], model.solution.residual)
-            return Square(kept[1:], matrix[1:, 1:], inverse[1:, 1:]), effects
-        triangle = triangularise(self.columns[:, np.append(factor.kept, -1)])
-        matrix, kept, inverse = echelon(triangle, factor.rank, factor.lengths[factor.kept] * 100)
+            independent, matrix, inverse = uncentred(model)
+            effects = np.append(self.columns[1 : r_factor.rank, -1], model.solution.resid_norm)
+            return Square(independent[1:], matrix[1:, 1:], inverse[1:, 1:]), effects
+        triangle = triangularise(self.columns[:, np.append(r_factor.independent, -1)])
+        matrix, independent, inverse = echelon(
+            triangle, r_factor.rank, r_factor.lengths[r_factor.independent] * 100
+        )
         effects = matrix[:, -1].copy()
-        effects[-1] = abs(effects[-1]) * bool(model.solution.residual)
-        return Square(factor.kept[kept], matrix[: len(kept), kept], inverse), effects
+        effects[-1] = abs(effects[-1]) * bool(model.solution.resid_norm)
+        return Square(
+            r_factor.independent[independent], matrix[: len(independent), independent], inverse
+        ), effects
 
     @property
     def left_out(self) -> Array:
-        return np.setdiff1d(self.predictors, self.square.kept)
+        return np.setdiff1d(self.predictors, self.square.independent)
 
 
 def left_out_note(model: Model, columns: Array) -> str | None:
@@ -106,7 +121,7 @@ def left_out_note(model: Model, columns: Array) -> str | None:
 
 
 def response_label(model: Model) -> str:
-    """What the factor's response column holds."""
+    """What the R factor's response column holds."""
     return " - ".join([model.response, *model.design.offsets])
 
 

@@ -1,4 +1,4 @@
-"""Means, spreads and correlations, and the statistics built on them, from the factor alone."""
+"""Means, spreads and correlations, and the statistics built on them, from the R factor alone."""
 
 import math
 
@@ -78,9 +78,9 @@ def correlations(model: Model) -> Correlations:
     matrix = np.clip(unit.T @ unit, -1, 1)
     np.fill_diagonal(matrix, np.where(lengths > 0, 1.0, np.nan))
     partial, means = np.full(len(centred.lengths), np.nan), centred.means[places]
-    partial[centred.square.kept] = _partial(centred)
+    partial[centred.square.independent] = _partial(centred)
     # Precision weights have no scale, so they count as summing to the number of rows.
-    spreads = lengths / norm(model.factor.ones)
+    spreads = lengths / norm(model.r_factor.ones)
     means[np.abs(means) < 1e-15 * spreads] = 0.0
     columns = {
         "mean": means,
@@ -89,7 +89,7 @@ def correlations(model: Model) -> Correlations:
         "partial": partial[places],
     }
     constant = [name for name, length in zip(names, lengths) if not length]
-    undefined = lengths[-1] > 0 and np.isnan(partial[centred.square.kept]).any()
+    undefined = lengths[-1] > 0 and np.isnan(partial[centred.square.independent]).any()
     remarks = notes(
         f"Constant, and so without correlations: {listing(constant, quote=False)}."
         if constant
@@ -107,7 +107,7 @@ def correlations(model: Model) -> Correlations:
 
 
 def _partial(centred: Centred) -> Array:
-    """Of each kept column with the response, given the others."""
+    """Of each independent column with the response, given the others."""
     inverse, effects, total = centred.square.inverse, centred.effects, centred.lengths[-1]
     added = (inverse / norms(inverse, axis=1)[:, None]) @ effects[:-1]
     unexplained = np.hypot(added, effects[-1])
@@ -125,17 +125,17 @@ def standardized_params(model: Model) -> "pd.Series[float]":
 
 
 def uncentered_tss(model: Model) -> float:
-    length = model.factor.uncentred_length
+    length = model.r_factor.uncentred_length
     return length * length
 
 
 def uncentered_rsquared(model: Model) -> float:
-    response, residual = model.factor.original[:, -1], model.solution.residual
+    response, resid_norm = model.r_factor.original[:, -1], model.solution.resid_norm
     if not response.any():
         warn("The response is zero throughout, so the uncentred R-squared is NaN.")
         return math.nan
     if model.solution.restrictions is not None:
-        share = residual / norm(response)
+        share = resid_norm / norm(response)
         return 1 - share * share
-    explained = norm(response[: model.factor.rank])
-    return float(ratio(explained, math.hypot(explained, residual))) ** 2
+    explained = norm(response[: model.r_factor.rank])
+    return float(ratio(explained, math.hypot(explained, resid_norm))) ** 2

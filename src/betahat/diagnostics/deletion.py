@@ -26,7 +26,7 @@ _CANCELLED = 1e-3
 
 
 class Deletion:
-    """``room`` is 1 - leverage, and NaN in the ``pivotal`` rows, whose leverage is 1."""
+    """``one_minus_h`` is 1 - leverage, and NaN in the ``leverage_one`` rows."""
 
     def __init__(self, model: Model, what: str) -> None:
         self.model, self.rows = model, model.rows(what)
@@ -41,18 +41,18 @@ class Deletion:
         )
         for part, block in orthonormal_blocks(model, self.rows):
             np.einsum("ij,ij->i", block, block, out=self.leverage[part])
-        self.room = 1 - self.leverage
-        if len(high := np.flatnonzero(self.room < _CANCELLED)):
+        self.one_minus_h = 1 - self.leverage
+        if len(high := np.flatnonzero(self.one_minus_h < _CANCELLED)):
             # The hat matrix is idempotent, so the rest of a column has squared length h (1 - h).
             rest = self._length_elsewhere(high, np.ones(len(high)), 0.0)
-            self.room[high] = rest**2 / self.leverage[high]
-            self.leverage[high] = 1 - self.room[high]
-        self.pivotal = self.leverage > LEVERAGE_ONE
-        self.leverage[self.pivotal], self.room[self.pivotal] = 1.0, np.nan
+            self.one_minus_h[high] = rest**2 / self.leverage[high]
+            self.leverage[high] = 1 - self.one_minus_h[high]
+        self.leverage_one = self.leverage > LEVERAGE_ONE
+        self.leverage[self.leverage_one], self.one_minus_h[self.leverage_one] = 1.0, np.nan
 
     @lazy
     def standardized(self) -> Array:
-        return ratio(self.residuals, self.model.sigma * np.sqrt(self.room))
+        return ratio(self.residuals, self.model.sigma * np.sqrt(self.one_minus_h))
 
     @lazy
     def sigma_ratio(self) -> Array:
@@ -62,12 +62,16 @@ class Deletion:
             return np.full(self.rows.size, np.nan)
         shares = 1 - self.standardized**2 / df
         if len(gross := np.flatnonzero(shares < _CANCELLED)):
-            lengths = self._length_elsewhere(gross, self.residuals[gross] / self.room[gross], 1.0)
+            lengths = self._length_elsewhere(
+                gross, self.residuals[gross] / self.one_minus_h[gross], 1.0
+            )
             exact = [
-                is_rounding(model.factor, model.solution.working, length, 10 / math.sqrt(room))
-                for length, room in zip(lengths, self.room[gross])
+                is_rounding(
+                    model.r_factor, model.solution.working, length, 10 / math.sqrt(one_minus_h)
+                )
+                for length, one_minus_h in zip(lengths, self.one_minus_h[gross])
             ]
-            shares[gross] = np.where(exact, 0.0, lengths / model.solution.residual) ** 2
+            shares[gross] = np.where(exact, 0.0, lengths / model.solution.resid_norm) ** 2
         return np.asarray(np.sqrt(shares * (df / (df - 1))))
 
     @lazy
@@ -77,23 +81,25 @@ class Deletion:
 
     @lazy
     def cooks_d(self) -> Array:
-        return ratio(self.standardized**2 * self.leverage, self.model.solution.rank * self.room)
+        return ratio(
+            self.standardized**2 * self.leverage, self.model.solution.rank * self.one_minus_h
+        )
 
     @property
     def dffits(self) -> Array:
-        return self._studentize(np.sqrt(self.leverage / self.room), slice(None))
+        return self._studentize(np.sqrt(self.leverage / self.one_minus_h), slice(None))
 
     @property
     def covratio(self) -> Array:
         with np.errstate(over="ignore"):
-            return np.asarray(self.sigma_ratio ** (2 * self.model.solution.rank) / self.room)
+            return np.asarray(self.sigma_ratio ** (2 * self.model.solution.rank) / self.one_minus_h)
 
     def dfbetas(self) -> Array:
-        root = self.model.solution.params_root
+        root = self.model.solution.cov_root_params
         directions = ratio(root, norms(root, axis=1)[:, None])
         changes = np.empty((len(root), self.rows.size))
         for part, block in orthonormal_blocks(self.model, self.rows):
-            sizes = directions @ block.T / np.sqrt(self.room[part])
+            sizes = directions @ block.T / np.sqrt(self.one_minus_h[part])
             changes[:, part] = self._studentize(sizes, part)
         return changes.T
 
@@ -106,7 +112,7 @@ class Deletion:
 
     def _length_elsewhere(self, places: Array, steps: Array, start: float) -> Array:
         """For each place, the length over all other rows of start × e + step × its hat column."""
-        lengths, counts = np.zeros(len(places)), self.rows.counts
+        lengths, counts = np.zeros(len(places)), self.rows.freq_weights
         for part, columns in self._hat_columns(places):
             columns = columns * steps + start * self.residuals[part, None]
             copies = np.ones(columns.shape) * (1 if counts is None else counts[part, None])
@@ -148,6 +154,6 @@ def hat_matrix(model: Model) -> pd.DataFrame:
     if rows.weights is not None:
         roots = np.sqrt(rows.weights)[:, None]
         left, right = left / roots, right * roots
-    if rows.counts is not None:
-        right = right * rows.counts[:, None]
+    if rows.freq_weights is not None:
+        right = right * rows.freq_weights[:, None]
     return pd.DataFrame(left @ right.T, rows.index(), rows.index(), copy=False)

@@ -80,7 +80,8 @@ class Influence(Table):
     def _flags(self) -> dict[str, Array]:
         deletion, limits = self._deletion, cutoffs(self._deletion.model)
         return {
-            "high_leverage": (deletion.leverage > limits.leverage * _BEYOND) | deletion.pivotal,
+            "high_leverage": (deletion.leverage > limits.leverage * _BEYOND)
+            | deletion.leverage_one,
             "large_residual": np.abs(deletion.standardized) > limits.standardized * _BEYOND,
             "influential": deletion.cooks_d > limits.cooks_d * _BEYOND,
         }
@@ -118,16 +119,17 @@ def _remarks(deletion: Deletion) -> list[str]:
     model, rows, remarks = deletion.model, deletion.rows, []
     if model.df_resid <= 0:
         remarks.append("No residual degrees of freedom remain, so only the leverage is defined.")
-    elif not model.solution.residual:
+    elif not model.solution.resid_norm:
         remarks.append("The fit is perfect, so only the leverage is defined.")
     elif model.df_resid == 1:
         remarks.append(
             "Deleting a row leaves no residual degrees of freedom, so studentized residuals, "
             "DFFITS, COVRATIO and DFBETAS are NaN."
         )
-    if model.df_resid > 0 and deletion.pivotal.any():
+    if model.df_resid > 0 and deletion.leverage_one.any():
         remarks.append(
-            f"The leverage is 1 in {rows.name_rows(deletion.pivotal)}: the fit passes through such "
+            f"The leverage is 1 in {rows.name_rows(deletion.leverage_one)}: the fit "
+            "passes through such "
             "a row whatever its response, and cannot be estimated without it, so its other "
             "measures are NaN."
         )
@@ -138,7 +140,7 @@ def _remarks(deletion: Deletion) -> list[str]:
         )
     if not model.solution.rank:
         remarks.append("The model has no free coefficients, so Cook's distance is NaN.")
-    if rows.counts is not None:
+    if rows.freq_weights is not None:
         remarks.append("With frequency weights, the measures are those of one copy of each row.")
     if model.covariance is not None:
         remarks.append("The measures use the classical covariance, not the robust one.")

@@ -7,39 +7,37 @@ the triangle. A partial correlation is the cosine between two of those.
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array, norm, norms, ratio
-from betahat.design import shift
+from betahat.arrays import norms, ratio
 from betahat.errors import FormulaError, ModelError, listing, plural, warn
-from betahat.estimate.factor import Factor, with_constant
-from betahat.estimate.prepare import Reduced
-from betahat.estimate.solution import is_rounding
+from betahat.estimate.joint import JointRFactor
+from betahat.estimate.prepare import FitInputs
+from betahat.estimate.reduction import Reduction
 from betahat.inference.distributions import t_p_value
 from betahat.report import numbers
 from betahat.report.document import Line
 from betahat.report.table import Look, Table, notes
-from betahat.solvers.basis import Basis
-from betahat.solvers.rank import echelon
 
 
-def partial_corr(reduced: Reduced) -> Table:
-    design, totals = reduced.design, reduced.reduction.totals
+def partial_corr(inputs: FitInputs[Reduction]) -> Table:
+    design, totals = inputs.design, inputs.reduction.totals
     if len(design.responses) < 2:
         raise FormulaError(
             "A partial correlation needs at least two variables on the left, as in "
             "'y + z ~ x1 + x2'. For those of one response with its predictors, see "
             "fit.correlations()."
         )
-    factors = _factors(reduced)
-    rank = factors[0].rank
+    joint = JointRFactor.of(design, inputs.reduction.triangle)
+    r_factors = joint.r_factors
+    rank = r_factors[0].rank
     df = totals.nobs - rank - 1
     if df < 0:
         raise ModelError(
             f"With {plural(totals.nobs, 'row')}, the right side leaves nothing to correlate. "
             "Control for fewer variables."
         )
-    residuals = np.column_stack([_residual(factor) for factor in factors])
+    residuals = joint.residual_root
     unit = ratio(residuals, norms(residuals))
-    first, second = np.triu_indices(len(factors), 1)
+    first, second = np.triu_indices(len(r_factors), 1)
     cosines = np.clip(np.einsum("ij,ij->j", unit[:, first], unit[:, second]), -1, 1)
     # 1 - r² would cancel where the correlation is near 1.
     sines = np.linalg.norm(unit[:, first] - cosines * unit[:, second], axis=0)
@@ -64,7 +62,7 @@ def partial_corr(reduced: Reduced) -> Table:
     given = listing([term.name for term in design.layout.predictors], 10, quote=False)
     remarks = notes(
         *reasons,
-        None if factors[0].spans_constant() else "There is no constant, so nothing is centred.",
+        None if r_factors[0].spans_constant() else "There is no constant, so nothing is centred.",
         f"{plural(totals.n_dropped, 'observation')} deleted due to missingness."
         if totals.n_dropped
         else None,
@@ -72,21 +70,3 @@ def partial_corr(reduced: Reduced) -> Table:
     title = Line(f"Partial correlations, given {given}" if given else "Correlations", "title")
     texts = [text or "NaN" for text in numbers.format_rounded(cosines, 4)]
     return Table(frame, [title], remarks, Look(cells={"estimate": texts}))
-
-
-def _factors(reduced: Reduced) -> list[Factor]:
-    """A factor for each response. They share their rows, so their residuals can be compared."""
-    design, width = reduced.design, reduced.design.width
-    triangle, basis = with_constant(design, reduced.reduction.triangle), shift.basis_of(design)
-    matrix, kept, _ = echelon(triangle, width, norms(basis.inverse.after(triangle[:, :width])))
-    choices = ([*range(width), width + place] for place in range(len(design.responses)))
-    return [
-        Factor(matrix[:, [*own, -1]], kept, Basis(basis.parents, basis.loadings[:, own]))
-        for own in choices
-    ]
-
-
-def _residual(factor: Factor) -> Array:
-    working, residual = np.zeros(factor.width), factor.response[factor.rank :]
-    working[factor.kept] = factor.inverse @ factor.response[: factor.rank]
-    return residual * (not is_rounding(factor, working, norm(residual)))

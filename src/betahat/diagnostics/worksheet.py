@@ -44,9 +44,12 @@ class Worksheet(Table):
 
     def __init__(self, model: Model) -> None:
         model.require_unrestricted("The worksheet")
-        kept = model.factor.kept[int(model.design.layout.has_intercept) :]
-        names, size = [model.design.layout.names[column] for column in kept], len(kept)
-        moments, count = _moments(model, kept)
+        independent = model.r_factor.independent[int(model.design.layout.has_intercept) :]
+        names, size = (
+            [model.design.layout.names[column] for column in independent],
+            len(independent),
+        )
+        moments, count = _moments(model, independent)
         start = np.column_stack([moments[:size], np.eye(size)])
         start = np.column_stack([start, start.sum(axis=1)])
         a_rows, b_rows = eliminate(start)
@@ -73,7 +76,7 @@ class Worksheet(Table):
         )
         self.slopes = pd.Series(slopes, names)
         self.ess = float(a_rows[:, size] @ b_rows[:, size]) / count
-        self.q = float(left * bool(model.solution.residual)) / (model.df_resid or math.nan)
+        self.q = float(left * bool(model.solution.resid_norm)) / (model.df_resid or math.nan)
         with np.errstate(over="ignore"):
             self.covariance = pd.DataFrame(self.q * inverse, names, names)
         frame = pd.DataFrame(
@@ -84,7 +87,7 @@ class Worksheet(Table):
         blocks = [
             *self._elimination(model, frame, count),
             *self._multipliers([row for row, _ in steps]),
-            *self._results(model, kept),
+            *self._results(model, independent),
         ]
         super().__init__(frame, blocks, look=None)
 
@@ -139,11 +142,14 @@ class Worksheet(Table):
             Grid(["", "Row", *self.slopes.index, ""], cells, left=frozenset({size + 2})),
         ]
 
-    def _results(self, model: Model, kept: Array) -> list[Block]:
+    def _results(self, model: Model, independent: Array) -> list[Block]:
         inverse, other = self.inverse.to_numpy(), self.doolittle_inverse.to_numpy()
         scales = np.sqrt(other.diagonal())
         gap = np.max(np.abs(inverse - other) / scales / scales[:, None])
-        params, lengths = model.solution.params[kept], np.sqrt(self.moments.to_numpy().diagonal())
+        params, lengths = (
+            model.solution.params[independent],
+            np.sqrt(self.moments.to_numpy().diagonal()),
+        )
         size = max(norm(params * lengths[:-1]), lengths[-1])
         error = norm((self.slopes.to_numpy() - params) * lengths[:-1]) / size if size else 0.0
         results = self.slopes.to_frame("Slope").assign(**{"Std. Error": math.sqrt(self.q) * scales})
@@ -164,27 +170,27 @@ class Worksheet(Table):
             *notes(
                 f"The slopes agree with the fit's to {_digits(error)}.",
                 model.undefined_reason(),
-                left_out_note(model, model.factor.aliased),
+                left_out_note(model, model.r_factor.aliased),
                 weights_note(model),
                 model.covariance and "The covariance here is the classical one, not the robust.",
             ),
         ]
 
 
-def _moments(model: Model, kept: Array) -> tuple[Array, float]:
-    """Of the kept columns and the response, and the n that they are multiplied by."""
-    if not len(kept):
+def _moments(model: Model, independent: Array) -> tuple[Array, float]:
+    """Of the independent columns and the response, and the n that they are multiplied by."""
+    if not len(independent):
         raise ModelError("The worksheet needs a predictor that varies.")
-    if len(kept) > WORKSHEET_COLUMNS:
+    if len(independent) > WORKSHEET_COLUMNS:
         raise LimitError(
-            f"The model has {len(kept):,} columns, and a worksheet takes at most "
+            f"The model has {len(independent):,} columns, and a worksheet takes at most "
             f"{WORKSHEET_COLUMNS}. Fit a smaller model."
         )
-    columns, scale = model.factor.original, 1.0
+    columns, scale = model.r_factor.original, 1.0
     if model.design.layout.has_intercept:
-        columns, scale = Centred(model).columns, norm(model.factor.ones)
-    columns = columns[:, np.append(kept, -1)]
-    names = [*(model.design.layout.names[column] for column in kept), model.response]
+        columns, scale = Centred(model).columns, norm(model.r_factor.ones)
+    columns = columns[:, np.append(independent, -1)]
+    names = [*(model.design.layout.names[column] for column in independent), model.response]
     for name, length in zip(names, norms(columns).tolist()):
         if length and not 1e-140 < length * scale < 1e140:
             raise ModelError(
@@ -210,5 +216,5 @@ def _grid(frame: pd.DataFrame) -> Grid:
 def _digits(error: float) -> str:
     if error < 10.0**-_FULL_DIGITS:
         return f"{_FULL_DIGITS} digits or more"
-    kept = plural(round(-math.log10(min(error, 1.0))), "digit")
-    return f"only about {kept}, as the moments are ill-conditioned"
+    independent = plural(round(-math.log10(min(error, 1.0))), "digit")
+    return f"only about {independent}, as the moments are ill-conditioned"

@@ -1,1 +1,1 @@
-"""A design reduced to its factor, and the frozen record of the fitted model."""
+"""A design reduced to its R factor, and the frozen record of the fitted model."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from betahat.arrays import EPS, Array, norm, norms, power_of_two
 from betahat.errors import warn
-from betahat.estimate.factor import Factor
+from betahat.estimate.r_factor import RFactor
 from betahat.estimate.solution import Solution, condition, rounding_errors, solve
 from betahat.solvers.householder import back_substitute, triangularise
 
@@ -20,30 +20,35 @@ _MARGIN = 30
 def solve_as_chosen(
     reference: Solution, from_gram: bool, triangle: Array, solver: Any, name: str
 ) -> Solution | None:
-    """The rank is the reference's. None, with a warning, if the solver's factor is unusable."""
-    factor, residual = reference.factor, reference.residual
-    rank, columns = factor.rank, np.append(factor.kept, factor.width)
+    """The rank is the reference's. None, with a warning, if the solver's R factor is unusable."""
+    r_factor, resid_norm = reference.r_factor, reference.resid_norm
+    rank, columns = r_factor.rank, np.append(r_factor.independent, r_factor.width)
     own = triangularise(triangle[:, columns])
-    turn = own[:rank, :rank] @ factor.inverse
+    turn = own[:rank, :rank] @ r_factor.inverse
     covariance_error = float(np.abs(turn.T @ turn - np.eye(rank)).max(initial=0.0))
-    residual_error = abs(abs(own[rank, rank]) / residual - 1) if residual else 0.0
+    residual_error = abs(abs(own[rank, rank]) / resid_norm - 1) if resid_norm else 0.0
     if not (covariance_error < _BROKEN and residual_error < _BROKEN):
         warn(
             f"The {name!r} solver broke down on these data, which are too ill-conditioned for it "
             "or fit too exactly. The results are those of solver='qr'."
         )
         return None
-    matrix = factor.matrix.copy()
+    matrix = r_factor.matrix.copy()
     matrix[:rank] = turn @ matrix[:rank]
     matrix[:rank, columns] = own[:rank]
-    matrix[rank, -2] = math.copysign(own[rank, rank], matrix[rank, -2]) if residual else 0.0
-    solution = solve(Factor(matrix, factor.kept, factor.basis), _coefficients(own, solver))
+    matrix[rank, -2] = math.copysign(own[rank, rank], matrix[rank, -2]) if resid_norm else 0.0
+    solution = solve(
+        RFactor(matrix, r_factor.independent, r_factor.centering), _coefficients(own, solver)
+    )
     bounds, sizes = rounding_errors(reference, from_gram)
-    gaps, sizes = np.abs(solution.params - reference.params)[factor.kept], np.maximum(sizes, bounds)
-    spread = factor.lengths[-1] + norm(factor.lengths[:-1] * reference.working)
+    gaps, sizes = (
+        np.abs(solution.params - reference.params)[r_factor.independent],
+        np.maximum(sizes, bounds),
+    )
+    spread = r_factor.lengths[-1] + norm(r_factor.lengths[:-1] * reference.working)
     losses = [
-        covariance_error * (covariance_error > _MARGIN * EPS * condition(factor)),
-        residual_error * (residual_error * residual > _MARGIN * EPS * spread),
+        covariance_error * (covariance_error > _MARGIN * EPS * condition(r_factor)),
+        residual_error * (residual_error * resid_norm > _MARGIN * EPS * spread),
         *(
             gap / size
             for gap, size, bound in zip(gaps, sizes, bounds)

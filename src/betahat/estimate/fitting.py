@@ -1,63 +1,58 @@
 """From a formula and data to models."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from betahat.data.sources import open_source
-from betahat.design import blocks, shift
-from betahat.design.rows import Rows
+from betahat.design import centering
 from betahat.design.spec import Design, Term
-from betahat.errors import listing, plural, require_choice, warn
+from betahat.errors import listing, plural, warn
 from betahat.estimate import solution as solutions
-from betahat.estimate.chosen_solver import solve_as_chosen
-from betahat.estimate.chunked import reduce_chunks
-from betahat.estimate.factor import decide_rank, with_constant
-from betahat.estimate.in_memory import reduce_frame
 from betahat.estimate.model import Model
-from betahat.estimate.prepare import Reduced
-from betahat.estimate.reduction import SMALL_CELLS
-from betahat.estimate.sample import InMemory, Request
-from betahat.estimate.solution import Solution
+from betahat.estimate.prepare import FitInputs
+from betahat.estimate.reading import read_data
+from betahat.estimate.reduction import Reduction, reducer_of
+from betahat.estimate.sample import FitOptions
+from betahat.estimate.solving import solve_response
 from betahat.formula.update import write_formula
-from betahat.solvers.householder import triangularise
-from betahat.solvers.registry import find_solver
-
-_CELLS_WORTH_REFINING_FOR_FACTORS = 20_000_000
 
 
 def reduce_data(
-    formula: str, data: Any, request: Request, scope: Mapping[str, Any], several: bool
-) -> Reduced:
-    """The joint factor of the design and all the responses; ``several`` allows more than one."""
-    require_choice("missing", request.choice.missing, ("drop", "raise"))
-    name, solver = find_solver(request.solver)
-    source = open_source(data)
-    reduce = partial(reduce_frame, data) if source is None else partial(reduce_chunks, source)
-    return reduce(formula, request, scope, several, (name, solver))
+    formula: str,
+    data: Any,
+    fit_options: FitOptions,
+    scope: Mapping[str, Any],
+    accepts: Collection[str] = (),
+) -> FitInputs[Reduction]:
+    """The joint triangle of the design and all the responses. ``accepts`` is as in `Job`."""
+    reducer = reducer_of(fit_options.solver)
+    inputs = read_data(formula, data, fit_options, scope, lambda formula: reducer, accepts)
+    inputs.reduction.totals = inputs.reduction.totals._replace(n_dropped=inputs.n_dropped)
+    return inputs
 
 
-def fit_model(formula: str, data: Any, request: Request, scope: Mapping[str, Any]) -> Model:
-    return _announce(fit_quietly(formula, data, request, scope))
+def fit_model(formula: str, data: Any, fit_options: FitOptions, scope: Mapping[str, Any]) -> Model:
+    return _announce(fit_quietly(formula, data, fit_options, scope))
 
 
-def fit_quietly(formula: str, data: Any, request: Request, scope: Mapping[str, Any]) -> Model:
+def fit_quietly(
+    formula: str, data: Any, fit_options: FitOptions, scope: Mapping[str, Any]
+) -> Model:
     """Without warnings on aliasing or a perfect fit, for callers that want only the rows."""
-    reduced = reduce_data(formula, data, request, scope, several=False)
-    return _model(reduced, reduced.design, None)
+    inputs = reduce_data(formula, data, fit_options, scope)
+    return _model(inputs, inputs.design, None)
 
 
 def fit_models(
-    formula: str, data: Any, request: Request, scope: Mapping[str, Any]
+    formula: str, data: Any, fit_options: FitOptions, scope: Mapping[str, Any]
 ) -> dict[str, Model]:
-    reduced = reduce_data(formula, data, request, scope, several=True)
+    inputs = reduce_data(formula, data, fit_options, scope, ["responses"])
     models = {}
-    for place, response in enumerate(reduced.design.responses):
-        design = _narrowed(reduced.design, response, list(reduced.design.layout.terms))
-        models[response] = _announce(_model(reduced, design, place), aliasing=place == 0)
+    for place, response in enumerate(inputs.design.responses):
+        design = _narrowed(inputs.design, response, list(inputs.design.layout.terms))
+        models[response] = _announce(_model(inputs, design, place), aliasing=place == 0)
     return models
 
 
@@ -65,7 +60,7 @@ def submodel(model: Model, terms: list[Term], note: str) -> Model:
     """The model with only some of its terms, on the same rows and without reading them."""
     design = _narrowed(model.design, model.response, terms)
     columns = np.concatenate([np.empty(0, dtype=np.intp), *(term.columns for term in terms)])
-    solution = solutions.solve(model.factor.select(columns, shift.basis_of(design)))
+    solution = solutions.solve(model.r_factor.select(columns, centering.centering_of(design)))
     notes = tuple(dict.fromkeys([*model.notes, note]))
     return replace(
         model,
@@ -81,10 +76,10 @@ def submodel(model: Model, terms: list[Term], note: str) -> Model:
 def _narrowed(design: Design, response: str, terms: list[Term]) -> Design:
     layout = design.layout.restricted_to(terms)
     old = (part for term in terms for part in term.subterms)
-    shifted = frozenset(
+    centred_subterms = frozenset(
         part.start
         for part, before in zip(layout.subterms, old)
-        if before.start in design.shifted and shift.can_shift(layout, part)
+        if before.start in design.centred_subterms and centering.can_centre(layout, part)
     )
     variables = [term.variables for term in terms]
     names = [response, *(name for term in variables for name in term), *design.offsets]
@@ -94,49 +89,22 @@ def _narrowed(design: Design, response: str, terms: list[Term]) -> Design:
         responses=(response,),
         variables={name: design.variables[name] for name in names},
         layout=layout,
-        shifted=shifted,
+        centred_subterms=centred_subterms,
     )
 
 
-def _model(reduced: Reduced, design: Design, place: int | None) -> Model:
+def _model(inputs: FitInputs[Reduction], design: Design, place: int | None) -> Model:
     """The model of the response at ``place``, or of the only one."""
-    reduction, (name, solver), sample = reduced.reduction, reduced.solver, reduced.sample
-    triangles = [t for t in (reduction.triangle, reduction.chosen) if t is not None]
-    if place is not None:
-        others = design.width + np.delete(np.arange(len(reduced.design.responses)), place)
-        triangles = [triangularise(np.delete(triangle, others, axis=1)) for triangle in triangles]
-    solution = solutions.solve(
-        decide_rank(with_constant(design, triangles[0]), shift.basis_of(design))
-    )
-    if solver is not None:
-        chosen = solve_as_chosen(solution, reduction.from_gram, triangles[1], solver, name)
-        solution, name = (solution, "qr") if chosen is None else (chosen, name)
-    elif isinstance(sample, InMemory) and sample.rows.whitener is None and solution.rank:
-        _refine(solution, design, sample.rows, reduction.from_gram)
-    if solution.rank >= reduction.totals.nobs:
-        solution.residual = 0.0
+    solution, solver = solve_response(inputs, design, place)
     return Model(
         design,
         solution,
-        reduction.totals,
-        name,
-        reduction.occupied,
-        sample,
-        stored_typical=reduced.typical,
+        inputs.reduction.totals,
+        solver,
+        inputs.reduction.occupied,
+        inputs.sample,
+        stored_reference_values=inputs.reference_values,
     )
-
-
-def _refine(solution: Solution, design: Design, rows: Rows, from_gram: bool) -> None:
-    """Refine where that is cheap or needed."""
-    cells = rows.size * (design.width + 1)
-    if cells > SMALL_CELLS:
-        # Refining forms every column, which the paths for factors exist to avoid.
-        costly = bool(design.layout.factors) and cells > _CELLS_WORTH_REFINING_FOR_FACTORS
-        if costly and solution.factor.inflation < 1e4:
-            return
-        if not solutions.needs_refinement(solution, from_gram):
-            return
-    solutions.refine(solution, partial(blocks.exact_blocks, design, rows), from_gram)
 
 
 def _announce(model: Model, aliasing: bool = True) -> Model:

@@ -1,6 +1,5 @@
 """Reducing a table that is in memory."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,57 +8,52 @@ from scipy.linalg import lapack
 
 from betahat.arrays import Array
 from betahat.data.frame import Frame, read_frame, snapshot
-from betahat.design import survey as surveys
+from betahat.design import schema as schemas
+from betahat.design.model_frame import (
+    build_model_frame,
+    columns_read,
+    no_rows_error,
+    require_column,
+)
 from betahat.design.rows import Rows, encode
-from betahat.design.screen import RowChoice, columns_read, no_rows_error, require_column, screen
 from betahat.errors import DataError
-from betahat.estimate.prepare import NamedSolver, Reduced, bind
-from betahat.estimate.reduction import reduce_rows
-from betahat.estimate.sample import InMemory, Request
+from betahat.estimate.prepare import FitInputs, Job, ReducerFor, Summary, bind
+from betahat.estimate.sample import FitOptions, InMemory
 
 
-def reduce_frame(
-    data: Any,
-    text: str,
-    request: Request,
-    scope: Mapping[str, Any],
-    several: bool,
-    solver: NamedSolver,
-) -> Reduced:
-    formula, recipes, binder = bind(text, read_frame(data), request, scope, several, chunked=False)
-    frame = snapshot(binder.frame, data, lambda: columns_read(recipes, request.choice))
-    request = _aligned(request, frame)
-    screened = screen(recipes, frame, request.choice)
-    if not screened.size:
-        raise no_rows_error(frame.size, screened.emptiest)
-    while steps := surveys.unlearnt_steps(recipes):
-        for step in steps:
-            surveys.learn_step(step, surveys.summarise_step(step, screened))
-    screened.add_learnt(recipes)
-    survey = surveys.take_survey((*formula.responses, *formula.offsets), recipes, screened)
-    design = surveys.build_design(formula, recipes, survey)
-    surveys.warn_of_labels(survey)
-    rows = encode(design, design.variables, screened)
-    if request.sigma is not None:
-        _set_covariance(rows, request.sigma)
-    reduction = reduce_rows(design, rows, solver[1], screened.n_dropped)
-    sample = InMemory(request, binder.used, rows)
-    return Reduced(design, reduction, sample, solver)
+def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitInputs[Summary]:
+    formula, specs, groupings, frame, used = bind(job, read_frame(data))
+    row_options = job.fit_options.row_options
+    frame = snapshot(frame, data, lambda: columns_read(specs, row_options, groupings))
+    fit_options = _aligned(job.fit_options, frame)
+    model_frame = build_model_frame(specs, frame, fit_options.row_options, groupings)
+    if not model_frame.size:
+        raise no_rows_error(frame.size, model_frame.most_missing)
+    while stateful := schemas.unlearnt_transforms(specs):
+        for transform in stateful:
+            schemas.learn_transform(transform, schemas.summarise_transform(transform, model_frame))
+    model_frame.add_learnt(specs)
+    schema = schemas.infer_schema((*formula.responses, *formula.offsets), specs, model_frame)
+    design = schemas.build_design(formula, specs, schema)
+    schemas.warn_of_labels(schema)
+    rows = encode(design, design.variables, model_frame)
+    if fit_options.sigma is not None:
+        _set_covariance(rows, fit_options.sigma)
+    reduction = reducer_for(formula)(design, rows)
+    sample = InMemory(fit_options, used, rows)
+    return FitInputs(formula, design, reduction, sample, model_frame.n_dropped)
 
 
-def _aligned(request: Request, frame: Frame) -> Request:
-    """The request with its vectors as private arrays in the frame's order."""
-    choice = request.choice
-    if request.sigma is None and all(
-        option is None or isinstance(option, str) for option in choice[:3]
-    ):
-        return request
-    weights, counts, subset = (
-        option if option is None or isinstance(option, str) else frame.align(option, name)
-        for option, name in zip(choice[:3], choice._fields)
+def _aligned(fit_options: FitOptions, frame: Frame) -> FitOptions:
+    """The options with their vectors as private arrays in the frame's order."""
+    row_options, sigma = fit_options.row_options, fit_options.sigma
+    vectors = {name: frame.align(vector, name) for name, vector in row_options.vectors.items()}
+    if sigma is None and not vectors:
+        return fit_options
+    return fit_options._replace(
+        row_options=row_options._replace(**vectors),
+        sigma=None if sigma is None else _read_sigma(sigma, frame),
     )
-    sigma = None if request.sigma is None else _read_sigma(request.sigma, frame)
-    return request._replace(choice=RowChoice(weights, counts, subset, choice.missing), sigma=sigma)
 
 
 def _read_sigma(sigma: Any, frame: Frame) -> Array:

@@ -1,4 +1,4 @@
-"""The record of a fitted model, with the statistics that follow from its factor."""
+"""The record of a fitted model, with the statistics that follow from its R factor."""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from betahat.arrays import Array, norm, norms
-from betahat.design import blocks, shift
+from betahat.arrays import Array, norm
+from betahat.design import blocks, centering
+from betahat.design.reference_values import find_reference_values, take_means
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
-from betahat.design.typical import take_means, typical_values
 from betahat.errors import ModelError
-from betahat.estimate.factor import Factor
+from betahat.estimate.error_model import Classical, ErrorModel, Sandwich
+from betahat.estimate.r_factor import RFactor
 from betahat.estimate.reduction import Totals
 from betahat.estimate.sample import Chunked, InMemory
 from betahat.estimate.solution import Solution
@@ -21,14 +22,14 @@ from betahat.lazy import lazy
 
 
 class Covariance(NamedTuple):
-    """A robust covariance: H H' in the model's orthonormal basis, where H is ``half``.
+    """A robust covariance: H H' in the model's orthonormal basis, where H is ``meat_root``.
 
     ``options`` are the arguments that would compute it again.
     """
 
     kind: str
     label: str
-    half: Array
+    meat_root: Array
     df: int
     options: dict[str, object]
 
@@ -56,12 +57,13 @@ class Model:
     unrestricted: "Model | None" = None
     notes: tuple[str, ...] = ()
     steps: dict[str, Any] | None = None
-    stored_typical: dict[str, Array] | None = None
+    stored_reference_values: dict[str, Array] | None = None
     stored_residuals: ResidualSummary | None = None
+    given_errors: ErrorModel | None = None
 
     @property
-    def factor(self) -> Factor:
-        return self.solution.factor
+    def r_factor(self) -> RFactor:
+        return self.solution.r_factor
 
     @property
     def response(self) -> str:
@@ -82,16 +84,18 @@ class Model:
 
     @property
     def ssr(self) -> float:
-        return self.solution.residual * self.solution.residual
+        return self.solution.resid_norm * self.solution.resid_norm
 
     @property
     def sigma(self) -> float:
-        return self.solution.residual / math.sqrt(self.df_resid) if self.df_resid > 0 else math.nan
+        return (
+            self.solution.resid_norm / math.sqrt(self.df_resid) if self.df_resid > 0 else math.nan
+        )
 
     @lazy
     def has_constant(self) -> bool:
         """Whether the constant lies in the model's space, so that R² and F are centred."""
-        return self.factor.spans_constant(self.solution.directions)
+        return self.r_factor.spans_constant(self.solution.directions)
 
     @property
     def df_model(self) -> int:
@@ -100,20 +104,22 @@ class Model:
     @lazy
     def centred_length(self) -> float:
         """The root of the centred total sum of squares."""
-        length = norm(self.factor.centred(self.factor.response))
-        return 0.0 if length <= 2e-16 * self.factor.uncentred_length else length
+        length = norm(self.r_factor.centred(self.r_factor.response))
+        return 0.0 if length <= 2e-16 * self.r_factor.uncentred_length else length
 
     @property
     def total_length(self) -> float:
         """The root of the total sum of squares that R² is a share of."""
-        return self.centred_length if self.has_constant else self.factor.uncentred_length
+        return self.centred_length if self.has_constant else self.r_factor.uncentred_length
 
     @lazy
     def explained(self) -> Array:
-        """What the model adds to the constant, if it has one, in the factor's rows."""
-        factor = self.factor
-        response = factor.centred(factor.response) if self.has_constant else factor.original[:, -1]
-        return response[: factor.rank] * bool(self.df_model and self.total_length)
+        """What the model adds to the constant, if it has one, in the R factor's rows."""
+        r_factor = self.r_factor
+        response = (
+            r_factor.centred(r_factor.response) if self.has_constant else r_factor.original[:, -1]
+        )
+        return response[: r_factor.rank] * bool(self.df_model and self.total_length)
 
     @property
     def ess(self) -> float:
@@ -126,9 +132,9 @@ class Model:
         if not self.total_length:
             return math.nan
         if self.solution.restrictions is not None:
-            return 1 - (self.solution.residual / self.total_length) ** 2
+            return 1 - (self.solution.resid_norm / self.total_length) ** 2
         explained = norm(self.explained)
-        return (explained / math.hypot(explained, self.solution.residual)) ** 2
+        return (explained / math.hypot(explained, self.solution.resid_norm)) ** 2
 
     @property
     def rsquared_adj(self) -> float:
@@ -138,7 +144,7 @@ class Model:
 
     @property
     def llf(self) -> float:
-        return self.totals.log_likelihood(self.solution.residual)
+        return self.totals.log_likelihood(self.solution.resid_norm)
 
     @property
     def aic(self) -> float:
@@ -151,38 +157,37 @@ class Model:
     @lazy
     def condition_number(self) -> float:
         """Of the weighted design as it stands, without the aliased columns."""
-        if not self.factor.rank:
+        if not self.r_factor.rank:
             return math.nan
-        kept = self.factor.kept
-        largest = np.linalg.norm(self.factor.original[:, kept], 2)
+        independent = self.r_factor.independent
+        largest = np.linalg.norm(self.r_factor.original[:, independent], 2)
         # The inverse's norm keeps its digits where the least singular value would not.
-        return float(largest * np.linalg.norm((self.unrestricted or self).solution.params_root, 2))
-
-    def spread(self, loadings: Array) -> Array:
-        """For combinations of the orthonormal coordinates, M such that their covariance is M M'."""
-        return loadings * self.sigma if self.covariance is None else loadings @ self.covariance.half
+        return float(
+            largest * np.linalg.norm((self.unrestricted or self).solution.cov_root_params, 2)
+        )
 
     @lazy
-    def negligible_spread(self) -> float:
-        """A robust standard error under this, per unit of loading, is only rounding."""
-        return min(1e-13 * float(self.factor.lengths[-1]), 1e-4 * self.sigma)
+    def error_model(self) -> ErrorModel:
+        if self.given_errors is not None:
+            return self.given_errors
+        if self.covariance is None:
+            return Classical(self.sigma, self.df_resid)
+        return Sandwich(self.covariance.meat_root, self.covariance.df, self.negligible_std_error)
 
-    def errors(self, loadings: Array) -> Array:
-        """The standard errors of such combinations; NaN where a robust covariance has none."""
-        errors = norms(self.spread(loadings), axis=1)
-        if self.covariance is not None:
-            errors[errors < self.negligible_spread * norms(loadings, axis=1)] = np.nan
-        return errors
+    @lazy
+    def negligible_std_error(self) -> float:
+        """A robust standard error under this, per unit of loading, is only rounding."""
+        return min(1e-13 * float(self.r_factor.lengths[-1]), 1e-4 * self.sigma)
 
     @lazy
     def std_errors(self) -> Array:
-        errors = self.errors(self.solution.params_root)
+        errors = self.error_model.std_errors_of(self.solution.cov_root_params)
         errors[self.solution.aliased] = np.nan
         return errors
 
     def params_covariance(self) -> Array:
-        half = self.spread(self.solution.params_root)
-        covariance: Array = half @ half.T
+        cov_root = self.error_model.cov_root_of(self.solution.cov_root_params)
+        covariance: Array = cov_root @ cov_root.T
         covariance[self.solution.aliased] = covariance[:, self.solution.aliased] = np.nan
         return covariance
 
@@ -192,7 +197,7 @@ class Model:
             return (
                 "No residual degrees of freedom remain, so standard errors and tests are undefined."
             )
-        if not self.solution.residual:
+        if not self.solution.resid_norm:
             return "The fit is perfect, so tests and the likelihood are undefined."
         return None
 
@@ -225,14 +230,14 @@ class Model:
         values = blocks.multiply(
             self.design, rows, self.solution.working if working is None else working
         )
-        values += shift.response_centre(self.design, self.response)
+        values += centering.response_centre(self.design, self.response)
         return values if rows.offset is None else values + rows.offset
 
     def residuals_of(self, rows: Rows) -> Array:
         """Observed less fitted, unweighted."""
-        centred = rows.target(self.response) - shift.response_centre(self.design, self.response)
+        centred = rows.target(self.response) - centering.response_centre(self.design, self.response)
         centred -= blocks.multiply(self.design, rows, self.solution.working)
-        return centred if self.solution.residual else np.zeros(rows.size)
+        return centred if self.solution.resid_norm else np.zeros(rows.size)
 
     def whitened_residuals(self, rows: Rows) -> Array:
         """Residuals of equal variance; each stands once, whatever its count."""
@@ -247,12 +252,12 @@ class Model:
 
     def _summarise(self, rows: Rows) -> ResidualSummary:
         residuals, places = self.whitened_residuals(rows), np.linspace(0, 1, 5)
-        if rows.counts is None:
+        if rows.freq_weights is None:
             quartiles = np.quantile(residuals, places)
         else:
             order = np.argsort(residuals)
-            quartiles = quantiles(residuals[order], rows.counts[order], places)
-        length = self.solution.residual
+            quartiles = quantiles(residuals[order], rows.freq_weights[order], places)
+        length = self.solution.resid_norm
         return ResidualSummary(
             quartiles, (norm(np.diff(residuals)) / length) ** 2 if length else math.nan
         )
@@ -262,8 +267,10 @@ class Model:
         return (self.residual_summary or self._summarise(self.rows("durbin_watson"))).durbin_watson
 
     @lazy
-    def typical(self) -> dict[str, Array]:
+    def reference_values(self) -> dict[str, Array]:
         """Where the numeric variables stand for marginal means."""
-        if self.stored_typical is not None:
-            return self.stored_typical
-        return typical_values(self.design, take_means(self.design, self.rows("A marginal mean")))
+        if self.stored_reference_values is not None:
+            return self.stored_reference_values
+        return find_reference_values(
+            self.design, take_means(self.design, self.rows("A marginal mean"))
+        )

@@ -1,10 +1,10 @@
 """Rows reduced to the triangle of [X y], by the cheapest path that is accurate."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from betahat.solvers import householder
 from betahat.solvers.auto import Blocks, reduce_blocks, safe_cholesky
 from betahat.solvers.cholesky import NARROW
 from betahat.solvers.protocol import Solver
+from betahat.solvers.registry import find_solver
 
-SMALL_CELLS = 60_000
-_CELLS_WORTH_THREADS = 8_000_000
+SMALL_ENTRIES = 60_000
+_ENTRIES_WORTH_THREADS = 8_000_000
 _STRIPES = 4
 _ROWS_PER_REDUCED_ROW = 8
 _PRODUCTS_PER_TABULATED_VALUE = 150
@@ -35,11 +36,11 @@ class Totals(NamedTuple):
     log_weights: float
     weighting: str
 
-    def log_likelihood(self, residual: float) -> float:
+    def log_likelihood(self, resid_norm: float) -> float:
         """Of a fit whose residuals have this length; NaN for a perfect one."""
-        if not residual:
+        if not resid_norm:
             return math.nan
-        log_variance = 2 * math.log(residual) - math.log(self.nobs)
+        log_variance = 2 * math.log(resid_norm) - math.log(self.nobs)
         return (self.log_weights - self.nobs * (math.log(2 * math.pi) + log_variance + 1)) / 2
 
 
@@ -68,8 +69,8 @@ class Reduction:
 
     def merge(self, other: "Reduction") -> "Reduction":
         chosen = None
-        if self.chosen is not None and other.chosen is not None:
-            chosen = householder.merge(self.chosen, other.chosen)
+        if (mine := self.as_part().chosen) is not None:
+            chosen = householder.merge(mine, other.as_part().chosen)  # type: ignore[arg-type]
         one, two = self.totals, other.totals
         return Reduction(
             householder.merge(self.triangle, other.triangle),
@@ -85,12 +86,17 @@ class Reduction:
         )
 
 
-def reduce_rows(design: Design, rows: Rows, solver: Solver | None, n_dropped: int) -> Reduction:
+def reducer_of(solver: Any) -> Callable[[Design, Rows], Reduction]:
+    """For the argument ``solver=``."""
+    return partial(reduce_rows, solver=find_solver(solver)[1])
+
+
+def reduce_rows(design: Design, rows: Rows, solver: Solver | None = None) -> Reduction:
     width, size, codes = blocks.full_width(design), rows.size, rows.values
     source: Blocks = partial(blocks.weighted_blocks, design, rows)
     triangle, from_gram, stripes = None, True, _stripes(design, rows, width)
     with np.errstate(all="ignore"):
-        if design.layout.factors and rows.whitener is None and size * width > SMALL_CELLS:
+        if design.layout.factors and rows.whitener is None and size * width > SMALL_ENTRIES:
             triangle = _tabulate(design, rows, width) if solver is None else None
             cells = Cells(design, rows) if triangle is None else None
             if (
@@ -105,12 +111,12 @@ def reduce_rows(design: Design, rows: Rows, solver: Solver | None, n_dropped: in
         raise DataError("Products of the variables overflow. Divide the largest by a power of ten.")
     chosen = None if solver is None else _run(solver, source, triangle)
     occupied = occupied_cells(design, codes) if len(design.layout.factors) > 1 else {}
-    return Reduction(triangle, from_gram, chosen, _totals(rows, n_dropped), occupied)
+    return Reduction(triangle, from_gram, chosen, totals_of(rows), occupied)
 
 
 def _stripes(design: Design, rows: Rows, width: int) -> list[Blocks]:
     """Parts for threads. Their number is fixed, so that the cores do not affect the rounding."""
-    if width > NARROW or rows.size * width < _CELLS_WORTH_THREADS or rows.whitener is not None:
+    if width > NARROW or rows.size * width < _ENTRIES_WORTH_THREADS or rows.whitener is not None:
         return []
     stripes = (slice(first, None, _STRIPES) for first in range(_STRIPES))
     return [partial(blocks.weighted_blocks, design, rows, stripe) for stripe in stripes]
@@ -133,24 +139,27 @@ def _run(solver: Solver, source: Blocks, reference: Array) -> Array:
         return (block / scales for block in source())
 
     try:
-        factor = np.asarray(solver.factorize(scaled()), dtype=float)
+        r_factor = np.asarray(solver.factorize(scaled()), dtype=float)
     except np.linalg.LinAlgError:
         return np.full_like(reference, np.nan)
-    if factor.ndim != 2 or factor.shape[1] != width:
+    if r_factor.ndim != 2 or r_factor.shape[1] != width:
         raise BetahatError(
-            f"The solver's factorize() returned shape {factor.shape}; it must return a matrix "
+            f"The solver's factorize() returned shape {r_factor.shape}; it must return a matrix "
             f"with the {width} columns of its blocks."
         )
-    return householder.triangularise(factor) * scales
+    return householder.triangularise(r_factor) * scales
 
 
-def _totals(rows: Rows, n_dropped: int) -> Totals:
-    nobs = rows.size if rows.counts is None else int(rows.counts.sum())
+def totals_of(rows: Rows, n_dropped: int = 0) -> Totals:
+    nobs = rows.size if rows.freq_weights is None else int(rows.freq_weights.sum())
     if rows.whitener is not None:
         return Totals(nobs, n_dropped, -2 * float(np.log(rows.whitener.diagonal()).sum()), "gls")
     if rows.weights is None:
         return Totals(nobs, n_dropped, 0.0, "none")
     logs = np.log(rows.weights)
     return Totals(
-        nobs, n_dropped, float(logs.sum() if rows.counts is None else logs @ rows.counts), "weights"
+        nobs,
+        n_dropped,
+        float(logs.sum() if rows.freq_weights is None else logs @ rows.freq_weights),
+        "weights",
     )

@@ -9,19 +9,19 @@ from betahat.arrays import Array
 from betahat.data.fingerprint import Fingerprint
 from betahat.data.frame import Frame
 from betahat.data.sources import Source
+from betahat.design.model_frame import ModelFrame, RowOptions, build_model_frame, columns_read
 from betahat.design.rows import Rows, encode, require_columns
-from betahat.design.screen import RowChoice, Screened, columns_read, screen
 from betahat.design.spec import Design
 from betahat.errors import DataError, FormulaError
-from betahat.formula.recipe import Recipe
+from betahat.formula.variable_spec import VariableSpec
 
 T = TypeVar("T")
 
 
-class Request(NamedTuple):
+class FitOptions(NamedTuple):
     """How a fit was asked for, beyond its formula and data."""
 
-    choice: RowChoice = RowChoice()
+    row_options: RowOptions = RowOptions()
     solver: Any = "auto"
     trusted: bool = True
     all_factors: bool = False
@@ -33,7 +33,7 @@ class Request(NamedTuple):
 class InMemory:
     """``scope`` has the caller's objects that the formula used, as they were."""
 
-    request: Request
+    fit_options: FitOptions
     scope: Mapping[str, Any]
     rows: Rows
 
@@ -53,7 +53,7 @@ class Tallied(NamedTuple):
     result: Any
     fingerprint: Fingerprint
     n_dropped: int
-    gaps: dict[str, int]
+    n_missing: dict[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +64,17 @@ class ChunkReader:
     notice a change by the residuals.
     """
 
-    recipes: Mapping[str, Recipe]
-    choice: RowChoice
+    specs: Mapping[str, VariableSpec]
+    row_options: RowOptions
     kinds: dict[str, str] = field(default_factory=dict)
     checksums: bool = True
+    groupings: Mapping[str, VariableSpec] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
-        return columns_read(self.recipes, self.choice)
+        return columns_read(self.specs, self.row_options, self.groupings)
 
-    def apply(self, function: Callable[[Screened], Any], frame: Frame) -> Tallied:
+    def apply(self, function: Callable[[ModelFrame], Any], frame: Frame) -> Tallied:
         if not frame.size:
             return Tallied(None, Fingerprint(0, 0), 0, {})
         require_columns(
@@ -82,19 +83,19 @@ class ChunkReader:
             self.kinds,
             "The rows of a later chunk" if self.kinds else "The data",
         )
-        screened = screen(self.recipes, frame, self.choice)
-        for name in screened.entangled:
+        model_frame = build_model_frame(self.specs, frame, self.row_options, self.groupings)
+        for name in model_frame.reads_other_rows:
             raise FormulaError(
                 f"{name} depends on other rows than its own, so it would differ from chunk to "
                 "chunk. Use center(x) or standardize(x), which learn from all chunks, or compute "
                 "the column beforehand."
             )
-        result = function(screened) if screened.size else None
-        count, name = screened.emptiest
+        result = function(model_frame) if model_frame.size else None
+        count, name = model_frame.most_missing
         return Tallied(
             result,
             Fingerprint.of(frame, self.columns if self.checksums else []),
-            screened.n_dropped,
+            model_frame.n_dropped,
             {name: count},
         )
 
@@ -105,20 +106,23 @@ def _merge_tallied(merge: Callable[[Any, Any], Any], one: Tallied, other: Tallie
         merge(*results) if len(results) == 2 else next(iter(results), None),
         one.fingerprint.merge(other.fingerprint),
         one.n_dropped + other.n_dropped,
-        {name: one.gaps.get(name, 0) + other.gaps.get(name, 0) for name in one.gaps | other.gaps},
+        {
+            name: one.n_missing.get(name, 0) + other.n_missing.get(name, 0)
+            for name in one.n_missing | other.n_missing
+        },
     )
 
 
-def _on_rows(design: Design, function: Callable[[Rows], T], screened: Screened) -> T:
-    screened.add_learnt({name: variable.recipe for name, variable in design.variables.items()})
-    return function(encode(design, design.variables, screened))
+def _on_rows(design: Design, function: Callable[[Rows], T], model_frame: ModelFrame) -> T:
+    model_frame.add_learnt({name: variable.spec for name, variable in design.variables.items()})
+    return function(encode(design, design.variables, model_frame))
 
 
 @dataclass(eq=False)
 class Chunked:
     """A source that can be read again, and the fingerprint that it must then have."""
 
-    request: Request
+    fit_options: FitOptions
     scope: Mapping[str, Any]
     source: Source
     reader: ChunkReader
@@ -126,7 +130,7 @@ class Chunked:
 
     def read(
         self,
-        function: Callable[[Screened], Any],
+        function: Callable[[ModelFrame], Any],
         merge: Callable[[Any, Any], Any],
         also: tuple[str, ...] = (),
     ) -> Tallied:
@@ -135,7 +139,7 @@ class Chunked:
             partial(self.reader.apply, function),
             partial(_merge_tallied, merge),
             list(dict.fromkeys([*self.reader.columns, *also])),
-            self.request.progress,
+            self.fit_options.progress,
         )
         if self.fingerprint is None:
             self.fingerprint = tallied.fingerprint

@@ -27,13 +27,13 @@ from betahat.formula.expression import (
     value_name,
 )
 from betahat.formula.parse import Formula
-from betahat.formula.recipe import Recipe, Step, step_name
+from betahat.formula.variable_spec import StatefulTransform, VariableSpec, transform_name
 
 _UNDEFINED = object()
 
 
 class Binder:
-    """Makes recipes. The caller's vectors join ``frame`` as columns; ``used`` keeps the rest."""
+    """Makes specs. The caller's vectors join ``frame`` as columns; ``used`` keeps the rest."""
 
     def __init__(
         self, formula: Formula, frame: Frame, scope: Mapping[str, Any], trusted: bool, chunked: bool
@@ -43,21 +43,23 @@ class Binder:
         self.used: dict[str, Any] = {}
         self._variable = ""
 
-    def bind_all(self) -> dict[str, Recipe]:
+    def bind_all(
+        self, expressions: Mapping[str, Expression], removed: Mapping[str, Expression]
+    ) -> dict[str, VariableSpec]:
         # Every expression is vetted before any is evaluated.
-        for name, expression in (self.formula.expressions | self.formula.removed).items():
+        for name, expression in {**expressions, **removed}.items():
             self._variable = name
             if expression.bare is None or expression.bare not in self.frame:
                 self._vet(expression)
-        recipes = {}
-        for name, expression in self.formula.expressions.items():
+        specs = {}
+        for name, expression in expressions.items():
             self._variable = name
             if expression.bare is not None and expression.bare in self.frame:
-                recipe = Recipe(self._variable, expression.source, (expression.bare,))
+                spec = VariableSpec(self._variable, expression.source, (expression.bare,))
             else:
-                recipe = self._bind_variable(expression)
-            recipes[self._variable] = recipe
-        return recipes
+                spec = self._bind_variable(expression)
+            specs[self._variable] = spec
+        return specs
 
     def _vet(self, expression: Expression) -> None:
         if not self.trusted and expression.bare is None:
@@ -95,7 +97,7 @@ class Binder:
         where = self.formula.point_at(self._variable, name)
         return FormulaError(f"There is no column {name!r}. {hint}{where}")
 
-    def _bind_variable(self, expression: Expression) -> Recipe:
+    def _bind_variable(self, expression: Expression) -> VariableSpec:
         if "Q" in expression.functions:
             expression = analyse_node(_Quoted(self.scope).visit(copy.deepcopy(expression.tree)))
         node: Any = expression.tree
@@ -115,33 +117,35 @@ class Binder:
             if len(distinct) < len(levels):
                 raise FormulaError(f"levels= of {self._variable} has repeated or missing values.")
             levels = distinct
-        recipe = self._bind(analyse_node(node.args[0]))
-        return replace(recipe, as_factor=True, contrast=box.contrast, levels=levels)
+        spec = self._bind(analyse_node(node.args[0]))
+        return replace(spec, as_factor=True, contrast=box.contrast, levels=levels)
 
-    def _bind(self, expression: Expression, per_row: bool = True) -> Recipe:
-        steps: list[Step] = []
+    def _bind(self, expression: Expression, per_row: bool = True) -> VariableSpec:
+        stateful: list[StatefulTransform] = []
         if any(map(self._transform, expression.functions)):
-            expression = analyse_node(_Steps(self, steps).visit(copy.deepcopy(expression.tree)))
+            expression = analyse_node(
+                _Transforms(self, stateful).visit(copy.deepcopy(expression.tree))
+            )
         own = {name: self._own_function(name) for name in expression.functions}
         callables = {name: value for name, value in own.items() if value is not _UNDEFINED}
         self.used |= callables
-        recipe = Recipe(
-            self._variable, expression.source, (), {}, callables, tuple(steps), self.trusted
+        spec = VariableSpec(
+            self._variable, expression.source, (), {}, callables, tuple(stateful), self.trusted
         )
         values = {}
         for name in expression.names:
             if name in self.frame or name not in self.scope:
                 continue
             value = self.scope[name]
-            if per_row and name not in expression.options and self._is_column(value, recipe):
+            if per_row and name not in expression.options and self._is_column(value, spec):
                 self._add_column(name, value)
             else:
                 values[name] = self.used[name] = _frozen(value)
         columns = tuple(name for name in expression.names if name in self.frame)
-        return replace(recipe, columns=columns, values=values)
+        return replace(spec, columns=columns, values=values)
 
-    def _is_column(self, value: Any, recipe: Recipe) -> bool:
-        if not _is_vector(value) or recipe.pointwise:
+    def _is_column(self, value: Any, spec: VariableSpec) -> bool:
+        if not _is_vector(value) or spec.pointwise:
             return _is_vector(value)
         lookup = isinstance(value, pd.DataFrame | list | tuple) or self.chunked
         return not lookup and len(value) == self.frame.size
@@ -172,7 +176,7 @@ class Binder:
         own = self._own_function(name)
         return transforms.BUILT_IN.get(name or "") if own is _UNDEFINED else transform_class(own)
 
-    def step(self, call: ast.Call) -> Step | None:
+    def stateful_transform(self, call: ast.Call) -> StatefulTransform | None:
         name = called_name(call)
         kind = self._transform(name)
         if name is None or kind is None:
@@ -194,35 +198,35 @@ class Binder:
         if not built_in:
             self.used[name] = self.scope[name]
         data = tuple(self._bind(analyse_node(argument)) for argument in call.args[:count])
-        return Step(name, data, learner)
+        return StatefulTransform(name, data, learner)
 
     def _reads_columns(self, node: ast.expr) -> bool:
         return any(name in self.frame for name in analyse_node(node).names)
 
     def _constant(self, node: ast.expr) -> Any:
         """The value of an option, such as knots or a contrast."""
-        recipe = self._bind(analyse_node(node), per_row=False)
-        if recipe.steps or (recipe.columns and self.chunked):
+        spec = self._bind(analyse_node(node), per_row=False)
+        if spec.stateful or (spec.columns and self.chunked):
             raise FormulaError(
                 f"The option {ast.unparse(node)} of {self._variable} would differ from one set of "
                 "rows to another. Compute it first, and use its value."
             )
         with explained(self._variable):
-            return attempt(recipe, self.frame, {})
+            return attempt(spec, self.frame, {})
 
 
-class _Steps(ast.NodeTransformer):
-    """Replaces each outermost call of a transform by the name of its step."""
+class _Transforms(ast.NodeTransformer):
+    """Replaces each outermost call of a transform by the name of its transform."""
 
-    def __init__(self, binder: Binder, steps: list[Step]) -> None:
-        self.binder, self.steps = binder, steps
+    def __init__(self, binder: Binder, stateful: list[StatefulTransform]) -> None:
+        self.binder, self.stateful = binder, stateful
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        step = self.binder.step(node)
-        if step is None:
+        transform = self.binder.stateful_transform(node)
+        if transform is None:
             return self.generic_visit(node)
-        self.steps.append(step)
-        return ast.Call(ast.Name("Q"), [ast.Constant(step_name(len(self.steps) - 1))], [])
+        self.stateful.append(transform)
+        return ast.Call(ast.Name("Q"), [ast.Constant(transform_name(len(self.stateful) - 1))], [])
 
 
 class _Quoted(ast.NodeTransformer):

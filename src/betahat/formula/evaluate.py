@@ -1,4 +1,4 @@
-"""A recipe's value on the rows of a frame."""
+"""A spec's value on the rows of a frame."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ from betahat.errors import BetahatError, DataError, FormulaError
 from betahat.formula import transforms
 from betahat.formula.custom import Custom
 from betahat.formula.functions import is_categorised
-from betahat.formula.recipe import Absent, Recipe, Step, absent_error
+from betahat.formula.variable_spec import Absent, StatefulTransform, VariableSpec, absent_error
 
 
 @contextmanager
@@ -40,71 +40,73 @@ def explained(variable: str) -> Iterator[None]:
         ) from error
 
 
-def evaluate(recipe: Recipe, frame: Frame, rows: Array | None = None) -> Column:
+def evaluate(spec: VariableSpec, frame: Frame, rows: Array | None = None) -> Column:
     """The variable on every row. Its transforms see only ``rows``, and give NaN elsewhere."""
-    if recipe.column is not None:
-        if recipe.as_factor:
-            return _as_factor(frame.raw(recipe.column), recipe.name, recipe.contrast, recipe.levels)
-        return frame.column(recipe.column)
+    if spec.column is not None:
+        if spec.as_factor:
+            return _as_factor(frame.raw(spec.column), spec.name, spec.contrast, spec.levels)
+        return frame.column(spec.column)
     results = {
-        name: _apply(step, recipe, frame, rows)
-        for name, step in zip(recipe.step_names, recipe.steps)
+        name: _apply(transform, spec, frame, rows)
+        for name, transform in zip(spec.transform_names, spec.stateful)
     }
-    with explained(recipe.name):
-        value = attempt(recipe, frame, results)
-    contrast, levels, as_factor = recipe.contrast, recipe.levels, recipe.as_factor
+    with explained(spec.name):
+        value = attempt(spec, frame, results)
+    contrast, levels, as_factor = spec.contrast, spec.levels, spec.as_factor
     if is_categorised(value):
         contrast = value.contrast if contrast is None else contrast
         levels = value.levels if levels is None else levels
         value, as_factor = value.data, True
-    if isinstance(value, pd.Series | pd.DataFrame) and recipe.columns:
-        value = _labelled(value, recipe, frame)
-    values = frame.align(value, f"The value of {recipe.name}")
+    if isinstance(value, pd.Series | pd.DataFrame) and spec.columns:
+        value = _labelled(value, spec, frame)
+    values = frame.align(value, f"The value of {spec.name}")
     if as_factor:
-        return _as_factor(values, recipe.name, contrast, levels)
-    return read_column(values, recipe.name)
+        return _as_factor(values, spec.name, contrast, levels)
+    return read_column(values, spec.name)
 
 
-def _labelled(value: Any, recipe: Recipe, frame: Frame) -> Any:
+def _labelled(value: Any, spec: VariableSpec, frame: Frame) -> Any:
     """A result numbered from 0 may be a new Series in the frame's order, or one sorted by label."""
     if value.index.equals(frame.index) or not value.index.equals(pd.RangeIndex(frame.size)):
         return value
     if not (frame.index.is_unique and frame.index.isin(value.index).all()):
         return value.set_axis(frame.index)
-    if recipe.callables or {"Series", "DataFrame", "reset_index"} & recipe.expression.attributes:
+    if spec.callables or {"Series", "DataFrame", "reset_index"} & spec.expression.attributes:
         raise DataError(
-            f"{recipe.name} gives a Series numbered from 0, while the data's index is in another "
+            f"{spec.name} gives a Series numbered from 0, while the data's index is in another "
             "order, so the rows cannot be matched. Keep the index, or return an array."
         )
     return value
 
 
-def step_data(step: Step, frame: Frame, rows: Array | None) -> list[Array]:
+def transform_data(transform: StatefulTransform, frame: Frame, rows: Array | None) -> list[Array]:
     """What a transform is given: its data arguments on the chosen rows."""
     data = []
-    for argument in step.arguments:
+    for argument in transform.arguments:
         column = evaluate(argument, frame, rows)
         values = numbers_of(column)
-        if values is None and isinstance(step.learner, Custom):
+        if values is None and isinstance(transform.learner, Custom):
             values = np.fromiter((*(column.levels or ()), None), object)[column.values]
         elif values is None:
             raise DataError(f"{argument.name} needs numbers, but {argument.source} holds labels.")
         values = values if rows is None else values[rows]
         if values.dtype.kind == "f" and not np.isfinite(values).all():
             raise DataError(
-                f"In {argument.name}, the data of {step.function}() are not all finite."
+                f"In {argument.name}, the data of {transform.function}() are not all finite."
             )
         data.append(values)
     return data
 
 
-def _apply(step: Step, recipe: Recipe, frame: Frame, rows: Array | None) -> Array:
-    if step.learner is Absent:
-        raise absent_error(step.function)
-    data = step_data(step, frame, rows)
-    kind: Any = step.learner or transforms.BUILT_IN[step.function]
-    with explained(recipe.name):
-        result = np.asarray(kind.apply(step.state, data))
+def _apply(
+    transform: StatefulTransform, spec: VariableSpec, frame: Frame, rows: Array | None
+) -> Array:
+    if transform.learner is Absent:
+        raise absent_error(transform.function)
+    data = transform_data(transform, frame, rows)
+    kind: Any = transform.learner or transforms.BUILT_IN[transform.function]
+    with explained(spec.name):
+        result = np.asarray(kind.apply(transform.state, data))
     if rows is None:
         return result
     full = np.full((frame.size, *result.shape[1:]), np.nan, np.result_type(result, float))
@@ -112,19 +114,19 @@ def _apply(step: Step, recipe: Recipe, frame: Frame, rows: Array | None) -> Arra
     return full
 
 
-def attempt(recipe: Recipe, frame: Frame, results: Mapping[str, Array]) -> Any:
+def attempt(spec: VariableSpec, frame: Frame, results: Mapping[str, Array]) -> Any:
     """Run the source, with integers as floats if it accepts that, so that none overflows.
 
     Failing that it gets the columns as they are (to index with, say), and then dates as days.
     """
-    kinds = {name: frame.column(name).kind for name in recipe.columns}
+    kinds = {name: frame.column(name).kind for name in spec.columns}
     forms: list[tuple[str, ...]] = [("number",)]
     if any(kind == "number" and frame.raw(name).dtype.kind != "f" for name, kind in kinds.items()):
-        forms.insert(0 if recipe.as_factor else 1, ())
+        forms.insert(0 if spec.as_factor else 1, ())
     # Comparing days with a bare number, as in t > 2020, would never mean what was intended.
-    if {"date", "duration"} & set(kinds.values()) and not recipe.expression.compared:
+    if {"date", "duration"} & set(kinds.values()) and not spec.expression.compared:
         forms.append(NUMERIC_KINDS)
-    plain = recipe.pointwise and all(kind == "number" for kind in kinds.values())
+    plain = spec.pointwise and all(kind == "number" for kind in kinds.values())
     failures: list[Exception] = []
     for as_floats in forms:
         arrays = {name: _operand(frame, name, kinds[name] in as_floats) for name in kinds}
@@ -133,7 +135,7 @@ def attempt(recipe: Recipe, frame: Frame, results: Mapping[str, Array]) -> Any:
         }
         try:
             with np.errstate(all="ignore"):
-                value = recipe.run(columns)
+                value = spec.run(columns)
         except (TypeError, ValueError, LookupError, AttributeError) as error:
             failures.append(error)
             continue

@@ -12,7 +12,7 @@ from betahat.data.frame import Frame
 from betahat.errors import BetahatError
 from betahat.formula.evaluate import evaluate
 from betahat.formula.expression import value_name
-from betahat.formula.recipe import Recipe
+from betahat.formula.variable_spec import VariableSpec
 
 _SUMMARISING = frozenset({
     "all", "any", "argsort", "average", "bfill", "count", "cov", "cummax", "cummin", "cumprod",
@@ -24,25 +24,25 @@ _SUMMARISING = frozenset({
 })  # fmt: skip
 
 
-def reads_other_rows(recipe: Recipe, frame: Frame, whole: Column | None) -> bool:
+def reads_other_rows(spec: VariableSpec, frame: Frame, whole: Column | None) -> bool:
     """Whether a row's value depends on which rows come with it, as in ``x - x.mean()``.
 
     The source is searched for summarising calls, and ``whole``, the value on all the frame's
     rows, is compared with the values on a few of them.
     """
-    if recipe.pointwise:
+    if spec.pointwise:
         return False
-    names = {*recipe.columns, *recipe.step_names}
-    if any(_summarises(node, names) for node in ast.walk(recipe.expression.tree)):
+    names = {*spec.columns, *spec.transform_names}
+    if any(_summarises(node, names) for node in ast.walk(spec.expression.tree)):
         return True
-    if "codes" in recipe.expression.attributes or _holds_rows(recipe, frame.size):
+    if "codes" in spec.expression.attributes or _holds_rows(spec, frame.size):
         return True
     if whole is None or frame.size < 2:
         return False
     few = min(frame.size // 2, 50)
     for part in (slice(few), slice(frame.size - few, None)):
         try:
-            alone = evaluate(recipe, frame.take(part))
+            alone = evaluate(spec, frame.take(part))
         except BetahatError:
             return True
         if not _same(alone, whole.take(part)):
@@ -50,7 +50,7 @@ def reads_other_rows(recipe: Recipe, frame: Frame, whole: Column | None) -> bool
     return False
 
 
-def _holds_rows(recipe: Recipe, size: int) -> bool:
+def _holds_rows(spec: VariableSpec, size: int) -> bool:
     """Whether one of the caller's objects that it reads has a value per row."""
 
     def has_rows(value: Any) -> bool:
@@ -61,8 +61,8 @@ def _holds_rows(recipe: Recipe, size: int) -> bool:
 
     return any(
         has_rows(value)
-        for name, value in recipe.values.items()
-        if name not in recipe.expression.options or isinstance(value, Mapping | pd.DataFrame)
+        for name, value in spec.values.items()
+        if name not in spec.expression.options or isinstance(value, Mapping | pd.DataFrame)
     )
 
 

@@ -8,7 +8,7 @@ which patsy's evaluator would recurse too deep.
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import groupby
 from typing import Any
@@ -21,6 +21,9 @@ from betahat import limits
 from betahat.errors import FormulaError, LimitError
 from betahat.formula.expression import Expression, analyse
 from betahat.formula.spelling import Respelled, caret, respell
+from betahat.formula.structure import find_structure
+
+Terms = tuple[tuple[str, ...], ...]
 
 # Under this name pandas stores an unnamed index in Arrow and Parquet.
 _ROW_LABELS = re.compile(r"__index_level_\d+__")
@@ -28,16 +31,40 @@ _ROW_LABELS = re.compile(r"__index_level_\d+__")
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """Variables by name, and the terms over them. The intercept is the empty term."""
+    """Variables by name, and the terms over them.
+
+    Attributes
+    ----------
+    text : str
+    responses, offsets : tuple of str
+    terms : tuple of tuple of str
+        In R's order. The intercept is the empty term.
+    expressions, removed : dict of Expression
+        Of the variables in those, and of the variables that only stand after a minus.
+    spans : dict of (int, int)
+        Where each variable first stands in the text.
+    cautions : tuple of str
+        Warnings to give when it is fitted.
+    absorbed, strata : tuple of tuple of str
+        The terms right of the bar, and those within ``Error()``; None if there is no ``Error()``.
+    groupings : dict of Expression
+        Of the variables in those two.
+    bar_operands : tuple of str
+        The source of what stands directly beside each bar.
+    """
 
     text: str
     responses: tuple[str, ...]
-    terms: tuple[tuple[str, ...], ...]
+    terms: Terms
     offsets: tuple[str, ...]
     expressions: dict[str, Expression]
     removed: dict[str, Expression]
     spans: dict[str, tuple[int, int]]
     cautions: tuple[str, ...]
+    absorbed: Terms = ()
+    strata: Terms | None = None
+    groupings: dict[str, Expression] = field(default_factory=dict)
+    bar_operands: tuple[str, ...] = ()
 
     def point_at(self, variable: str, name: str = "") -> str:
         """A caret under a variable, or under one name within it."""
@@ -48,24 +75,38 @@ class Formula:
         return caret(self.text, *((start, end) if within < 0 else (within, within + len(name))))
 
 
-def parse(text: str, columns: Sequence[str]) -> Formula:
-    """Parse a formula. ``columns`` give ``.`` and dotted names their meaning."""
+def parse(text: str, columns: Sequence[str], literal: tuple[str, ...] = ()) -> Formula:
+    """Parse a formula. ``columns`` give ``.`` and dotted names their meaning.
+
+    ``literal`` is as in `find_structure`.
+    """
     if not isinstance(text, str):
         raise FormulaError(
             f"The formula is a {type(text).__name__}. Pass text first and the data second, as in "
             "ols('y ~ x', df)."
         )
-    return _parse(text, tuple(columns) if "." in text else ())
+    return _parse(text, tuple(columns) if "." in text else (), literal)
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str, columns: tuple[str, ...]) -> Formula:
+def _parse(text: str, columns: tuple[str, ...], literal: tuple[str, ...]) -> Formula:
     spelling = respell(text, set(columns))
+    structure = find_structure(spelling, literal)
     try:
-        tree = parse_formula(spelling.text)
+        tree = parse_formula(structure.model)
         if len(tree.args) < 2:
             raise FormulaError(f"The formula {text!r} has no response. Write it as 'y ~ x'.")
-        return _Reader(spelling, columns).read(tree)
+        reader = _Reader(spelling, columns)
+        absorbed, strata = map(reader.read_groupings, (structure.absorbed, structure.strata))
+        groupings, reader.expressions = reader.expressions, {}
+        reader.grouped = {name for expression in groupings.values() for name in expression.names}
+        return replace(
+            reader.read(tree),
+            absorbed=absorbed or (),
+            strata=strata,
+            groupings=groupings,
+            bar_operands=tuple(map(spelling.source, structure.bar_operands)),
+        )
     except PatsyError as error:
         origin = error.origin
         where = caret(text, *spelling.span(origin.start, origin.end)) if origin else ""
@@ -80,6 +121,21 @@ class _Reader:
         self.spans: dict[str, tuple[int, int]] = {}
         self.cautions: list[str] = []
         self.others: list[str] | None = None
+        self.grouped: set[str] = set()
+
+    def read_groupings(self, part: str | None) -> Terms | None:
+        """The terms of a part that only groups the rows, in R's order."""
+        if part is None:
+            return None
+        tree = parse_formula(part)
+        side = self.prepare(tree.args[-1], 0)
+        _count_terms(side)
+        described = ModelDesc.from_formula(ParseNode("~", tree.token, [side], tree.origin))
+        terms = (
+            tuple(self.spelling.name(factor.code) for factor in term.factors)
+            for term in described.rhs_termlist
+        )
+        return tuple(sorted(filter(None, terms), key=len))
 
     def read(self, tree: Any) -> Formula:
         if any(node.type not in ("+", "~", "PYTHON_EXPR") for node in _walk(tree.args[0])):
@@ -87,7 +143,7 @@ class _Reader:
                 "The left of ~ must name the response. For arithmetic there, write I(y - x) ~ z."
             )
         left = self.prepare(tree.args[0], 0)
-        used = {name for e in self.expressions.values() for name in e.names}
+        used = {name for e in self.expressions.values() for name in e.names} | self.grouped
         self.others = [
             column
             for column in self.columns

@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 from betahat import limits
@@ -110,6 +110,10 @@ def respell(formula: str, dotted_columns: Container[str]) -> Respelled:
             result.places += [match.start()] * len(piece)
     result.text = "".join(pieces)
     return result
+
+
+def tokens(text: str) -> Iterator[re.Match[str]]:
+    return _TOKEN.finditer(text)
 
 
 def split_sides(formula: str) -> tuple[str, str]:

@@ -51,7 +51,7 @@ class FTest(Table):
 def covariance_note(model: Model) -> str | None:
     if model.covariance is None:
         return None
-    singular = (np.abs(model.covariance.half.diagonal()) <= model.negligible_spread).any()
+    singular = (np.abs(model.covariance.meat_root.diagonal()) <= model.negligible_std_error).any()
     caveat = " It is singular: where it gives no variance, errors and tests are NaN."
     return f"Covariance: {model.covariance.label}.{caveat * bool(singular and model.ssr)}"
 
@@ -160,7 +160,7 @@ def test_equations(model: Model, equations: Equations, title: str) -> FTest:
     """The F test of the estimable part of independent equations."""
     functions = linear.of_params(model.solution, equations.matrix, equations.values)
     result = linear.wald(
-        model, _untangled(model, linear.estimable_part(model.solution, functions)[0])
+        model, _eliminated(model, linear.estimable_part(model.solution, functions)[0])
     )
     reason = model.undefined_reason()
     if not result.df:
@@ -175,9 +175,9 @@ def test_equations(model: Model, equations: Equations, title: str) -> FTest:
     return FTest(result.statistic, result.df, model.df_inference, result.p_value, before, after)
 
 
-def _untangled(model: Model, functions: linear.Functions) -> linear.Functions:
+def _eliminated(model: Model, functions: linear.Functions) -> linear.Functions:
     """The same hypothesis after elimination, as large shifts make its rows almost parallel."""
-    table, lengths = np.column_stack(functions), nonzero(model.factor.lengths[:-1])
+    table, lengths = np.column_stack(functions), nonzero(model.r_factor.lengths[:-1])
     for place, row in enumerate(table[:-1]):
         pivot, later = np.argmax(np.abs(row[:-1]) / lengths), table[place + 1 :]
         later -= np.outer(later[:, pivot] / row[pivot], row)
@@ -187,12 +187,12 @@ def _untangled(model: Model, functions: linear.Functions) -> linear.Functions:
 
 def contains_null_model(model: Model) -> bool:
     """Whether the model that the overall F test starts from obeys the restrictions."""
-    directions, factor = model.solution.directions, model.factor
+    directions, r_factor = model.solution.directions, model.r_factor
     if directions is None:
         return True
-    fitted = factor.columns @ model.solution.working
+    fitted = r_factor.columns @ model.solution.working
     if not model.has_constant:
-        fitted = fitted + (factor.original[:, -1] - factor.response)[: factor.rank]
+        fitted = fitted + (r_factor.original[:, -1] - r_factor.response)[: r_factor.rank]
     return norm(fitted - directions @ (directions.T @ fitted)) <= 1e-11 * max(
         norm(fitted), model.total_length
     )
@@ -206,8 +206,8 @@ def overall_f(model: Model) -> Wald:
         )
     if not model.df_model:
         return linear.NO_TEST
-    directions, rank = model.solution.directions, model.factor.rank
-    coordinates, ones = model.explained, model.factor.ones[:rank]
+    directions, rank = model.solution.directions, model.r_factor.rank
+    coordinates, ones = model.explained, model.r_factor.ones[:rank]
     if directions is not None:
         coordinates, ones = coordinates @ directions, ones @ directions
     if model.covariance is None:

@@ -39,18 +39,18 @@ def stack(*parts: Functions) -> Functions:
 
 def of_params(solution: Solution, matrix: Array, targets: Array | float = 0.0) -> Functions:
     """``matrix @ params - targets``."""
-    rows = solution.factor.basis.after(np.column_stack([matrix, np.zeros(len(matrix))]))
+    rows = solution.r_factor.centering.after(np.column_stack([matrix, np.zeros(len(matrix))]))
     return Functions(rows[:, :-1], -rows[:, -1] - targets)
 
 
-def leaks(solution: Solution, rows: Array) -> Array:
+def null_components(solution: Solution, rows: Array) -> Array:
     """How each function changes along each direction that the data cannot see; 0 for rounding."""
-    null, factor = solution.null, solution.factor
+    null, r_factor = solution.null, solution.r_factor
     change = _times_null(solution, rows, null)
     # A row of the design may be near zero where its rounding is not.
-    typical = factor.lengths[:-1] / norm(factor.ones)
-    share = (np.abs(rows) / np.where(typical > 0, typical, np.inf)).max(axis=1, initial=0.0)
-    floor = 1e-13 * np.outer(share, typical @ np.abs(null))
+    rms = r_factor.lengths[:-1] / norm(r_factor.ones)
+    share = (np.abs(rows) / np.where(rms > 0, rms, np.inf)).max(axis=1, initial=0.0)
+    floor = 1e-13 * np.outer(share, rms @ np.abs(null))
     change[
         np.abs(change) <= _NEGLIGIBLE * _times_null(solution, np.abs(rows), np.abs(null)) + floor
     ] = 0.0
@@ -61,21 +61,21 @@ def _times_null(solution: Solution, rows: Array, null: Array) -> Array:
     """Without restrictions the aliased rows of ``null``, often most of them, are the identity."""
     if solution.restrictions is not None:
         return np.asarray(rows @ null)
-    kept = solution.factor.kept
-    return np.asarray(rows[:, kept] @ null[kept] + rows[:, solution.aliased])
+    independent = solution.r_factor.independent
+    return np.asarray(rows[:, independent] @ null[independent] + rows[:, solution.aliased])
 
 
 def estimable(solution: Solution, rows: Array) -> Array:
     if not solution.null.size:
         return np.ones(len(rows), dtype=bool)
-    return np.asarray(~leaks(solution, rows).any(axis=1))
+    return np.asarray(~null_components(solution, rows).any(axis=1))
 
 
 def estimable_part(solution: Solution, functions: Functions) -> tuple[Functions, Array]:
     """The estimable combinations of independent functions, each with its last function's place."""
     if not solution.null.size:
         return functions, np.arange(len(functions.rows))
-    change = leaks(solution, functions.rows)
+    change = null_components(solution, functions.rows)
     # A function that alone changes in some direction is in no estimable combination.
     changes = change != 0
     shared = np.flatnonzero(~changes[:, changes.sum(axis=0) == 1].any(axis=1))
@@ -89,7 +89,7 @@ def estimates(model: Model, functions: Functions) -> tuple[Array, Array]:
     solution = model.solution
     values, errors = (
         functions.values(solution),
-        model.errors(functions.rows @ solution.root),
+        model.error_model.std_errors_of(functions.rows @ solution.cov_root_working),
     )
     unknown = ~estimable(solution, functions.rows)
     values[unknown] = errors[unknown] = np.nan
@@ -110,7 +110,7 @@ NO_TEST = Wald(0, 0.0, math.nan, math.nan)
 
 def wald(model: Model, functions: Functions, given: int = 0) -> Wald:
     """The test that independent, estimable functions are zero, apart from the first ``given``."""
-    loadings = functions.rows @ model.solution.root
+    loadings = functions.rows @ model.solution.cov_root_working
     if len(loadings) == given:
         return NO_TEST
     lengths = nonzero(norms(loadings, axis=1))
@@ -127,8 +127,8 @@ def wald_in_basis(model: Model, basis: Array | None, coordinates: Array, given: 
     scaled = float(ratio(length, model.sigma))
     if model.covariance is not None and model.undefined_reason() is None:
         assert basis is not None
-        triangle = triangularise(model.spread(basis.T).T)
-        if np.abs(triangle.diagonal()).min() > model.negligible_spread:
+        triangle = triangularise(model.error_model.cov_root_of(basis.T).T)
+        if np.abs(triangle.diagonal()).min() > model.negligible_std_error:
             scaled = norm(solve_triangular(triangle, coordinates, trans="T")[given:])
         else:
             scaled = math.nan

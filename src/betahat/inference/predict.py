@@ -8,8 +8,8 @@ import pandas as pd
 from betahat.arrays import Array, norms
 from betahat.data.columns import numbers_of
 from betahat.design import blocks
+from betahat.design.model_frame import option_column
 from betahat.design.rows import Rows, encode_new
-from betahat.design.screen import option_column
 from betahat.errors import DataError, require_alpha, require_choice, warn
 from betahat.estimate.model import Model
 from betahat.inference.distributions import t_quantile
@@ -24,10 +24,10 @@ def rows_to_predict(model: Model, new: Any) -> Rows:
 
 def in_place(rows: Rows, new: Any, values: Array) -> tuple[Array, "pd.Index[Any]"]:
     """Values with their index. New rows that were incomplete come back as NaN."""
-    if new is None or rows.kept is None:
+    if new is None or rows.used_rows is None:
         return values, rows.index()
     full = np.full((rows.frame.size, *values.shape[1:]), np.nan)
-    full[rows.kept] = values
+    full[rows.used_rows] = values
     return full, rows.frame.index.view()
 
 
@@ -42,7 +42,7 @@ def predict_interval(model: Model, new: Any, kind: str, alpha: float, weights: A
     rows = rows_to_predict(model, new)
     values, errors = _estimates(model, rows, new), np.empty(rows.size)
     for part, block in blocks.design_blocks(model.design, rows):
-        errors[part] = model.errors(block @ model.solution.root)
+        errors[part] = model.error_model.std_errors_of(block @ model.solution.cov_root_working)
     if kind == "prediction":
         errors = np.hypot(errors, model.sigma / np.sqrt(_precision(model, rows, new, weights)))
     errors[np.isnan(values)] = np.nan

@@ -1,7 +1,7 @@
-"""Least squares under R β = r, through the null space of R on the stored factor.
+"""Least squares under R β = r, through the null space of R on the stored R factor.
 
 The coefficients that obey the restrictions are one particular solution plus N g, where N spans
-the null space of R. Fitting g is an ordinary problem on the factor times N.
+the null space of R. Fitting g is an ordinary problem on the R factor times N.
 """
 
 import math
@@ -90,33 +90,33 @@ class _Constraints:
 
 
 def _solve(free: Solution, equations: Equations) -> Solution:
-    factor, (matrix, values, labels) = free.factor, equations
+    r_factor, (matrix, values, labels) = free.r_factor, equations
     functions = linear.of_params(free, matrix, values)
-    _, unseen, mixtures = dependence(linear.leaks(free, functions.rows), 1e-8)
-    aliased, identity = free.aliased[unseen], np.eye(factor.width)
+    _, unseen, mixtures = dependence(linear.null_components(free, functions.rows), 1e-8)
+    aliased, identity = free.aliased[unseen], np.eye(r_factor.width)
     functions = linear.stack(functions, linear.of_params(free, identity[aliased]))
-    constraints = _Constraints(functions.rows, factor.lengths[:-1])
+    constraints = _Constraints(functions.rows, r_factor.lengths[:-1])
     start = constraints.particular(-functions.constants)
-    misfit = factor.response[: factor.rank] - factor.columns @ start
-    triangle = triangularise(np.column_stack([factor.columns @ constraints.null, misfit]))
-    root = constraints.null @ invert(triangle[:-1, :-1])
-    working = start + root @ triangle[:-1, -1]
-    residual = math.hypot(free.residual, triangle[-1, -1])
-    params = to_params(factor, working)
+    misfit = r_factor.response[: r_factor.rank] - r_factor.columns @ start
+    triangle = triangularise(np.column_stack([r_factor.columns @ constraints.null, misfit]))
+    cov_root_working = constraints.null @ invert(triangle[:-1, :-1])
+    working = start + cov_root_working @ triangle[:-1, -1]
+    resid_norm = math.hypot(free.resid_norm, triangle[-1, -1])
+    params = to_params(r_factor, working)
     fixed = np.flatnonzero(hypotheses.fixed_by(matrix, identity))
     params[fixed] = _Constraints(matrix, 1 / balancing(matrix)[1]).particular(values)[fixed]
     for row, value in zip(matrix, values):
         if np.count_nonzero(row) == 1:
             params[row != 0] = value / row[row != 0] + 0.0
     params[aliased] = 0.0
-    exact = not free.residual and is_rounding(factor, working, residual)
+    exact = not free.resid_norm and is_rounding(r_factor, working, resid_norm)
     restrictions = Restrictions(matrix, values, labels, fixed)
     return Solution(
-        factor,
+        r_factor,
         working,
         params,
-        0.0 if exact else residual,
-        root,
+        0.0 if exact else resid_norm,
+        cov_root_working,
         free.null @ mixtures,
         aliased,
         restrictions,
@@ -132,16 +132,18 @@ def restriction_test(model: Model) -> FTest:
 
 def multiplier_frame(model: Model) -> pd.DataFrame:
     """λ in X'Xβ + R'λ = X'y, with tests that use the unrestricted model's covariance."""
-    solution, factor, base = model.solution, model.factor, model.unrestricted
+    solution, r_factor, base = model.solution, model.r_factor, model.unrestricted
     held, directions = solution.restrictions, solution.directions
     assert base is not None
     assert held is not None
     assert directions is not None
     functions = linear.of_params(solution, held.matrix)
-    loadings = _Constraints(functions.rows, factor.lengths[:-1]).weights(factor.columns.T)
+    loadings = _Constraints(functions.rows, r_factor.lengths[:-1]).weights(r_factor.columns.T)
     lengths = norms(loadings, axis=1)
     loadings -= loadings @ directions @ directions.T
     # A restriction that only identifies costs nothing: its multiplier is zero, not rounding.
     loadings[norms(loadings, axis=1) <= 1e-12 * lengths] = 0.0
-    values = loadings @ (factor.response[: factor.rank] - factor.columns @ solution.working)
-    return linear.t_frame(base, values + 0.0, base.errors(loadings), pd.Index(held.labels))
+    values = loadings @ (r_factor.response[: r_factor.rank] - r_factor.columns @ solution.working)
+    return linear.t_frame(
+        base, values + 0.0, base.error_model.std_errors_of(loadings), pd.Index(held.labels)
+    )

@@ -1,4 +1,4 @@
-"""Ridge regression from the singular values of the stored factor, scaled as MASS::lm.ridge."""
+"""Ridge regression from the singular values of the stored R factor, scaled as MASS::lm.ridge."""
 
 from typing import Any
 
@@ -15,11 +15,11 @@ class RidgeProblem:
 
     def __init__(self, model: Model) -> None:
         model.require_unrestricted("Ridge regression")
-        self.model, factor = model, model.factor
+        self.model, r_factor = model, model.r_factor
         self.skip = int(model.design.layout.has_intercept)
-        if factor.rank <= self.skip:
+        if r_factor.rank <= self.skip:
             raise ModelError("Ridge regression needs a predictor that varies.")
-        columns = factor.original[self.skip : factor.rank, self.skip :]
+        columns = r_factor.original[self.skip : r_factor.rank, self.skip :]
         self.scales = nonzero(norms(columns[:, :-1])) / np.sqrt(model.totals.nobs)
         left, self.values, self.right = np.linalg.svd(
             columns[:, :-1] / self.scales, full_matrices=False
@@ -31,7 +31,7 @@ class RidgeProblem:
         model, squares = self.model, self.values**2
         lost = penalties[:, None] / (squares + penalties[:, None])
         df = (squares / (squares + penalties[:, None])).sum(axis=1)
-        length = np.hypot(model.solution.residual, norms(lost * self.effects, axis=1))
+        length = np.hypot(model.solution.resid_norm, norms(lost * self.effects, axis=1))
         # MASS does not count the intercept. With no residual df its score then falls to zero as
         # the penalty does, and would always choose to interpolate.
         spare = model.df_resid + self.skip if model.df_resid else 0
@@ -39,17 +39,17 @@ class RidgeProblem:
 
     def coefficients(self, penalty: float) -> tuple[Array, Array]:
         """On the working columns, and on the user's."""
-        factor = self.model.factor
-        params = np.zeros(factor.width)
+        r_factor = self.model.r_factor
+        params = np.zeros(r_factor.width)
         params[self.skip :] = (
             (self.effects * self.values / (self.values**2 + penalty)) @ self.right / self.scales
         )
-        working = factor.basis.inverse.times(np.append(params, -1.0))[:-1]
+        working = r_factor.centering.inverse.times(np.append(params, -1.0))[:-1]
         if self.skip:  # the intercept makes the residuals' mean zero
             working[0] = (
-                factor.response[0] - factor.columns[0, 1:] @ working[1:]
-            ) / factor.columns[0, 0]
-            params[0] = to_params(factor, working)[0]
+                r_factor.response[0] - r_factor.columns[0, 1:] @ working[1:]
+            ) / r_factor.columns[0, 0]
+            params[0] = to_params(r_factor, working)[0]
         return working, params
 
     def default_penalties(self) -> Array:

@@ -19,8 +19,8 @@ from betahat.arrays import Array, norm
 from betahat.data import hints
 from betahat.data.columns import present_levels, read_labels, recode
 from betahat.design import blocks
+from betahat.design.model_frame import require_column
 from betahat.design.rows import Rows
-from betahat.design.screen import require_column
 from betahat.errors import BetahatError, DataError, ModelError, listing, require_choice, warn
 from betahat.estimate.model import Covariance, Model
 from betahat.estimate.sample import InMemory, changed_source
@@ -68,7 +68,7 @@ def with_covariance_of(model: Model, source: Model) -> Model:
 def orthonormal_blocks(model: Model, rows: Rows) -> Iterator[tuple[slice, Array]]:
     """The rows in the model's orthonormal basis. A row's squared length is its leverage."""
     for part, block in blocks.whitened_blocks(model.design, rows, model.design.width):
-        yield part, (model.solution.root.T @ block.T).T
+        yield part, (model.solution.cov_root_working.T @ block.T).T
 
 
 def _portable(model: Model) -> Model:
@@ -77,46 +77,50 @@ def _portable(model: Model) -> Model:
 
 
 def _residual_length(rows: Rows, residuals: Array) -> float:
-    return norm(residuals if rows.counts is None else residuals * np.sqrt(rows.counts))
+    return norm(residuals if rows.freq_weights is None else residuals * np.sqrt(rows.freq_weights))
 
 
 def _require_same_rows(model: Model, length: float) -> None:
     """A source that is read again must give the residual sum of squares that it gave."""
-    solution, factor = model.solution, model.factor
-    rounding = 1e-11 * (factor.lengths[-1] + factor.lengths[:-1] @ np.abs(solution.working))
+    solution, r_factor = model.solution, model.r_factor
+    rounding = 1e-11 * (r_factor.lengths[-1] + r_factor.lengths[:-1] @ np.abs(solution.working))
     slack = 1e-9 * length + rounding if model.solver in ("auto", "qr") else 0.1 * length
-    if not isinstance(model.sample, InMemory) and abs(length - solution.residual) > slack:
+    if not isinstance(model.sample, InMemory) and abs(length - solution.resid_norm) > slack:
         raise changed_source("other residuals")
 
 
 class _Scores(NamedTuple):
     triangle: Array
-    residual: float
-    pivotal: str
+    resid_norm: float
+    leverage_one: str
 
     def merge(self, other: "_Scores") -> "_Scores":
         triangle = householder.merge(self.triangle, other.triangle)
         return _Scores(
-            triangle, math.hypot(self.residual, other.residual), self.pivotal or other.pivotal
+            triangle,
+            math.hypot(self.resid_norm, other.resid_norm),
+            self.leverage_one or other.leverage_one,
         )
 
 
 def _row_scores(model: Model, power: float, rows: Rows) -> _Scores:
-    residuals, pivotal = model.whitened_residuals(rows), np.zeros(rows.size, dtype=bool)
+    residuals, leverage_one = model.whitened_residuals(rows), np.zeros(rows.size, dtype=bool)
 
     def scores() -> Iterable[Array]:
         for part, block in orthonormal_blocks(model, rows):
             leverage = np.einsum("ij,ij->i", block, block)
-            pivotal[part] = leverage > LEVERAGE_ONE
-            size = residuals[part] / np.where(pivotal[part], np.inf, 1 - leverage) ** power
-            block *= (size if rows.counts is None else size * np.sqrt(rows.counts[part]))[:, None]
+            leverage_one[part] = leverage > LEVERAGE_ONE
+            size = residuals[part] / np.where(leverage_one[part], np.inf, 1 - leverage) ** power
+            block *= (
+                size if rows.freq_weights is None else size * np.sqrt(rows.freq_weights[part])
+            )[:, None]
             yield block
 
     triangle = reduce_blocks(scores, rows.size, model.solution.rank)[0]
     return _Scores(
         triangle,
         _residual_length(rows, residuals),
-        rows.name_rows(pivotal) if pivotal.any() else "",
+        rows.name_rows(leverage_one) if leverage_one.any() else "",
     )
 
 
@@ -124,26 +128,26 @@ def _heteroskedastic(model: Model, kind: str) -> Covariance:
     power = {"HC2": 0.5, "HC3": 1.0}.get(kind, 0.0)
     sample = model.require_sample("A robust covariance")
     scores = sample.fold(model.design, partial(_row_scores, _portable(model), power), _Scores.merge)
-    _require_same_rows(model, scores.residual)
-    if scores.pivotal:
+    _require_same_rows(model, scores.resid_norm)
+    if scores.leverage_one:
         cause = (
-            f"The leverage is 1 in {scores.pivotal}, so the residual there is zero whatever the "
-            "error"
+            f"The leverage is 1 in {scores.leverage_one}, so the residual there is zero "
+            "whatever the error"
         )
         if power:
             raise ModelError(
                 f"{cause}, and {kind} is undefined. Drop or regroup those rows, or use HC1."
             )
         warn(f"{cause}. {kind} understates the variance of coefficients that rest on those rows.")
-    factor = model.totals.nobs / model.df_resid if kind == "HC1" else 1.0
+    correction = model.totals.nobs / model.df_resid if kind == "HC1" else 1.0
     label = f"{kind}, robust to unequal variances"
-    return Covariance(kind, label, scores.triangle.T * math.sqrt(factor), model.df_resid, {})
+    return Covariance(kind, label, scores.triangle.T * math.sqrt(correction), model.df_resid, {})
 
 
 class _Sums(NamedTuple):
     labels: list[Any]
     sums: Array
-    residual: float
+    resid_norm: float
 
     def merge(self, other: "_Sums") -> "_Sums":
         hints.require_one_kind("groups", self.labels, other.labels)
@@ -152,7 +156,7 @@ class _Sums(NamedTuple):
         sums = np.zeros((len(places), self.sums.shape[1]))
         sums[: len(self.labels)] = self.sums
         sums[where] += other.sums
-        return _Sums(list(places), sums, math.hypot(self.residual, other.residual))
+        return _Sums(list(places), sums, math.hypot(self.resid_norm, other.resid_norm))
 
 
 def _cluster_sums(model: Model, groups: Any, rows: Rows) -> _Sums:
@@ -167,7 +171,7 @@ def _cluster_sums(model: Model, groups: Any, rows: Rows) -> _Sums:
         )
     labels = present_levels(column)
     codes, residuals = recode(column, labels).values, model.whitened_residuals(rows)
-    sizes = residuals if rows.counts is None else residuals * rows.counts
+    sizes = residuals if rows.freq_weights is None else residuals * rows.freq_weights
     sums = np.zeros((len(labels), model.solution.rank), order="F")
     for part, block in orthonormal_blocks(model, rows):
         local, seen = pd.factorize(codes[part])
@@ -188,16 +192,16 @@ def _cluster(model: Model, groups: Any) -> Covariance:
     found = sample.fold(
         model.design, partial(_cluster_sums, _portable(model), groups), _Sums.merge, also
     )
-    _require_same_rows(model, found.residual)
+    _require_same_rows(model, found.resid_norm)
     count = len(found.labels)
     if count < 2:
         raise DataError(
             "groups has a single cluster in the rows used; a cluster covariance needs at least 2."
         )
-    factor = count / (count - 1) * (model.totals.nobs - 1) / model.df_resid
-    half = householder.triangularise(found.sums).T * math.sqrt(factor)
+    correction = count / (count - 1) * (model.totals.nobs - 1) / model.df_resid
+    meat_root = householder.triangularise(found.sums).T * math.sqrt(correction)
     label = f"clustered{' by ' + groups if also else ''} ({count:,} clusters, so {count - 1:,} df)"
-    return Covariance("cluster", label, half, count - 1, {"groups": groups})
+    return Covariance("cluster", label, meat_root, count - 1, {"groups": groups})
 
 
 def _hac(model: Model, maxlags: Any) -> Covariance:
@@ -213,8 +217,8 @@ def _hac(model: Model, maxlags: Any) -> Covariance:
             block *= residuals[part, None]
             yield (
                 block
-                if rows.counts is None
-                else np.repeat(block, rows.counts[part].astype(int), axis=0)
+                if rows.freq_weights is None
+                else np.repeat(block, rows.freq_weights[part].astype(int), axis=0)
             )
         if lags:
             yield np.zeros((lags, rank))
@@ -226,7 +230,7 @@ def _hac(model: Model, maxlags: Any) -> Covariance:
             recent, running = stretch[len(stretch) - lags :], stretch.cumsum(axis=0)
             yield running[lags + 1 :] - running[: len(block)]
 
-    half = reduce_blocks(window_sums, rows.size + lags, rank)[0].T / math.sqrt(lags + 1)
+    meat_root = reduce_blocks(window_sums, rows.size + lags, rank)[0].T / math.sqrt(lags + 1)
     return Covariance(
-        "HAC", f"HAC (Newey-West, {lags} lags)", half, model.df_resid, {"maxlags": lags}
+        "HAC", f"HAC (Newey-West, {lags} lags)", meat_root, model.df_resid, {"maxlags": lags}
     )

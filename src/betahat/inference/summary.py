@@ -32,7 +32,7 @@ def coefficient_frame(model: Model, alpha: float = 0.05) -> pd.DataFrame:
 
 def call_line(model: Model) -> Line:
     forced = any(
-        variable.recipe.as_factor and not name.startswith(("C(", "factor("))
+        variable.spec.as_factor and not name.startswith(("C(", "factor("))
         for name, variable in model.design.variables.items()
     )
     name = "aov" if forced else "gls" if model.totals.weighting == "gls" else "ols"
@@ -128,7 +128,7 @@ def _statistics(model: Model) -> list[Block]:
 
 
 def _remarks(model: Model) -> list[str | None]:
-    design, factor = model.design, model.factor
+    design, r_factor = model.design, model.r_factor
     remarks = [hypotheses.covariance_note(model), model.undefined_reason()]
     if not model.total_length:
         remarks.append("The response is constant, so R-squared is undefined.")
@@ -144,17 +144,17 @@ def _remarks(model: Model) -> list[str | None]:
         )
     if names := model.aliased_names:
         remarks.append(f"Aliased with earlier columns: {listing(names, 20, quote=False)}.")
-    if factor.inflation > _COLLINEAR:
+    if r_factor.inflation > _COLLINEAR:
         remarks.append("Some columns are almost collinear; see collinearity().")
     units = {"date": "days since 1970-01-01", "duration": "days"}
     for name, variable in design.variables.items():
         if variable.levels is None:
-            sources = {source: design.kinds.get(source) for source in variable.recipe.all_columns()}
+            sources = {source: design.kinds.get(source) for source in variable.spec.all_columns()}
             timed = (
                 {name: variable.kind}
                 if variable.kind in units
                 else sources
-                if variable.recipe.pointwise
+                if variable.spec.pointwise
                 else {}
             )
             remarks += [

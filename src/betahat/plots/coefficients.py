@@ -93,8 +93,8 @@ def added_variable(model: Model, wanted: Names, labels: int, ax: "Axes | None") 
     residuals = model.whitened_residuals(rows)
     for column, own in zip(columns, axes):
         # Row j of (X'X)⁻¹X' is column j's residual on the others, over its squared length.
-        length, slope = norm(solution.params_root[column]), solution.params[column]
-        working = solution.root @ (solution.params_root[column] / length)
+        length, slope = norm(solution.cov_root_params[column]), solution.params[column]
+        working = solution.cov_root_working @ (solution.cov_root_params[column] / length)
         x = blocks.multiply(model.design, rows, working)[:, None] / length
         x = blocks.whiten(rows, x, slice(None))[:, 0]
         y, ends = residuals + slope * x, np.array([x.min(), x.max()])

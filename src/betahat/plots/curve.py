@@ -34,9 +34,9 @@ class _Section:
 
     def __init__(self, model: Model, x: Any, by: str | None) -> None:
         self.model, self.rows, design = model, model.rows("This plot"), model.design
-        reads = {name: variable.recipe.all_columns() for name, variable in design.inputs.items()}
+        reads = {name: variable.spec.all_columns() for name, variable in design.inputs.items()}
         for name, variable in design.inputs.items():
-            if variable.entangled or not reads[name]:
+            if variable.reads_other_rows or not reads[name]:
                 raise ModelError(
                     f"{name} cannot be computed for new rows, so there is no curve to draw. Make "
                     "it a column of the data, or see plot('added_variable')."
@@ -78,20 +78,22 @@ class _Section:
         for name, size in self.model.design.layout.factors.items():
             if name not in self.by:
                 cells = pd.factorize(cells * size + self.rows.values[name])[0]
-        return int(np.argmax(cells == np.bincount(cells, self.rows.counts).argmax()))
+        return int(np.argmax(cells == np.bincount(cells, self.rows.freq_weights).argmax()))
 
     def at(self, x: Array, examples: Array) -> Rows:
         """New rows at these values of x, with the levels of ``by`` that the example rows have."""
         rows, arrays = self.rows, []
         for name, kind in self.kinds.items():
             if name in self.numeric and name not in self.by_columns:
-                mean = np.average(self.numeric[name], axis=0, weights=rows.counts)
+                mean = np.average(self.numeric[name], axis=0, weights=rows.freq_weights)
                 values = x if name == self.x else np.repeat([mean], len(x), axis=0)
                 arrays.append(_as_kind(values, kind))
             else:
                 places = examples if name in self.by_columns else np.full(len(x), self.usual)
                 arrays.append(
-                    rows.frame.raw(name)[places if rows.kept is None else rows.kept[places]]
+                    rows.frame.raw(name)[
+                        places if rows.used_rows is None else rows.used_rows[places]
+                    ]
                 )
         frame = frame_of(list(self.kinds), arrays, pd.RangeIndex(len(x)))
         return encode_new(self.model.design, frame)
@@ -111,7 +113,9 @@ class _Section:
         new = self.at(grid, np.full(_STEPS, members[0]))
         values, errors = model.predict(new), np.empty(new.size)
         for part, block in blocks.design_blocks(model.design, new):
-            errors[part] = norms(model.spread(block @ model.solution.root), axis=1)
+            errors[part] = norms(
+                model.error_model.cov_root_of(block @ model.solution.cov_root_working), axis=1
+            )
             values[part][~estimable(model.solution, block)] = np.nan
         return grid, in_place(new, new, values)[0], in_place(new, new, errors)[0]
 
@@ -125,7 +129,9 @@ def _as_kind(days: Array, kind: str) -> Array:
 def _new_error(model: Model, rows: Rows) -> float:
     """The spread of one new observation of the mean weight."""
     weights = rows.weights if rows.whitener is None else norms(rows.whitener, axis=1) ** -2.0
-    return model.sigma / (1 if weights is None else np.average(weights, weights=rows.counts) ** 0.5)
+    return model.sigma / (
+        1 if weights is None else np.average(weights, weights=rows.freq_weights) ** 0.5
+    )
 
 
 def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") -> "Figure":

@@ -84,7 +84,7 @@ def _smooth(x: Array, y: Array, mass: Array, span: float) -> Array:
 def label_rows(ax: "Axes", rows: Rows, x: Array, y: Array, scores: Array, count: int) -> None:
     """Write the index labels of the rows with the largest scores. The limits must be final."""
     places = largest(np.where(np.isfinite(x) & np.isfinite(y), scores, np.nan), count)
-    names = rows.frame.index[places if rows.kept is None else rows.kept[places]]
+    names = rows.frame.index[places if rows.used_rows is None else rows.used_rows[places]]
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     width, height = (length * 72 / ax.figure.dpi for length in ax.bbox.size)
     taken: list[tuple[float, float, float]] = []

@@ -24,7 +24,7 @@ _MOST_STEMS = 200
 
 def plot(model: Model, kind: str, labels: int, ax: "Axes | None") -> "Figure":
     plots = _Plots(model, labels)
-    if kind != "leverage" and not model.solution.residual:
+    if kind != "leverage" and not model.solution.resid_norm:
         raise ModelError(
             "The fit is perfect, so it has no residuals to plot. See plot('fit') or "
             "plot('leverage')."
@@ -70,14 +70,14 @@ class _Plots:
         marks.label_rows(ax, self.rows, x, y, scores, self.labels)
 
     def _title(self, title: str) -> str:
-        count = 0 if self.correlated else int(self.deletion.pivotal.sum())
+        count = 0 if self.correlated else int(self.deletion.leverage_one.sum())
         return title + f"\n(without {plural(count, 'row')} of leverage 1)" * bool(count)
 
     def residuals(self, ax: "Axes") -> None:
         values = self.model.whitened_residuals(self.rows)
         ax.axhline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
         marks.points(ax, self.fitted, values)
-        marks.trend(ax, self.fitted, values, self.rows.counts)
+        marks.trend(ax, self.fitted, values, self.rows.freq_weights)
         self._label(ax, self.fitted, values, np.abs(values))
         name = {"none": "Residuals", "weights": "Weighted residuals", "gls": "Whitened residuals"}
         canvas.describe(
@@ -85,7 +85,7 @@ class _Plots:
         )
 
     def qq(self, ax: "Axes") -> None:
-        values, counts = self.scaled, self.rows.counts
+        values, counts = self.scaled, self.rows.freq_weights
         order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
         copies = np.ones(len(order)) if counts is None else counts[order]
         # A row with a frequency weight stands at the middle rank of its copies.
@@ -105,7 +105,7 @@ class _Plots:
     def scale_location(self, ax: "Axes") -> None:
         roots = np.sqrt(np.abs(self.scaled))
         marks.points(ax, self.fitted, roots)
-        marks.trend(ax, self.fitted, roots, self.rows.counts)
+        marks.trend(ax, self.fitted, roots, self.rows.freq_weights)
         ax.set_ylim(0, 1.08 * np.nanmax(roots))
         self._label(ax, self.fitted, roots, roots)
         name = f"Root of abs. {self.scaled_name.lower()} residual"
@@ -114,7 +114,7 @@ class _Plots:
     def influence(self, ax: "Axes") -> None:
         deletion, rank = self.deletion, self.model.solution.rank
         leverage, values = deletion.leverage, deletion.standardized
-        right = min(1.1 * leverage[~deletion.pivotal].max(), 1.0) or 1.0
+        right = min(1.1 * leverage[~deletion.leverage_one].max(), 1.0) or 1.0
         top = 1.2 * np.nanmax(np.abs(values))
         ax.axhline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
         marks.points(ax, leverage, values)

@@ -1,1 +1,1 @@
-"""Choosing terms, on the stored factor."""
+"""Choosing terms, on the stored R factor."""

@@ -16,7 +16,7 @@ OPTIMISTIC = (
 
 def narrowed(model: Model, terms: Array) -> Model:
     """With the classical covariance, and without reading the rows."""
-    if terms.all():  # its coefficients may have been refined beyond what the factor gives
+    if terms.all():  # its coefficients may have been refined beyond what the R factor gives
         notes = tuple(dict.fromkeys([*model.notes, OPTIMISTIC]))
         return replace(model, covariance=None, notes=notes, steps=None)
     chosen = [term for term, inside in zip(model.design.layout.terms, terms) if inside]

@@ -14,13 +14,13 @@ class Measures:
     def __init__(self, full: Model, trial: Trial) -> None:
         self.full, self.terms, self.rank = full, trial.terms, trial.rank
         # The full model's own residual may have been refined against the rows.
-        self.residual = full.solution.residual if trial.terms.all() else trial.residual
+        self.resid_norm = full.solution.resid_norm if trial.terms.all() else trial.resid_norm
         self.nobs = full.totals.nobs
         self.df_resid = self.nobs - self.rank
-        self.ssr = self.residual * self.residual
+        self.ssr = self.resid_norm * self.resid_norm
 
     def criterion(self, penalty: float) -> float:
-        return penalty * self.rank - 2 * self.full.totals.log_likelihood(self.residual)
+        return penalty * self.rank - 2 * self.full.totals.log_likelihood(self.resid_norm)
 
     @property
     def aic(self) -> float:
@@ -33,7 +33,7 @@ class Measures:
     @property
     def cp(self) -> float:
         """Mallows' Cp, on the full model's error variance."""
-        spread = self.residual / self.full.sigma if self.full.sigma > 0 else math.nan
+        spread = self.resid_norm / self.full.sigma if self.full.sigma > 0 else math.nan
         return spread * spread - (self.nobs - 2 * self.rank)
 
     @lazy
@@ -45,8 +45,8 @@ class Measures:
     @property
     def rsquared(self) -> float:
         full = self.full
-        total = full.centred_length if self.has_constant else full.factor.uncentred_length
-        return max(1 - (self.residual / total) ** 2, 0.0) if total else math.nan
+        total = full.centred_length if self.has_constant else full.r_factor.uncentred_length
+        return max(1 - (self.resid_norm / total) ** 2, 0.0) if total else math.nan
 
     @property
     def rsquared_adj(self) -> float:

@@ -29,7 +29,7 @@ def move(space: Space, trial: Trial, term: int, entering: bool) -> Trial:
     return updated(space, trial, term) or begin(space, toggled(trial.terms, term), entering)
 
 
-def survey(space: Space, trial: Trial, entering: bool, leaving: bool) -> Moves:
+def schema(space: Space, trial: Trial, entering: bool, leaving: bool) -> Moves:
     """The moves in the directions asked for."""
     terms = trial.terms
     joiners = space.may_enter(terms) if entering else space.owners[:0]
@@ -40,7 +40,7 @@ def survey(space: Space, trial: Trial, entering: bool, leaving: bool) -> Moves:
     for anchor in space.anchors:  # its move changes the other columns too
         for place in np.flatnonzero(moves.terms == anchor):
             after = space.solve(toggled(terms, anchor))
-            moves.ranks[place], moves.residuals[place] = after.rank, after.residual
+            moves.ranks[place], moves.residuals[place] = after.rank, after.resid_norm
     return moves
 
 
@@ -69,7 +69,7 @@ def _triangles(vectors: Array, target: Array) -> Array:
 
 def _additions(space: Space, trial: Trial, terms: Array) -> tuple[Array, Array]:
     """Regress the residual on what the model leaves of each term's columns."""
-    ranks, residuals = np.full(len(terms), trial.rank), np.full(len(terms), trial.residual)
+    ranks, residuals = np.full(len(terms), trial.rank), np.full(len(terms), trial.resid_norm)
     if not len(terms):
         return ranks, residuals
     columns, block = trial.columns, trial.matrix[:, len(trial.inside) : -1]
@@ -86,17 +86,19 @@ def _additions(space: Space, trial: Trial, terms: Array) -> tuple[Array, Array]:
                 matrix, kept, _ = echelon(triangles[one], width, floors[one] / EPS)
                 added[one], left[one] = len(kept), abs(matrix[-1, -1])
         ranks[group] += added
-        residuals[group] = np.where(added > 0, left * columns.unit, trial.residual)
+        residuals[group] = np.where(added > 0, left * columns.unit, trial.resid_norm)
     return ranks, residuals
 
 
 def _floors(trial: Trial, places: Array, pivots: Array) -> Array:
     """What rounding could leave of some of the other columns, by the rule of `solvers.rank`."""
     columns, own = trial.columns, trial.others[places]
-    noise, floors = ARITHMETIC * columns.lengths, EPS * columns.unshifted[own]
+    noise, floors = ARITHMETIC * columns.lengths, EPS * columns.uncentred_lengths[own]
     if (small := pivots < 1e-3).any():  # spare the clear cases this product
         weights = trial.inverse @ trial.matrix[: trial.rank, len(trial.inside) + places[small]]
-        floors[small] = np.maximum(floors[small], noise[trial.inside[trial.kept]] @ np.abs(weights))
+        floors[small] = np.maximum(
+            floors[small], noise[trial.inside[trial.independent]] @ np.abs(weights)
+        )
     return np.asarray(floors + noise[own])
 
 
@@ -113,9 +115,11 @@ def _removals(space: Space, trial: Trial, terms: Array) -> tuple[Array, Array]:
     root, null = trial.inverse, np.empty((count, 0))
     if trial.rank < count:
         root = np.zeros((count, trial.rank))
-        root[trial.kept] = trial.inverse
-        aliased = np.delete(np.arange(count), trial.kept)
-        null = null_vectors(trial.matrix[: trial.rank, :count], trial.kept, aliased, trial.inverse)
+        root[trial.independent] = trial.inverse
+        aliased = np.delete(np.arange(count), trial.independent)
+        null = null_vectors(
+            trial.matrix[: trial.rank, :count], trial.independent, aliased, trial.inverse
+        )
     tangled = np.asarray(null.any(axis=1))
     for group, places in _by_width(space, terms, trial.inside):
         free = ~tangled[places].any(axis=1)
@@ -127,4 +131,4 @@ def _removals(space: Space, trial: Trial, terms: Array) -> tuple[Array, Array]:
             estimable = root[own].T @ dependence(null[own].T)[2]
             ranks[term] -= estimable.shape[1]
             gains[term] = norm(triangularise(np.column_stack([estimable, effects]))[:-1, -1])
-    return ranks, np.hypot(trial.residual, gains * trial.columns.unit)
+    return ranks, np.hypot(trial.resid_norm, gains * trial.columns.unit)

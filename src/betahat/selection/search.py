@@ -14,7 +14,7 @@ import numpy as np
 from betahat.arrays import EPS, Array
 from betahat.selection import nodes
 from betahat.selection.hierarchy import with_prerequisites
-from betahat.selection.moves import begin, move, survey
+from betahat.selection.moves import begin, move, schema
 from betahat.selection.nodes import Nodes
 from betahat.selection.space import Space, Trial, toggled
 from betahat.solvers.householder import triangularise
@@ -45,10 +45,10 @@ def _strongest_first(space: Space, most: int) -> list[int]:
     Backward elimination ranks them best. Forward selection serves where that has nothing to go
     by, or where only small subsets are wanted.
     """
-    backward = bool(space.model.solution.residual) and 2 * most > len(space.terms)
+    backward = bool(space.model.solution.resid_norm) and 2 * most > len(space.terms)
     trial, order = begin(space, space.required | backward, not backward), []
     for _ in range(min(int((~space.required).sum()), _WORTH_RANKING)):
-        moves = survey(space, trial, entering=not backward, leaving=backward)
+        moves = schema(space, trial, entering=not backward, leaving=backward)
         way = -1 if backward else 1  # a tie favours the earlier term
         order.append(int(moves.terms[::way][moves.residuals[::way].argmin()]))
         trial = move(space, trial, order[-1], not backward)
@@ -91,8 +91,8 @@ class _Records:
 
     def try_out(self, terms: Array) -> None:
         size, trial = int(terms.sum()), self.space.solve(terms)
-        if trial.residual < self.residuals[size]:
-            self.best[size], self.residuals[size] = trial, trial.residual
+        if trial.resid_norm < self.residuals[size]:
+            self.best[size], self.residuals[size] = trial, trial.resid_norm
 
     def to_beat(self, unit: float) -> Array:
         """By size, the sum of squares that a set must be under. Two zeros close the list."""

@@ -1,4 +1,4 @@
-"""The models that some of a fit's terms make, measured on its factor alone.
+"""The models that some of a fit's terms make, measured on its R factor alone.
 
 A set of terms is a boolean mask over the layout's terms, the intercept included.
 """
@@ -18,23 +18,23 @@ from betahat.solvers.rank import echelon
 class Columns(NamedTuple):
     """The design's columns and then the response, each scaled to a length near 1.
 
-    ``unshifted`` are their lengths as the data were stored, on the same scale. ``unit`` is the
-    response's scale.
+    ``uncentred_lengths`` are their lengths as the data were stored, on the same scale. ``unit``
+    is the response's scale.
     """
 
     matrix: Array
     lengths: Array
-    unshifted: Array
+    uncentred_lengths: Array
     unit: float
 
 
 class Trial(NamedTuple):
     """One set of terms, solved.
 
-    ``inside`` are their columns, and ``kept`` the places among those that are not aliased.
+    ``inside`` are their columns, and ``independent`` the places among those that are not aliased.
     ``matrix`` has the inside columns, the ``others`` and the response, rotated so that the first
-    ``rank`` rows span the model. ``inverse`` inverts the kept columns in those rows.
-    ``residual`` is the root of the residual sum of squares in the data's units. It is zero if it
+    ``rank`` rows span the model. ``inverse`` inverts the independent columns in those rows.
+    ``resid_norm`` is the root of the residual sum of squares in the data's units. It is zero if it
     is no more than ``rounding``.
     """
 
@@ -43,33 +43,35 @@ class Trial(NamedTuple):
     inside: Array
     others: Array
     matrix: Array
-    kept: Array
+    independent: Array
     inverse: Array
-    residual: float
+    resid_norm: float
     rounding: float
 
     @property
     def rank(self) -> int:
-        return len(self.kept)
+        return len(self.independent)
 
 
 class Space:
     """``required`` marks the terms that every model holds.
 
-    A working column is shifted by other columns, so it stands for its term only beside those.
-    Mostly they belong to its prerequisites. The other terms that shift some column are
+    A working column is centred by other columns, so it stands for its term only beside those.
+    Mostly they belong to its prerequisites. The other terms that centre some column are
     ``anchors``, such as a in ``0 + a + x``. While one is out, those columns are taken unshifted.
     """
 
     def __init__(self, model: Model, keep: Any) -> None:
-        layout, factor = model.design.layout, model.factor
+        layout, r_factor = model.design.layout, model.r_factor
         self.model, self.terms = model, layout.terms
         self.needs = hierarchy.prerequisites(layout)
         self.required = hierarchy.with_prerequisites(self.needs, hierarchy.read_keep(layout, keep))
         self.widths = np.array([len(term.columns) for term in self.terms], dtype=np.intp)
         self.owners = np.repeat(np.arange(len(self.terms)), self.widths)
         self._leaning: dict[int, Array] = {}
-        for parent, loadings in zip(self.owners[factor.basis.parents], factor.basis.loadings):
+        for parent, loadings in zip(
+            self.owners[r_factor.centering.parents], r_factor.centering.loadings
+        ):
             assured = np.append(self.needs[self.owners, parent] | (self.owners == parent), False)
             if not self.required[parent] and (leaning := (loadings != 0) & ~assured).any():
                 self._leaning[int(parent)] = self._leaning.get(parent, False) | leaning
@@ -90,16 +92,16 @@ class Space:
         """The columns as they serve any model with the same anchors as this one."""
         absent = tuple(anchor for anchor in self.anchors if not terms[anchor])
         if absent not in self._columns:
-            factor = self.model.factor
-            matrix = factor.matrix[:, :-1]
+            r_factor = self.model.r_factor
+            matrix = r_factor.matrix[:, :-1]
             for anchor in absent:
-                matrix = np.where(self._leaning[anchor], factor.original, matrix)
+                matrix = np.where(self._leaning[anchor], r_factor.original, matrix)
             lengths = norms(matrix)
             scales = power_of_two(lengths)
             self._columns[absent] = Columns(
                 np.asfortranarray(matrix / scales),
                 lengths / scales,
-                factor.original_lengths / scales,
+                r_factor.original_lengths / scales,
                 float(scales[-1]),
             )
         return self._columns[absent]
@@ -113,14 +115,22 @@ class Space:
         others = inside[:0] if others is None else others
         order = np.concatenate([inside, others, [-1]])
         triangle = triangularise(columns.matrix[:, order], overwrite=True)
-        matrix, kept, inverse = echelon(triangle, len(inside), columns.unshifted[inside])
-        effects, rest = matrix[: len(kept), -1], matrix[len(kept) :, -1]
-        arithmetic = columns.lengths[-1] + columns.lengths[inside[kept]] @ np.abs(inverse @ effects)
-        rounding = float(EPS * (ROUNDINGS * arithmetic + columns.unshifted[-1])) * columns.unit
-        residual = float(np.sqrt(rest @ rest)) * columns.unit
-        if residual <= rounding or len(kept) >= self.model.totals.nobs:
-            residual = 0.0
-        return Trial(terms, columns, inside, others, matrix, kept, inverse, residual, rounding)
+        matrix, independent, inverse = echelon(
+            triangle, len(inside), columns.uncentred_lengths[inside]
+        )
+        effects, rest = matrix[: len(independent), -1], matrix[len(independent) :, -1]
+        arithmetic = columns.lengths[-1] + columns.lengths[inside[independent]] @ np.abs(
+            inverse @ effects
+        )
+        rounding = (
+            float(EPS * (ROUNDINGS * arithmetic + columns.uncentred_lengths[-1])) * columns.unit
+        )
+        resid_norm = float(np.sqrt(rest @ rest)) * columns.unit
+        if resid_norm <= rounding or len(independent) >= self.model.totals.nobs:
+            resid_norm = 0.0
+        return Trial(
+            terms, columns, inside, others, matrix, independent, inverse, resid_norm, rounding
+        )
 
 
 def toggled(terms: Array, term: int) -> Array:

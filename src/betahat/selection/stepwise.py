@@ -12,7 +12,7 @@ from betahat.errors import BetahatError, ModelError, require_choice
 from betahat.estimate.model import Model
 from betahat.selection import chosen
 from betahat.selection.measures import PERFECT, Measures
-from betahat.selection.moves import Moves, begin, move, survey
+from betahat.selection.moves import Moves, begin, move, schema
 from betahat.selection.space import Space, Trial, toggled
 
 _TIE = 1e-11
@@ -94,7 +94,7 @@ class _Walk:
     def step(self) -> bool:
         """Make the best move that the rule allows, if there is one."""
         before, self.barred = self.trial, False
-        moves = survey(self.space, before, self.entering, self.leaving)
+        moves = schema(self.space, before, self.entering, self.leaving)
         self.crowded = bool((moves.ranks >= self.nobs).any())
         for term in self._allowed(moves):
             terms = toggled(before.terms, term)
@@ -103,7 +103,7 @@ class _Walk:
                 continue
             # The new model's own rank and residual have the last word.
             after = move(self.space, before, term, self.entering)
-            if self._allowed(Moves(*(np.array([x]) for x in (term, after.rank, after.residual)))):
+            if self._allowed(Moves(*(np.array([x]) for x in (term, after.rank, after.resid_norm)))):
                 self.trial = after
                 self.visited.add(terms.tobytes())
                 action = "add" if terms[term] else "remove"
@@ -117,19 +117,19 @@ class _Walk:
         leaving, df = now.terms[terms], np.abs(ranks - now.rank)
         # A term that does nothing leaves first, under any rule. Of aliased ones, the last leaves.
         order = terms[leaving & ((df == 0) | (residuals == 0))][::-1].tolist()
-        if not now.residual:
+        if not now.resid_norm:
             return list(order)
         judged = (df > 0) & (ranks < self.nobs) & ~(leaving & (residuals == 0))
         if rule.criterion == "F":
-            out = partial_f(residuals, now.residual, df, self.nobs - now.rank)
-            into = partial_f(now.residual, residuals, df, self.nobs - ranks)
+            out = partial_f(residuals, now.resid_norm, df, self.nobs - now.rank)
+            into = partial_f(now.resid_norm, residuals, df, self.nobs - ranks)
             weak = judged & leaving & (out < rule.f_remove)
             order += _ranked(terms[::-1], out[::-1], weak[::-1])
             order += _ranked(terms, -into, judged & ~leaving & (into >= rule.f_enter))
         else:
             penalty = 2.0 if rule.criterion == "aic" else math.log(self.nobs)
             with np.errstate(divide="ignore"):
-                change = 2 * self.nobs * np.log(residuals / now.residual)
+                change = 2 * self.nobs * np.log(residuals / now.resid_norm)
             change += penalty * (ranks - now.rank)
             order += _ranked(terms, change, judged & (change < 0))
         return list(order)
@@ -137,7 +137,7 @@ class _Walk:
     def _row(self, action: str, term: str, before: Trial) -> dict[str, Any]:
         smaller, larger = (before, self.trial) if action == "add" else (self.trial, before)
         df = abs(larger.rank - smaller.rank)
-        statistic = partial_f(smaller.residual, larger.residual, df, self.nobs - larger.rank)
+        statistic = partial_f(smaller.resid_norm, larger.resid_norm, df, self.nobs - larger.rank)
         now = Measures(self.space.model, self.trial)
         return {
             "action": action,
@@ -149,7 +149,7 @@ class _Walk:
 
     def remarks(self) -> list[str]:
         """What kept terms from moving at the end, apart from the rule."""
-        if not self.trial.residual:
+        if not self.trial.resid_norm:
             return [PERFECT]
         remarks = []
         if self.barred:

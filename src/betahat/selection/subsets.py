@@ -58,7 +58,7 @@ def best_subsets(model: Model, max_terms: Any, keep: Any, progress: bool | None)
         f"Always kept: {listing(kept, 20, quote=False)}.": kept,
         "Size counts terms, however many coefficients each has.": space.widths.max() > 1,
         f"Cp is NaN: {_why_no_cp(model)}.": not model.sigma > 0,
-        PERFECT: not all(row.residual for row in rows),
+        PERFECT: not all(row.resid_norm for row in rows),
         "Adjusted R-squared is NaN where no residual degrees of freedom remain.": (
             rows[-1].df_resid <= 0
         ),

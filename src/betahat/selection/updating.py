@@ -42,9 +42,9 @@ def updated(space: Space, trial: Trial, term: int) -> Trial | None:
         inside=labels[order[:rank]],
         others=labels[order[rank:]],
         matrix=matrix[:, np.append(order, -1)],
-        kept=np.arange(rank),
+        independent=np.arange(rank),
         inverse=inverse[np.argsort(inside)],
-        residual=norm(matrix[rank:, -1]) * trial.columns.unit,
+        resid_norm=norm(matrix[rank:, -1]) * trial.columns.unit,
     )
     return result if _is_safe(result) else None
 
@@ -53,9 +53,9 @@ def _is_safe(trial: Trial) -> bool:
     columns = trial.columns
     return bool(
         trial.rank == len(trial.inside)
-        and trial.residual > max(_LEAST_RESIDUAL * columns.unit, 1e3 * trial.rounding)
+        and trial.resid_norm > max(_LEAST_RESIDUAL * columns.unit, 1e3 * trial.rounding)
         and norms(trial.inverse, axis=1).max(initial=0.0) < _MOST_INFLATION
-        and columns.unshifted[trial.inside].max(initial=0.0) < 1e10
+        and columns.uncentred_lengths[trial.inside].max(initial=0.0) < 1e10
     )
 
 

@@ -18,7 +18,7 @@ from betahat.threads import map_in_threads
 Blocks = Callable[[], Iterable[Array]]
 
 _SAFE_TRACE = 5e4
-_CELLS_WORTH_A_GRAM = 20_000
+_ENTRIES_WORTH_A_GRAM = 20_000
 
 
 def reduce_blocks(
@@ -28,7 +28,7 @@ def reduce_blocks(
 
     ``stripes`` are the same rows in parts that threads may read at once.
     """
-    if rows * width > _CELLS_WORTH_A_GRAM and rows > 2 * width:
+    if rows * width > _ENTRIES_WORTH_A_GRAM and rows > 2 * width:
         parts = map_in_threads(_gram, stripes) if stripes else [_gram(blocks)]
         with np.errstate(all="ignore"):
             triangle = safe_cholesky(reduce(np.add, parts))

@@ -17,7 +17,7 @@ from betahat.solvers.cholesky import gram, pivot_floors
 
 
 class Doolittle:
-    """The A rows over the roots of their pivots are the factor."""
+    """The A rows over the roots of their pivots are the R factor."""
 
     def factorize(self, blocks: Iterable[Array]) -> Array:
         a_rows, b_rows = eliminate(gram(blocks))

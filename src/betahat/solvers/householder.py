@@ -13,8 +13,8 @@ from scipy.linalg import lapack
 
 from betahat.arrays import Array
 
-_UNTHREADED_CELLS = 8192
-_MIDDLING_CELLS = 400_000
+_UNTHREADED_ENTRIES = 8192
+_MIDDLING_ENTRIES = 400_000
 
 
 class Householder:
@@ -36,10 +36,10 @@ def triangularise(matrix: Array, overwrite: bool = False) -> Array:
     """The square upper triangle with the same cross-products."""
     rows, width = matrix.shape
     triangle = np.zeros((width, width), order="F")
-    if 0 < matrix.size <= _UNTHREADED_CELLS and width <= 128:
+    if 0 < matrix.size <= _UNTHREADED_ENTRIES and width <= 128:
         packed = lapack.dgeqrf(matrix, overwrite_a=overwrite)[0]
         np.copyto(triangle[:rows], packed[:width], where=_upper(width)[:rows])
-    elif matrix.size > _MIDDLING_CELLS:
+    elif matrix.size > _MIDDLING_ENTRIES:
         packed = lapack.dgeqrt(min(rows, _panel(width)), matrix, overwrite_a=overwrite)[0]
         triangle[:rows] = np.triu(packed[:width])
     elif matrix.size:

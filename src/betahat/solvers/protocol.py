@@ -8,7 +8,7 @@ from betahat.arrays import Array
 
 @runtime_checkable
 class Solver(Protocol):
-    """A way to reduce the rows of a least-squares problem to a small factor.
+    """A way to reduce the rows of a least-squares problem to a small R factor.
 
     Only `factorize` is required. A solver may also have:
 
@@ -27,7 +27,7 @@ class Solver(Protocol):
         Parameters
         ----------
         blocks : iterable of ndarray
-            At least one float64 block, already weighted, shifted and scaled. All have the same
+            At least one float64 block, already weighted, centred and scaled. All have the same
             columns, which may be linearly dependent. Each is the solver's to keep or overwrite.
 
         Returns

@@ -17,29 +17,35 @@ _MOST_INHERITED = 1e-7
 
 
 def echelon(
-    triangle: Array, count: int, unshifted: Array | None = None, tolerance: float = ARITHMETIC
+    triangle: Array,
+    count: int,
+    uncentred_lengths: Array | None = None,
+    tolerance: float = ARITHMETIC,
 ) -> tuple[Array, Array, Array]:
     """Rotate a triangle so that, of its first ``count`` columns, only independent ones add a row.
 
-    ``unshifted`` are the columns' lengths as the data were stored, which set their rounding.
+    ``uncentred_lengths`` are those of the columns as stored, which set their rounding.
     Returns the rotated matrix, the independent columns, and the inverse of their triangle.
     """
     lengths = norms(triangle[:, :count])
-    stored, computed = EPS * (lengths if unshifted is None else unshifted), tolerance * lengths
+    stored, computed = (
+        EPS * (lengths if uncentred_lengths is None else uncentred_lengths),
+        tolerance * lengths,
+    )
     own = computed + stored
     # An exactly stored column far from zero must not make its neighbours look dependent.
     inherited = computed + np.minimum(stored, _MOST_INHERITED * lengths)
     while True:
         if (np.abs(triangle.diagonal()[:count]) > own).all():
-            matrix, kept = triangle, np.arange(count)
+            matrix, independent = triangle, np.arange(count)
             inverse = invert(triangle[:count, :count])
         else:
-            matrix, kept = _step_over_dependent(triangle, own)
-            inverse = invert(matrix[: len(kept), kept])
-        sound = inherited[kept].dot(np.abs(inverse)) < 1
+            matrix, independent = _step_over_dependent(triangle, own)
+            inverse = invert(matrix[: len(independent), independent])
+        sound = inherited[independent].dot(np.abs(inverse)) < 1
         if sound.all():
-            return matrix, kept, inverse
-        own[kept[sound.argmin()]] = np.inf
+            return matrix, independent, inverse
+        own[independent[sound.argmin()]] = np.inf
 
 
 def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, Array]:
@@ -50,15 +56,19 @@ def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, A
     """
     count = matrix.shape[1]
     scaled = matrix / nonzero(np.abs(matrix).max(axis=1, initial=0.0))[:, None]
-    rotated, kept, inverse = echelon(triangularise(scaled), count, tolerance=tolerance)
-    others = np.delete(np.arange(count), kept)
-    return kept, others, null_vectors(rotated[: len(kept)], kept, others, inverse)
+    rotated, independent, inverse = echelon(triangularise(scaled), count, tolerance=tolerance)
+    others = np.delete(np.arange(count), independent)
+    return (
+        independent,
+        others,
+        null_vectors(rotated[: len(independent)], independent, others, inverse),
+    )
 
 
-def null_vectors(columns: Array, kept: Array, aliased: Array, inverse: Array) -> Array:
+def null_vectors(columns: Array, independent: Array, aliased: Array, inverse: Array) -> Array:
     """For each aliased column of an echelon form, its zero combination with earlier ones."""
     lengths, null = norms(columns), np.zeros((columns.shape[1], len(aliased)))
-    null[kept] = -inverse @ columns[:, aliased]
+    null[independent] = -inverse @ columns[:, aliased]
     null[np.abs(null) * lengths[:, None] < 1e-10 * lengths[aliased]] = 0.0
     null[aliased] = np.eye(len(aliased))
     return null
@@ -66,9 +76,9 @@ def null_vectors(columns: Array, kept: Array, aliased: Array, inverse: Array) ->
 
 def _step_over_dependent(triangle: Array, floors: Array) -> tuple[Array, Array]:
     matrix = np.array(triangle, order="C")
-    kept: list[int] = []
+    independent: list[int] = []
     for j, floor in enumerate(floors):
-        top = len(kept)
+        top = len(independent)
         rest = matrix[top : j + 1, j]
         pivot, tail, tau = (
             lapack.dlarfg(len(rest), rest[0], rest[1:].copy())
@@ -78,15 +88,15 @@ def _step_over_dependent(triangle: Array, floors: Array) -> tuple[Array, Array]:
         rest[:] = 0.0
         if abs(pivot) > floor:
             rest[0] = pivot
-            kept.append(j)
+            independent.append(j)
             if tau:
                 reflector, later = np.append(1.0, tail), matrix[top : j + 1, j + 1 :]
                 later -= np.outer(tau * reflector, reflector @ later)
-    rank, count = len(kept), len(floors)
+    rank, count = len(independent), len(floors)
     result = np.zeros((rank + matrix.shape[1] - count, matrix.shape[1]), order="F")
     result[:rank] = matrix[:rank]
     result[rank:, count:] = triangularise(matrix[rank:, count:])
-    return result, np.array(kept, dtype=np.intp)
+    return result, np.array(independent, dtype=np.intp)
 
 
 def balancing(matrix: Array) -> tuple[Array, Array]:

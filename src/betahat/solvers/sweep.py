@@ -13,7 +13,7 @@ from betahat.solvers.cholesky import gram, pivot_floors
 
 
 class Sweep:
-    """Each pivot's row, as it stands when it is swept, is a row of the factor."""
+    """Each pivot's row, as it stands when it is swept, is a row of the R factor."""
 
     def factorize(self, blocks: Iterable[Array]) -> Array:
         products = gram(blocks)
@@ -32,9 +32,9 @@ def sweep(matrix: Array, pivot: int) -> None:
 
 
 def _sweep_columns(products: Array, count: int) -> tuple[Array, Array]:
-    """Sweep the first columns: the factor's rows, and the last column's coefficients on them."""
+    """Sweep the first columns: the R factor's rows, and the last column's coefficients on them."""
     floors, scales = pivot_floors(products), np.ones(len(products))
-    matrix, factor = products.copy(), np.zeros_like(products)
+    matrix, r_factor = products.copy(), np.zeros_like(products)
     for pivot in range(count):
         if pivot < 2:
             lengths = np.ones(len(matrix))
@@ -43,6 +43,6 @@ def _sweep_columns(products: Array, count: int) -> tuple[Array, Array]:
             scales *= lengths
         if matrix[pivot, pivot] * scales[pivot] ** 2 > floors[pivot]:
             row = matrix[pivot, pivot:] / np.sqrt(matrix[pivot, pivot])
-            factor[pivot, pivot:] = row * scales[pivot:]
+            r_factor[pivot, pivot:] = row * scales[pivot:]
             sweep(matrix, pivot)
-    return factor, matrix[:, -1] * scales[-1] / scales
+    return r_factor, matrix[:, -1] * scales[-1] / scales

@@ -11,7 +11,7 @@ from betahat.design.spec import Design, Layout, Subterm, Term, Variable
 from betahat.errors import FormulaError
 from betahat.formula import safety, transforms
 from betahat.formula.custom import Custom, transform_class
-from betahat.formula.recipe import Absent, Recipe, Step
+from betahat.formula.variable_spec import Absent, StatefulTransform, VariableSpec
 from betahat.storage.objects import pack, pack_all, unpack, unpack_all
 
 State = dict[str, Any]
@@ -46,7 +46,7 @@ def design_state(design: Design, whole: bool) -> State:
 
 def restore_design(state: State, reading: Reading) -> Design:
     variables = {name: _restore_variable(own, reading) for name, own in state["variables"].items()}
-    terms, shifted, start = [], set(), 0
+    terms, centred_subterms, start = [], set(), 0
     for term in state["terms"]:
         subterms = []
         for own in term["subterms"]:
@@ -65,7 +65,7 @@ def restore_design(state: State, reading: Reading) -> Design:
             )
             if own["coding"].shape != (len(own["product"]), np.prod(sizes)):
                 raise ValueError("a coding does not fit its levels")
-            shifted |= {start} if own["shifted"] else set()
+            centred_subterms |= {start} if own["shifted"] else set()
             start += len(own["product"])
         terms.append(Term(tuple(term["variables"]), tuple(subterms)))
     if start != len(state["names"]) or state["response"] not in variables:
@@ -77,7 +77,7 @@ def restore_design(state: State, reading: Reading) -> Design:
         tuple(state["offsets"]),
         variables,
         layout,
-        frozenset(shifted),
+        frozenset(centred_subterms),
         state["kinds"],
         state["dtypes"],
     )
@@ -90,117 +90,120 @@ def _subterm_state(subterm: Subterm, design: Design) -> State:
         "full": list(subterm.full),
         "product": subterm.product,
         "coding": subterm.coding,
-        "shifted": subterm.start in design.shifted,
+        "shifted": subterm.start in design.centred_subterms,
     }
 
 
 def _variable_state(variable: Variable, whole: bool) -> State:
     levels = variable.levels and list(variable.levels)
     return {
-        "recipe": recipe_state(variable.recipe if whole else without_rows(variable), whole),
+        "recipe": spec_state(variable.spec if whole else without_rows(variable), whole),
         "kind": variable.kind,
         "levels": levels and (pack(levels, whole) if whole else {"value": levels}),
         "width": variable.width,
         "centre": variable.centre,
-        "entangled": variable.entangled,
+        "entangled": variable.reads_other_rows,
     }
 
 
-def without_rows(variable: Variable) -> Recipe:
-    """The recipe without the caller's containers, if they may hold a value per row."""
+def without_rows(variable: Variable) -> VariableSpec:
+    """The spec without the caller's containers, if they may hold a value per row."""
 
-    def stripped(recipe: Recipe) -> Recipe:
+    def stripped(spec: VariableSpec) -> VariableSpec:
         values = {
             name: Absent if isinstance(value, Sized) and not isinstance(value, str) else value
-            for name, value in recipe.values.items()
+            for name, value in spec.values.items()
         }
-        steps = (replace(s, arguments=tuple(map(stripped, s.arguments))) for s in recipe.steps)
-        return replace(recipe, values=values, steps=tuple(steps))
+        stateful = (replace(s, arguments=tuple(map(stripped, s.arguments))) for s in spec.stateful)
+        return replace(spec, values=values, stateful=tuple(stateful))
 
-    return stripped(variable.recipe) if variable.entangled else variable.recipe
+    return stripped(variable.spec) if variable.reads_other_rows else variable.spec
 
 
 def _restore_variable(state: State, reading: Reading) -> Variable:
     levels = state["levels"] and tuple(unpack(state["levels"], reading.whole))
-    recipe = restore_recipe(state["recipe"], reading)
+    spec = restore_spec(state["recipe"], reading)
     return Variable(
-        recipe, state["kind"], levels, state["width"], state["centre"], state["entangled"]
+        spec, state["kind"], levels, state["width"], state["centre"], state["entangled"]
     )
 
 
-def recipe_state(recipe: Recipe, whole: bool) -> State:
+def spec_state(spec: VariableSpec, whole: bool) -> State:
     return {
-        "name": recipe.name,
-        "source": recipe.source,
-        "columns": list(recipe.columns),
-        "values": pack_all(recipe.values, whole),
-        "callables": pack_all(recipe.callables, whole),
-        "steps": [_step_state(step, whole) for step in recipe.steps],
-        "trusted": recipe.trusted,
-        "as_factor": recipe.as_factor,
+        "name": spec.name,
+        "source": spec.source,
+        "columns": list(spec.columns),
+        "values": pack_all(spec.values, whole),
+        "callables": pack_all(spec.callables, whole),
+        "steps": [_transform_state(transform, whole) for transform in spec.stateful],
+        "trusted": spec.trusted,
+        "as_factor": spec.as_factor,
     }
 
 
-def restore_recipe(state: State, reading: Reading) -> Recipe:
-    recipe = Recipe(
+def restore_spec(state: State, reading: Reading) -> VariableSpec:
+    spec = VariableSpec(
         state["name"],
         state["source"],
         tuple(state["columns"]),
         unpack_all(state["values"], reading.whole, reading.scope),
         unpack_all(state["callables"], reading.whole, reading.scope),
-        tuple(_restore_step(step, reading) for step in state["steps"]),
+        tuple(_restore_transform(transform, reading) for transform in state["steps"]),
         reading.trusted and state["trusted"],
         state["as_factor"],
     )
     if not reading.trusted:
-        _require_safe(recipe)
-    return recipe
+        _require_safe(spec)
+    return spec
 
 
-def _require_safe(recipe: Recipe) -> None:
-    found = recipe.expression
-    known = {*recipe.columns, *recipe.step_names}
-    known |= {name for name, value in recipe.values.items() if value is not Absent}
-    own = [*recipe.callables, *(step.function for step in recipe.steps if step.learner is not None)]
+def _require_safe(spec: VariableSpec) -> None:
+    found = spec.expression
+    known = {*spec.columns, *spec.transform_names}
+    known |= {name for name, value in spec.values.items() if value is not Absent}
+    own = [
+        *spec.callables,
+        *(transform.function for transform in spec.stateful if transform.learner is not None),
+    ]
     try:
         safety.require_safe(found)
         for name in [*own, *(name for name in found.names if name not in known)]:
             raise safety.refusal(f"{name!r}, which is not in the file")
     except FormulaError as error:
-        raise FormulaError(f"The saved model computes {recipe.source}. {error}") from None
+        raise FormulaError(f"The saved model computes {spec.source}. {error}") from None
 
 
-def _step_state(step: Step, whole: bool) -> State:
+def _transform_state(transform: StatefulTransform, whole: bool) -> State:
     state = {
-        "function": step.function,
-        "arguments": [recipe_state(r, whole) for r in step.arguments],
+        "function": transform.function,
+        "arguments": [spec_state(r, whole) for r in transform.arguments],
     }
-    custom = step.learner
+    custom = transform.learner
     if custom is Absent:
-        return state | {"custom": step.state}
+        return state | {"custom": transform.state}
     if not isinstance(custom, Custom):
-        return state | {"state": step.state}
-    parts = (custom.kind, list(custom.arguments), custom.keywords, vars(step.state))
+        return state | {"state": transform.state}
+    parts = (custom.kind, list(custom.arguments), custom.keywords, vars(transform.state))
     return state | {"custom": [pack(part, whole) for part in parts]}
 
 
-def _restore_step(state: State, reading: Reading) -> Step:
+def _restore_transform(state: State, reading: Reading) -> StatefulTransform:
     name, arguments = (
         state["function"],
-        tuple(restore_recipe(own, reading) for own in state["arguments"]),
+        tuple(restore_spec(own, reading) for own in state["arguments"]),
     )
     if "custom" not in state:
         sizes = (state["state"].get(key) or 0 for key in ("raw", "degree", "df"))
         if name not in transforms.BUILT_IN or max(sizes) > limits.BASIS_COLUMNS:
             raise ValueError(f"the transform {name!r} is not one that betahat writes")
-        return Step(name, arguments, None, state["state"])
+        return StatefulTransform(name, arguments, None, state["state"])
     in_scope = transform_class(reading.scope.get(name)) or Absent
     kind = unpack(state["custom"][0], reading.whole, in_scope)
     positional, keywords, attributes = (unpack(part, reading.whole) for part in state["custom"][1:])
     if not isinstance(kind, type) or any(
         part is Absent for part in (kind, positional, keywords, attributes)
     ):
-        return Step(name, arguments, Absent, state["custom"])
+        return StatefulTransform(name, arguments, Absent, state["custom"])
     instance: Any = object.__new__(kind)
     vars(instance).update(attributes)
-    return Step(name, arguments, Custom(kind, tuple(positional), keywords), instance)
+    return StatefulTransform(name, arguments, Custom(kind, tuple(positional), keywords), instance)

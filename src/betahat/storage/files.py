@@ -69,18 +69,22 @@ def _beyond_the_allow_list(model: Model) -> list[str]:
     return [
         name
         for name, variable in model.design.variables.items()
-        if not all(is_safe(recipe.expression) for recipe in variable.recipe.walk())
+        if not all(is_safe(spec.expression) for spec in variable.spec.walk())
     ]
 
 
 def _own_objects(model: Model) -> list[str]:
     names = []
     for variable in model.design.variables.values():
-        for recipe in without_rows(variable).walk():
+        for spec in without_rows(variable).walk():
             names += [
                 name
-                for name, value in {**recipe.values, **recipe.callables}.items()
+                for name, value in {**spec.values, **spec.callables}.items()
                 if not is_plain(value)
             ]
-            names += [step.function for step in recipe.steps if not isinstance(step.state, dict)]
+            names += [
+                transform.function
+                for transform in spec.stateful
+                if not isinstance(transform.state, dict)
+            ]
     return list(dict.fromkeys(names))

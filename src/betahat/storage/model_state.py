@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from betahat.design import shift
+from betahat.design import centering
 from betahat.errors import BetahatError, DataError
-from betahat.estimate.factor import Factor
 from betahat.estimate.model import Covariance, Model, ResidualSummary
+from betahat.estimate.r_factor import RFactor
 from betahat.estimate.reduction import Totals
 from betahat.estimate.solution import Restrictions, Solution, solve
 from betahat.storage import values
@@ -28,7 +28,7 @@ def model_state(model: Model, whole: bool) -> State:
         "version": VERSION,
         "written_by": __version__,
         "design": design_state(model.design, whole),
-        "factor": {"matrix": model.factor.matrix, "kept": model.factor.kept},
+        "factor": {"matrix": model.r_factor.matrix, "kept": model.r_factor.independent},
         "totals": {
             "nobs": totals.nobs,
             "n_dropped": totals.n_dropped,
@@ -39,7 +39,7 @@ def model_state(model: Model, whole: bool) -> State:
         "occupied": [
             {"factors": list(names), "cells": seen} for names, seen in model.occupied.items()
         ],
-        "typical": model.typical,
+        "typical": model.reference_values,
         "notes": list(model.notes),
         "fit": _fit_state(model, whole),
         "unrestricted": model.unrestricted and _fit_state(model.unrestricted, whole),
@@ -93,14 +93,14 @@ def _fit_state(model: Model, whole: bool) -> State:
     return {
         "working": solution.working,
         "params": solution.params,
-        "residual": solution.residual,
+        "residual": solution.resid_norm,
         "restrictions": held
         and {
             "matrix": held.matrix,
             "values": held.values,
             "labels": list(held.labels),
             "fixed": held.fixed,
-            "root": solution.root,
+            "root": solution.cov_root_working,
             "null": solution.null,
             "aliased": solution.aliased,
         },
@@ -108,7 +108,7 @@ def _fit_state(model: Model, whole: bool) -> State:
         and {
             "kind": covariance.kind,
             "label": covariance.label,
-            "half": covariance.half,
+            "half": covariance.meat_root,
             "df": covariance.df,
             "options": {
                 name: option_state(option) if whole or isinstance(option, str | int) else ""
@@ -123,15 +123,15 @@ def _fit_state(model: Model, whole: bool) -> State:
 
 def _restore(state: State, reading: Reading) -> Model:
     design = restore_design(state["design"], reading)
-    matrix, kept = state["factor"]["matrix"], state["factor"]["kept"]
-    if matrix.shape != (len(kept) + 2, design.width + 2) or not np.isfinite(matrix).all():
+    matrix, independent = state["factor"]["matrix"], state["factor"]["kept"]
+    if matrix.shape != (len(independent) + 2, design.width + 2) or not np.isfinite(matrix).all():
         raise ValueError("the factor does not fit the design")
     totals = Totals(**state["totals"])
-    if not isinstance(totals.nobs, int) or totals.nobs < max(len(kept), 1):
+    if not isinstance(totals.nobs, int) or totals.nobs < max(len(independent), 1):
         raise ValueError("the count of rows is impossible")
     model = Model(
         design,
-        solve(Factor(matrix, kept, shift.basis_of(design))),
+        solve(RFactor(matrix, independent, centering.centering_of(design))),
         totals,
         state["solver"],
         {tuple(own["factors"]): own["cells"] for own in state["occupied"]},
@@ -139,7 +139,7 @@ def _restore(state: State, reading: Reading) -> Model:
         if reading.whole and state["sample"]
         else None,
         notes=tuple(state["notes"]),
-        stored_typical=state["typical"],
+        stored_reference_values=state["typical"],
     )
     base = state["unrestricted"] and _with_fit(model, state["unrestricted"])
     return replace(_with_fit(model, state["fit"]), unrestricted=base)
@@ -155,22 +155,23 @@ def _with_fit(model: Model, state: State) -> Model:
     numbers = (state["working"], state["params"], float(state["residual"]))
     if not numbers[0].shape == numbers[1].shape == free.params.shape:
         raise ValueError("the coefficients do not fit the design")
-    solution = Solution(free.factor, *numbers, free.root, free.null, free.aliased)
+    solution = Solution(free.r_factor, *numbers, free.cov_root_working, free.null, free.aliased)
     if held:
         restrictions = Restrictions(
             held["matrix"], held["values"], tuple(held["labels"]), held["fixed"]
         )
         solution = Solution(
-            free.factor, *numbers, held["root"], held["null"], held["aliased"], restrictions
+            free.r_factor, *numbers, held["root"], held["null"], held["aliased"], restrictions
         )
-    if covariance:
-        covariance["options"] = {
-            name: restore_option(own) for name, own in covariance["options"].items()
-        }
     return replace(
         model,
         solution=solution,
-        covariance=covariance and Covariance(**covariance),
+        covariance=covariance and _restore_covariance(covariance),
         stored_residuals=residuals and ResidualSummary(**residuals),
         steps=state["steps"],
     )
+
+
+def _restore_covariance(state: State) -> Covariance:
+    options = {name: restore_option(own) for name, own in state["options"].items()}
+    return Covariance(state["kind"], state["label"], state["half"], state["df"], options)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
-from betahat.formula.recipe import Absent
+from betahat.formula.variable_spec import Absent
 from betahat.storage.values import is_plain
 
 

@@ -9,32 +9,36 @@ from betahat.data.columns import as_array
 from betahat.data.fingerprint import Fingerprint
 from betahat.data.frame import frame_of
 from betahat.data.sources import open_source
+from betahat.design.model_frame import RowOptions
 from betahat.design.rows import Rows
-from betahat.design.screen import RowChoice
-from betahat.estimate.sample import Chunked, ChunkReader, InMemory, Request
-from betahat.storage.design_state import Reading, State, recipe_state, restore_recipe
+from betahat.estimate.sample import Chunked, ChunkReader, FitOptions, InMemory
+from betahat.storage.design_state import Reading, State, restore_spec, spec_state
 from betahat.storage.objects import pack, pack_all, unpack, unpack_all
 from betahat.storage.values import is_plain
 
-_ROW_ARRAYS = ("kept", "size", "values", "offset", "weights", "counts", "whitener")
+# The saved key of each field of `Rows`.
+_ROW_FIELDS = {
+    "kept": "used_rows", "size": "size", "values": "values", "offset": "offset",
+    "weights": "weights", "counts": "freq_weights", "whitener": "whitener",
+}  # fmt: skip
 
 
 def sample_state(sample: InMemory | Chunked) -> State:
-    request = sample.request
+    fit_options = sample.fit_options
     state = {
-        "options": [option_state(option) for option in request.choice[:3]],
-        "missing": request.choice.missing,
-        "solver": pack(request.solver, True),
-        "trusted": request.trusted,
-        "all_factors": request.all_factors,
-        "sigma": request.sigma,
-        "progress": request.progress,
+        "options": [option_state(option) for option in fit_options.row_options.per_row.values()],
+        "missing": fit_options.row_options.missing,
+        "solver": pack(fit_options.solver, True),
+        "trusted": fit_options.trusted,
+        "all_factors": fit_options.all_factors,
+        "sigma": fit_options.sigma,
+        "progress": fit_options.progress,
         "scope": pack_all(sample.scope, True),
     }
     if isinstance(sample, Chunked):
         return state | {
             "source": pack(sample.source.data, True),
-            "recipes": {name: recipe_state(r, True) for name, r in sample.reader.recipes.items()},
+            "recipes": {name: spec_state(r, True) for name, r in sample.reader.specs.items()},
             "kinds": sample.reader.kinds,
             "checksums": sample.reader.checksums,
             "fingerprint": list(sample.fingerprint or ()),
@@ -44,14 +48,14 @@ def sample_state(sample: InMemory | Chunked) -> State:
         "names": list(frame.names),
         "columns": [_column_state(column) for column in frame.arrays()],
         "index": _index_state(frame.index),
-        "rows": {name: getattr(sample.rows, name) for name in _ROW_ARRAYS},
+        "rows": {key: getattr(sample.rows, name) for key, name in _ROW_FIELDS.items()},
     }
 
 
 def restore_sample(state: State, solver_name: str) -> InMemory | Chunked | None:
-    weights, counts, subset = map(restore_option, state["options"])
-    request = Request(
-        RowChoice(weights, counts, subset, state["missing"]),
+    weights, freq_weights, subset = map(restore_option, state["options"])
+    fit_options = FitOptions(
+        RowOptions(weights, freq_weights, subset, state["missing"]),
         unpack(state["solver"], True, solver_name),
         state["trusted"],
         state["all_factors"],
@@ -62,12 +66,12 @@ def restore_sample(state: State, solver_name: str) -> InMemory | Chunked | None:
     if "source" in state:
         data = unpack(state["source"], True, None)
         source = None if data is None else open_source(data)
-        recipes = {
-            n: restore_recipe(own, Reading(True, True, {})) for n, own in state["recipes"].items()
+        specs = {
+            n: restore_spec(own, Reading(True, True, {})) for n, own in state["recipes"].items()
         }
-        reader = ChunkReader(recipes, request.choice, state["kinds"], state["checksums"])
+        reader = ChunkReader(specs, fit_options.row_options, state["kinds"], state["checksums"])
         fingerprint = Fingerprint(*state["fingerprint"])
-        return None if source is None else Chunked(request, scope, source, reader, fingerprint)
+        return None if source is None else Chunked(fit_options, scope, source, reader, fingerprint)
     columns = [(name, _restore_column(own)) for name, own in zip(state["names"], state["columns"])]
     columns = [(name, column) for name, column in columns if column is not None]
     frame = frame_of(
@@ -75,7 +79,8 @@ def restore_sample(state: State, solver_name: str) -> InMemory | Chunked | None:
         [column for _, column in columns],
         _restore_index(state["index"]),
     )
-    return InMemory(request, scope, Rows(frame, **state["rows"]))
+    fields = {name: state["rows"][key] for key, name in _ROW_FIELDS.items()}
+    return InMemory(fit_options, scope, Rows(frame, **fields))
 
 
 def option_state(option: Any) -> Any:

@@ -1,29 +1,36 @@
-"""The small factor that stands for all the rows."""
+"""The small R factor that stands for all the rows."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from betahat.arrays import Array, norm, norms
-from betahat.design import shift
+from betahat.design import centering
 from betahat.design.spec import Design
 from betahat.lazy import lazy
-from betahat.solvers.basis import Basis
+from betahat.solvers.centering import Centering
 from betahat.solvers.householder import invert, triangularise
 from betahat.solvers.rank import echelon, null_vectors
 
 
 @dataclass(eq=False)
-class Factor:
-    """A matrix with the cross-products of the p working columns, the response and the constant.
+class RFactor:
+    """The R of a QR factorisation of the p working columns, the response and the constant.
 
-    Those are its p + 2 columns. It is in echelon form: the columns ``kept`` are an upper triangle
-    in the first ``rank`` rows, and each aliased column is exactly a combination of earlier ones.
+    It is in echelon form: the independent columns are an upper triangle in the first ``rank``
+    rows, and each aliased column is exactly a combination of earlier ones.
+
+    Attributes
+    ----------
+    matrix : ndarray, (rank + 2, p + 2)
+    independent : ndarray of int, (rank,)
+    centering : Centering
+        From the user's columns to the working ones.
     """
 
     matrix: Array
-    kept: Array
-    basis: Basis
+    independent: Array
+    centering: Centering
 
     @property
     def width(self) -> int:
@@ -31,7 +38,7 @@ class Factor:
 
     @property
     def rank(self) -> int:
-        return len(self.kept)
+        return len(self.independent)
 
     @property
     def columns(self) -> Array:
@@ -40,7 +47,7 @@ class Factor:
 
     @property
     def response(self) -> Array:
-        """The working response: its effects on the kept columns, then its residual."""
+        """The working response: its effects on the independent columns, then its residual."""
         return self.matrix[:, -2]
 
     @property
@@ -50,18 +57,20 @@ class Factor:
     @lazy
     def aliased(self) -> Array:
         return (
-            np.delete(np.arange(self.width), self.kept) if self.rank < self.width else self.kept[:0]
+            np.delete(np.arange(self.width), self.independent)
+            if self.rank < self.width
+            else self.independent[:0]
         )
 
     @lazy
     def inverse(self) -> Array:
-        """The inverse of the kept columns' triangle."""
+        """The inverse of the independent columns' triangle."""
         return invert(self.triangle)
 
     @lazy
     def original(self) -> Array:
-        """The columns and the response as the user means them, without their shifts."""
-        return self.basis.inverse.after(self.matrix[:, :-1])
+        """The columns and the response as the user means them, without their centring."""
+        return self.centering.inverse.after(self.matrix[:, :-1])
 
     @lazy
     def lengths(self) -> Array:
@@ -79,18 +88,18 @@ class Factor:
 
     @lazy
     def triangle(self) -> Array:
-        """The kept columns."""
-        return self.columns if self.rank == self.width else self.columns[:, self.kept]
+        """The independent columns."""
+        return self.columns if self.rank == self.width else self.columns[:, self.independent]
 
     @lazy
     def null(self) -> Array:
         """For each aliased column, working coefficients whose fitted values are all zero."""
-        return null_vectors(self.columns, self.kept, self.aliased, self.inverse)
+        return null_vectors(self.columns, self.independent, self.aliased, self.inverse)
 
     @property
     def inflations(self) -> Array:
-        """What collinearity multiplies the standard error of each kept working coefficient by."""
-        return np.asarray(norms(self.inverse, axis=1) * self.lengths[self.kept])
+        """What collinearity multiplies each independent working coefficient's error by."""
+        return np.asarray(norms(self.inverse, axis=1) * self.lengths[self.independent])
 
     @property
     def inflation(self) -> float:
@@ -105,24 +114,26 @@ class Factor:
         return not outside.any() or norm(outside) <= 1e-12 * norm(self.ones)
 
     def centred(self, columns: Array) -> Array:
-        """Columns of this factor less their weighted means."""
+        """Columns of this R factor less their weighted means."""
         unit = self.ones / norm(self.ones)
         return np.asarray(columns - np.multiply.outer(unit, unit @ columns))
 
-    def select(self, columns: Array, basis: Basis) -> "Factor":
-        """The factor of some of the columns, shifted by ``basis`` in place of this one's."""
+    def select(self, columns: Array, centering: Centering) -> "RFactor":
+        """The R factor of some of the columns, centred by ``centering`` in place of this one's."""
         chosen = np.append(columns, self.width)
-        parents = np.union1d(self.basis.parents, chosen[basis.parents])
+        parents = np.union1d(self.centering.parents, chosen[centering.parents])
         change = np.zeros((len(parents), len(chosen)))
-        change[np.searchsorted(parents, chosen[basis.parents])] = basis.loadings
-        change[np.searchsorted(parents, self.basis.parents)] -= self.basis.loadings[:, chosen]
+        change[np.searchsorted(parents, chosen[centering.parents])] = centering.loadings
+        change[np.searchsorted(parents, self.centering.parents)] -= self.centering.loadings[
+            :, chosen
+        ]
         moved = self.matrix[:, chosen] + self.original[:, parents] @ change
-        return decide_rank(triangularise(np.column_stack([moved, self.ones])), basis)
+        return decide_rank(triangularise(np.column_stack([moved, self.ones])), centering)
 
 
 def with_constant(design: Design, triangle: Array) -> Array:
     """A design's triangle, with the constant as its last column if it is not that already."""
-    found = shift.constant(design.layout)
+    found = centering.constant(design.layout)
     if found is None:
         return triangle
     matrix = np.zeros((len(triangle) + 1,) * 2, order="F")
@@ -131,12 +142,12 @@ def with_constant(design: Design, triangle: Array) -> Array:
     return matrix
 
 
-def decide_rank(triangle: Array, basis: Basis) -> Factor:
-    """The factor of a triangle whose columns end with the response and the constant."""
+def decide_rank(triangle: Array, centering: Centering) -> RFactor:
+    """The R factor of a triangle whose columns end with the response and the constant."""
     width = len(triangle) - 2
-    factor = Factor(triangle, np.arange(width), basis)
-    matrix, kept, inverse = echelon(triangle, width, factor.original_lengths[:-1])
-    if len(kept) < width:
-        factor = Factor(matrix, kept, basis)
-    factor.inverse = inverse
-    return factor
+    r_factor = RFactor(triangle, np.arange(width), centering)
+    matrix, independent, inverse = echelon(triangle, width, r_factor.original_lengths[:-1])
+    if len(independent) < width:
+        r_factor = RFactor(matrix, independent, centering)
+    r_factor.inverse = inverse
+    return r_factor

@@ -8,13 +8,13 @@ import pandas as pd
 from betahat.errors import BetahatError, ModelError, listing
 from betahat.estimate.model import Model
 from betahat.estimate.update import update
-from betahat.face.anova import AnovaMethods
-from betahat.face.diagnostics import DiagnosticMethods
-from betahat.face.ridge import Ridge
-from betahat.face.selection import SelectionMethods
 from betahat.inference import hypotheses, restrict, robust
 from betahat.inference.equations import read_equations
 from betahat.report.table import Table
+from betahat.results.anova import AnovaMethods
+from betahat.results.diagnostics import DiagnosticMethods
+from betahat.results.ridge import Ridge
+from betahat.results.selection import SelectionMethods
 from betahat.storage import files
 from betahat.storage.pickling import reduce_model
 

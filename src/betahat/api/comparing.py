@@ -7,16 +7,16 @@ import pandas as pd
 
 from betahat.anova import groups, nested, tables
 from betahat.anova.pairwise import Pairwise
-from betahat.calls.fitting import request_from
+from betahat.api.fitting import fit_options_from
 from betahat.errors import BetahatError
 from betahat.estimate.fitting import fit_quietly
 from betahat.estimate.model import Model
 from betahat.estimate.prepare import CallerScope
-from betahat.face.fit import Fit, model_of
 from betahat.inference import robust as sandwich
 from betahat.inference import side_by_side
 from betahat.inference.hypotheses import FTest
 from betahat.report.table import Table
+from betahat.results.fit import Fit, model_of
 
 
 def compare(*fits: Fit) -> Table:
@@ -92,8 +92,8 @@ def model_table(fits: Sequence[Fit] | Mapping[str, Fit], *, digits: int = 3) -> 
 
 
 def _groups(function: str, formula: str, data: Any, options: dict[str, Any]) -> Model:
-    request = request_from(function, options, ("weights", "solver"), all_factors=True)
-    return fit_quietly(formula, data, request, CallerScope())
+    fit_options = fit_options_from(function, options, ("weights", "solver"), all_factors=True)
+    return fit_quietly(formula, data, fit_options, CallerScope())
 
 
 def welch_anova(formula: str, data: Any, **options: Any) -> FTest:

@@ -1,4 +1,4 @@
-"""The shift between the columns as the user means them and as they are solved.
+"""The map between the columns as the user means them and as they are solved.
 
 The working columns are Z = X B, where X holds the design's columns and then the responses, and
 B is the identity but for a few rows, the parents. Usually the one parent is the intercept, and B
@@ -16,20 +16,20 @@ from betahat.solvers.doubled import two_product
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class Centering:
     """B is the identity plus ``loadings`` in the rows ``parents``."""
 
     parents: Array
     loadings: Array
 
     @lazy
-    def inverse(self) -> "Basis":
-        # A parent's own shift involves fewer variables, so this series ends.
+    def inverse(self) -> "Centering":
+        # A parent's own centring involves fewer variables, so this series ends.
         among, total = self.loadings.take(self.parents, axis=1), -self.loadings
         term = total
         while np.count_nonzero(among) and (term := -among @ term).any():
             total = total + term
-        return Basis(self.parents, total)
+        return Centering(self.parents, total)
 
     def times(self, vectors: Array) -> Array:
         """B v. Rows that ``vectors`` lacks at the end count as zero."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from betahat.face.fit import Fit, model_of
-from betahat.face.subsets import SubsetsTable
+from betahat.results.fit import Fit, model_of
+from betahat.results.subsets import SubsetsTable
 from betahat.selection import stepwise as stepping
 from betahat.selection import subsets
 

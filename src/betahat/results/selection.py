@@ -1,8 +1,8 @@
 """The part of `Fit` that reports how its terms were chosen."""
 
 from betahat.errors import ModelError
-from betahat.face.estimates import Estimates
 from betahat.report.table import Table
+from betahat.results.estimates import Estimates
 from betahat.selection.steps import steps_table
 
 

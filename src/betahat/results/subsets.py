@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from betahat.face.fit import Fit, model_of
 from betahat.plots.selection import cp_plot
 from betahat.report import numbers
 from betahat.report.document import Line
 from betahat.report.table import Look, Table, notes
+from betahat.results.fit import Fit, model_of
 from betahat.selection.chosen import chosen_model
 from betahat.selection.subsets import BestSubsets, best_row
 

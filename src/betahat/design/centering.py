@@ -13,7 +13,7 @@ import numpy as np
 
 from betahat.arrays import Array
 from betahat.design.spec import Design, Layout, Subterm, Variable, cell_codes
-from betahat.solvers.basis import Basis
+from betahat.solvers.centering import Centering
 
 Combination = tuple[Array, Array]
 
@@ -36,7 +36,7 @@ def constant(layout: Layout) -> Combination | None:
 def choose(
     layout: Layout, variables: Mapping[str, Variable], spreads: Mapping[str, float]
 ) -> frozenset[int]:
-    """The first columns of the subterms to shift."""
+    """The first columns of the subterms to centre."""
     ones = constant(layout)
     last_parent = math.inf if ones is None else int(ones[0][-1])
     chosen = []
@@ -44,7 +44,7 @@ def choose(
         free = part.plain and last_parent < part.start
         if free or (
             any(_is_far(variables[n], spreads[n], part) for n in part.numerics)
-            and can_shift(layout, part)
+            and can_centre(layout, part)
         ):
             chosen.append(part.start)
     return frozenset(chosen)
@@ -57,7 +57,7 @@ def _is_far(variable: Variable, spread: float, part: Subterm) -> bool:
     return bool(size > (1e6 if part.plain and not spread else _FAR_FROM_ZERO * spread))
 
 
-def can_shift(layout: Layout, part: Subterm) -> bool:
+def can_centre(layout: Layout, part: Subterm) -> bool:
     return constant(layout) is not None if part.plain else _parents(layout, part) is not None
 
 
@@ -69,18 +69,18 @@ def plain_centres(design: Design) -> Array:
     """What is subtracted from each main-effect column and each response; zero for the rest."""
     centres = np.zeros(design.width + len(design.responses))
     for part in design.layout.subterms:
-        if part.plain and part.start in design.shifted:
+        if part.plain and part.start in design.centred_subterms:
             centres[part.columns] = design.variables[part.numerics[0]].centre
     centres[design.width :] = [response_centre(design, name) for name in design.responses]
     return centres
 
 
-def basis_of(design: Design) -> Basis:
+def centering_of(design: Design) -> Centering:
     layout, centres = design.layout, plain_centres(design)
     ones = constant(layout) or (np.empty(0, dtype=np.intp), np.empty((0, 1)))
-    products = [p for p in layout.subterms if not p.plain and p.start in design.shifted]
+    products = [p for p in layout.subterms if not p.plain and p.start in design.centred_subterms]
     if not products:
-        return Basis(ones[0], -ones[1] * centres)
+        return Centering(ones[0], -ones[1] * centres)
     entries = [(ones[0], slice(None), -ones[1] * centres)]
     for part in products:
         for taken, (columns, weights) in _parents(layout, part) or []:
@@ -90,7 +90,7 @@ def basis_of(design: Design) -> Basis:
     loadings = np.zeros((len(parents), len(centres)))
     for columns, span, values in entries:
         loadings[np.searchsorted(parents, columns), span] += values
-    return Basis(parents, loadings)
+    return Centering(parents, loadings)
 
 
 def _parents(layout: Layout, part: Subterm) -> list[tuple[tuple[str, ...], Combination]] | None:

@@ -1,4 +1,4 @@
-"""What the rows say of each variable, and the design that follows. Surveys of chunks merge."""
+"""What the rows say of each variable, and the design that follows. Schemas of chunks merge."""
 
 import math
 from collections import Counter
@@ -17,15 +17,15 @@ from betahat.data.columns import (
     present_levels,
     sorted_levels,
 )
-from betahat.design import shift
+from betahat.design import centering
 from betahat.design.coding import Outline, lay_out
 from betahat.design.dtypes import Dtypes, note_dtypes
-from betahat.design.screen import Screened
+from betahat.design.model_frame import ModelFrame
 from betahat.design.spec import Design, Variable
 from betahat.errors import DataError, LimitError, listing, warn
-from betahat.formula.evaluate import explained, step_data
+from betahat.formula.evaluate import explained, transform_data
 from betahat.formula.parse import Formula
-from betahat.formula.recipe import Recipe, Step
+from betahat.formula.variable_spec import StatefulTransform, VariableSpec
 
 _SAMPLED = 15
 
@@ -47,29 +47,32 @@ class Labelled(NamedTuple):
 
 
 @dataclass
-class Survey:
+class Schema:
     shapes: dict[str, Numeric | Labelled]
     kinds: dict[str, str]
     dtypes: Dtypes
-    entangled: set[str]
+    reads_other_rows: set[str]
 
-    def merge(self, other: "Survey") -> "Survey":
+    def merge(self, other: "Schema") -> "Schema":
         shapes = other.shapes | self.shapes
         for name, later in other.shapes.items():
             earlier = shapes[name]
             if isinstance(earlier, Labelled) and isinstance(later, Labelled):
                 shapes[name] = _merge_levels(name, earlier, later)
-        return Survey(
-            shapes, other.kinds | self.kinds, self.dtypes, self.entangled | other.entangled
+        return Schema(
+            shapes,
+            other.kinds | self.kinds,
+            self.dtypes,
+            self.reads_other_rows | other.reads_other_rows,
         )
 
 
-def take_survey(
-    numeric: tuple[str, ...], recipes: Mapping[str, Recipe], screened: Screened
-) -> Survey:
+def infer_schema(
+    numeric: tuple[str, ...], specs: Mapping[str, VariableSpec], model_frame: ModelFrame
+) -> Schema:
     """``numeric`` names the variables that must be numbers: the responses and offsets."""
     shapes: dict[str, Numeric | Labelled] = {}
-    for name, column in screened.columns.items():
+    for name, column in model_frame.columns.items():
         if name in numeric:
             shapes[name] = _numeric(column.kind, require_numbers(name, column))
         elif column.levels is None:
@@ -79,12 +82,14 @@ def take_survey(
             shapes[name] = Labelled(column.kind, present_levels(column), declared, column.coding)
             _require_few_levels(name, shapes[name][1])
     kinds = {
-        source: screened.frame.column(source).kind
-        for recipe in recipes.values()
-        if not (recipe.as_factor and recipe.column)
-        for source in recipe.all_columns()
+        source: model_frame.frame.column(source).kind
+        for spec in specs.values()
+        if not (spec.as_factor and spec.column)
+        for source in spec.all_columns()
     }
-    return Survey(shapes, kinds, note_dtypes(recipes, kinds, screened.frame), screened.entangled)
+    return Schema(
+        shapes, kinds, note_dtypes(specs, kinds, model_frame.frame), model_frame.reads_other_rows
+    )
 
 
 def require_numbers(name: str, column: Column) -> Array:
@@ -103,60 +108,60 @@ def require_numbers(name: str, column: Column) -> Array:
     return values
 
 
-def unlearnt_steps(recipes: Mapping[str, Recipe]) -> list[Step]:
-    """The steps that have no state yet, though those that they depend on have."""
+def unlearnt_transforms(specs: Mapping[str, VariableSpec]) -> list[StatefulTransform]:
+    """The stateful transforms that have no state yet, though those that they depend on have."""
     return [
-        step
-        for recipe in recipes.values()
-        if recipe.steps
-        for part in recipe.walk()
-        for step in part.steps
-        if step.state is None
-        and all(inner.state is not None for data in step.arguments for inner in data.steps)
+        transform
+        for spec in specs.values()
+        if spec.stateful
+        for part in spec.walk()
+        for transform in part.stateful
+        if transform.state is None
+        and all(inner.state is not None for data in transform.arguments for inner in data.stateful)
     ]
 
 
-def summarise_step(step: Step, screened: Screened) -> Any:
-    data = step_data(step, screened.frame, screened.kept)
-    with explained(step.arguments[0].name):
-        return step.learner.summarise(data, screened.counts)
+def summarise_transform(transform: StatefulTransform, model_frame: ModelFrame) -> Any:
+    data = transform_data(transform, model_frame.frame, model_frame.used_rows)
+    with explained(transform.arguments[0].name):
+        return transform.learner.summarise(data, model_frame.freq_weights)
 
 
-def learn_step(step: Step, summary: Any) -> None:
-    with explained(step.arguments[0].name):
-        step.state = step.learner.learn(summary)
+def learn_transform(transform: StatefulTransform, summary: Any) -> None:
+    with explained(transform.arguments[0].name):
+        transform.state = transform.learner.learn(summary)
 
 
-def build_design(formula: Formula, recipes: Mapping[str, Recipe], survey: Survey) -> Design:
+def build_design(formula: Formula, specs: Mapping[str, VariableSpec], schema: Schema) -> Design:
     variables, outlines, spreads = {}, [], {}
-    for name, recipe in recipes.items():
-        shape, entangled = survey.shapes[name], name in survey.entangled
+    for name, spec in specs.items():
+        shape, reads_other_rows = schema.shapes[name], name in schema.reads_other_rows
         if isinstance(shape, Numeric):
             variables[name] = Variable(
-                recipe, shape.kind, None, shape.width, shape.centre, entangled
+                spec, shape.kind, None, shape.width, shape.centre, reads_other_rows
             )
             outlines.append(Outline(name, shape.width, None, None))
             spreads[name] = shape.spread
         else:
             levels = _levels(name, shape)
-            variables[name] = Variable(recipe, shape.kind, levels, entangled=entangled)
+            variables[name] = Variable(spec, shape.kind, levels, reads_other_rows=reads_other_rows)
             outlines.append(Outline(name, 1, levels, shape.coding and shape.coding.contrast))
     layout = lay_out(formula.terms, tuple(outlines))
-    shifted = shift.choose(layout, variables, spreads)
+    centred_subterms = centering.choose(layout, variables, spreads)
     return Design(
         formula.text,
         formula.responses,
         formula.offsets,
         variables,
         layout,
-        shifted,
-        survey.kinds,
-        survey.dtypes,
+        centred_subterms,
+        schema.kinds,
+        schema.dtypes,
     )
 
 
-def warn_of_labels(survey: Survey) -> None:
-    for name, shape in survey.shapes.items():
+def warn_of_labels(schema: Schema) -> None:
+    for name, shape in schema.shapes.items():
         if isinstance(shape, Labelled):
             if (
                 shape.kind == "text"

@@ -2,16 +2,13 @@
 
 from typing import Any
 
-from betahat.design.screen import RowChoice
+from betahat.design.model_frame import RowOptions
 from betahat.errors import DataError
 from betahat.estimate.fitting import fit_model, fit_models
 from betahat.estimate.prepare import CallerScope
-from betahat.estimate.sample import Request
-from betahat.face.fit import Fit
-from betahat.face.ridge import Ridge
+from betahat.estimate.sample import FitOptions
+from betahat.results.fit import Fit
 from betahat.solvers.protocol import Solver
-from betahat.storage import files
-from betahat.storage.pickling import unpickle_model
 
 
 def ols(
@@ -62,15 +59,15 @@ def ols(
     >>> fit.params.round(4).to_dict()
     {'Intercept': 36.4286, 'claims': 0.0589}
     """
-    request = Request(
-        RowChoice(weights, freq_weights, subset, missing), solver, trusted, progress=progress
+    fit_options = FitOptions(
+        RowOptions(weights, freq_weights, subset, missing), solver, trusted, progress=progress
     )
-    return Fit(fit_model(formula, data, request, CallerScope()))
+    return Fit(fit_model(formula, data, fit_options, CallerScope()))
 
 
-def request_from(
+def fit_options_from(
     function: str, options: dict[str, Any], without: tuple[str, ...] = (), **fixed: Any
-) -> Request:
+) -> FitOptions:
     """The request for keyword options that are those of `ols`."""
     known = {
         name: value for name, value in (ols.__kwdefaults__ or {}).items() if name not in without
@@ -79,12 +76,12 @@ def request_from(
         raise TypeError(
             f"{function}() got an unexpected keyword argument {name!r}; it takes {', '.join(known)}"
         )
-    choice = RowChoice(
-        **{name: value for name, value in options.items() if name in RowChoice._fields}
+    row_options = RowOptions(
+        **{name: value for name, value in options.items() if name in RowOptions._fields}
     )
-    return Request(
-        choice,
-        **{name: value for name, value in options.items() if name not in RowChoice._fields},
+    return FitOptions(
+        row_options,
+        **{name: value for name, value in options.items() if name not in RowOptions._fields},
         **fixed,
     )
 
@@ -110,7 +107,7 @@ def aov(formula: str, data: Any, **options: Any) -> Fit:
     [1, 2, 2, 54]
     """
     return Fit(
-        fit_model(formula, data, request_from("aov", options, all_factors=True), CallerScope())
+        fit_model(formula, data, fit_options_from("aov", options, all_factors=True), CallerScope())
     )
 
 
@@ -133,8 +130,10 @@ def gls(formula: str, data: Any, sigma: Any, **options: Any) -> Fit:
     """
     if sigma is None:
         raise DataError("sigma is None. Give the errors' covariance, or use bh.ols.")
-    request = request_from("gls", options, ("weights", "freq_weights", "progress"), sigma=sigma)
-    return Fit(fit_model(formula, data, request, CallerScope()))
+    fit_options = fit_options_from(
+        "gls", options, ("weights", "freq_weights", "progress"), sigma=sigma
+    )
+    return Fit(fit_model(formula, data, fit_options, CallerScope()))
 
 
 def ols_many(formula: str, data: Any, **options: Any) -> dict[str, Fit]:
@@ -152,32 +151,5 @@ def ols_many(formula: str, data: Any, **options: Any) -> dict[str, Fit]:
     dict of Fit
         By response.
     """
-    models = fit_models(formula, data, request_from("ols_many", options), CallerScope())
+    models = fit_models(formula, data, fit_options_from("ols_many", options), CallerScope())
     return {name: Fit(model) for name, model in models.items()}
-
-
-def load(path: files.PathLike, trusted: bool = False) -> Fit:
-    """Open a model that `Fit.save` wrote.
-
-    Parameters
-    ----------
-    path : str or path
-    trusted : bool
-        True lets the file's formula run any Python code, and lets it find your own functions by
-        name where `load` is called.
-
-    Returns
-    -------
-    Fit
-        Without its rows: what needs them says so.
-    """
-    return Fit(files.load(path, trusted, CallerScope()))
-
-
-def _unpickle(state: dict[str, Any]) -> Fit | Ridge:
-    """Pickles name this function as ``betahat._unpickle``, so that name must stay."""
-    model = unpickle_model(state)
-    return Ridge(model, state["ridge"]) if "ridge" in state else Fit(model)
-
-
-_unpickle.__module__ = "betahat"

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from betahat.anova import groups, means, pairwise, tables
-from betahat.face.estimates import Estimates
 from betahat.report.table import Table
+from betahat.results.estimates import Estimates
 
 
 class AnovaMethods(Estimates):

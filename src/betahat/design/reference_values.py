@@ -31,20 +31,20 @@ def take_means(design: Design, rows: Rows) -> Means:
     sources = {
         source
         for variable in numeric.values()
-        if variable.recipe.column is None
-        for source in variable.recipe.all_columns()
+        if variable.spec.column is None
+        for source in variable.spec.all_columns()
         if design.kinds.get(source) in ("number", "date", "duration")
     }
     return Means(
-        {name: Moments.of(rows.values[name], rows.counts) for name in numeric},
+        {name: Moments.of(rows.values[name], rows.freq_weights) for name in numeric},
         {
-            name: Moments.of(rows.pick(rows.frame.column(name).values), rows.counts)
+            name: Moments.of(rows.pick(rows.frame.column(name).values), rows.freq_weights)
             for name in sources
         },
     )
 
 
-def typical_values(design: Design, means: Means) -> dict[str, Array]:
+def find_reference_values(design: Design, means: Means) -> dict[str, Array]:
     """As in emmeans, log(x) stands at the log of x's mean.
 
     A variable that cannot be computed from one row of means stands at its own mean.
@@ -54,10 +54,10 @@ def typical_values(design: Design, means: Means) -> dict[str, Array]:
     values = {}
     for name, moments in means.variables.items():
         variable, values[name] = design.variables[name], moments.mean
-        sources = variable.recipe.all_columns()
-        if sources and not variable.entangled and all(source in frame for source in sources):
+        sources = variable.spec.all_columns()
+        if sources and not variable.reads_other_rows and all(source in frame for source in sources):
             with suppress(BetahatError):
-                value = evaluate(variable.recipe, frame).values.ravel()
+                value = evaluate(variable.spec, frame).values.ravel()
                 if value.shape == moments.mean.shape and np.isfinite(value).all():
                     values[name] = value
     return values

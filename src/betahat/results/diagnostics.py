@@ -7,9 +7,9 @@ import pandas as pd
 
 from betahat.diagnostics import check, collinearity, correlation, deletion
 from betahat.diagnostics.influence import Influence
-from betahat.face.estimates import Estimates
 from betahat.plots import kinds
 from betahat.report.table import Table
+from betahat.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,4 +1,4 @@
-"""A variable's recipe: its expression with every name settled, ready for any rows."""
+"""A variable's spec: its expression with every name settled, ready for any rows."""
 
 import builtins
 import math
@@ -12,7 +12,7 @@ from betahat.formula.expression import Expression, analyse
 from betahat.lazy import lazy
 
 
-def step_name(place: int) -> str:
+def transform_name(place: int) -> str:
     return f"<result of step {place}>"
 
 
@@ -21,23 +21,23 @@ class Absent:
 
 
 @dataclass(eq=False)
-class Step:
+class StatefulTransform:
     """A transform's call. ``learner`` gives way to ``state`` when the data have been seen.
 
     For a user's own stateful transform ``learner`` is a `Custom`, and stays.
     """
 
     function: str
-    arguments: tuple["Recipe", ...]
+    arguments: tuple["VariableSpec", ...]
     learner: Any
     state: Any = None
 
 
 @dataclass(eq=False)
-class Recipe:
-    """``source`` reads ``columns``, the caller's ``values`` and ``callables``, and ``steps``.
+class VariableSpec:
+    """``source`` reads ``columns``, the caller's ``values`` and ``callables``, and ``stateful``.
 
-    It knows the steps' results by the names that `step_name` gives.
+    It knows the stateful transforms' results by the names that `transform_name` gives.
     """
 
     name: str
@@ -45,7 +45,7 @@ class Recipe:
     columns: tuple[str, ...]
     values: Mapping[str, Any] = field(default_factory=dict)
     callables: Mapping[str, Any] = field(default_factory=dict)
-    steps: tuple[Step, ...] = ()
+    stateful: tuple[StatefulTransform, ...] = ()
     trusted: bool = True
     as_factor: bool = False
     contrast: Any = None
@@ -57,7 +57,7 @@ class Recipe:
 
     @lazy
     def column(self) -> str | None:
-        """The column, if the recipe is just one."""
+        """The column, if the spec is just one."""
         return self.expression.bare if self.columns else None
 
     @lazy
@@ -71,32 +71,36 @@ class Recipe:
         )
 
     @property
-    def step_names(self) -> list[str]:
-        return [step_name(place) for place in range(len(self.steps))]
+    def transform_names(self) -> list[str]:
+        return [transform_name(place) for place in range(len(self.stateful))]
 
     @property
     def least_width(self) -> int:
         """How many columns it is sure to give, known before any row is read."""
-        if not self.steps or self.expression.bare is None:
+        if not self.stateful or self.expression.bare is None:
             return 1
-        step = self.steps[0]
-        inner = math.prod(argument.least_width for argument in step.arguments)
-        return inner * step.learner.least_width if hasattr(step.learner, "least_width") else 1
+        transform = self.stateful[0]
+        inner = math.prod(argument.least_width for argument in transform.arguments)
+        return (
+            inner * transform.learner.least_width
+            if hasattr(transform.learner, "least_width")
+            else 1
+        )
 
-    def walk(self) -> Iterator["Recipe"]:
-        """This recipe and those of its steps' arguments, innermost first."""
-        for step in self.steps:
-            for argument in step.arguments:
+    def walk(self) -> Iterator["VariableSpec"]:
+        """This spec and those of its transforms' arguments, innermost first."""
+        for transform in self.stateful:
+            for argument in transform.arguments:
                 yield from argument.walk()
         yield self
 
     def all_columns(self) -> tuple[str, ...]:
-        if not self.steps:
+        if not self.stateful:
             return self.columns
         return tuple(dict.fromkeys(name for part in self.walk() for name in part.columns))
 
     def run(self, columns: Mapping[str, Any]) -> Any:
-        """Evaluate the source on these columns and results of steps."""
+        """Evaluate the source on these columns and results of stateful transforms."""
         found = self.expression
         space = {name: self._look_up(name, self.callables) for name in found.functions}
         for name in found.names:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from betahat.calls.fitting import request_from
+from betahat.api.fitting import fit_options_from
 from betahat.diagnostics import partial
 from betahat.diagnostics.worksheet import Worksheet
 from betahat.estimate.fitting import reduce_data
 from betahat.estimate.prepare import CallerScope
-from betahat.face.fit import Fit, model_of
 from betahat.report.table import Table
+from betahat.results.fit import Fit, model_of
 
 
 def partial_corr(formula: str, data: Any, **options: Any) -> Table:
@@ -33,8 +33,10 @@ def partial_corr(formula: str, data: Any, **options: Any) -> Table:
     >>> table["estimate"].round(4).to_dict()
     {('y', 'z'): 0.851}
     """
-    request = request_from("partial_corr", options, ("solver",))
-    return partial.partial_corr(reduce_data(formula, data, request, CallerScope(), several=True))
+    fit_options = fit_options_from("partial_corr", options, ("solver",))
+    return partial.partial_corr(
+        reduce_data(formula, data, fit_options, CallerScope(), ["responses"])
+    )
 
 
 def worksheet(fit: Fit) -> Worksheet:

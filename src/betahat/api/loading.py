@@ -1,0 +1,38 @@
+"""Opening saved models and pickles."""
+
+from typing import Any
+
+from betahat.estimate.prepare import CallerScope
+from betahat.results.fit import Fit
+from betahat.results.ridge import Ridge
+from betahat.storage import files
+from betahat.storage.pickling import RESTORERS, unpickle_model
+
+
+def load(path: files.PathLike, trusted: bool = False) -> Fit:
+    """Open a model that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+    trusted : bool
+        True lets the file's formula run any Python code, and lets it find your own functions by
+        name where `load` is called.
+
+    Returns
+    -------
+    Fit
+        Without its rows: what needs them says so.
+    """
+    return Fit(files.load(path, trusted, CallerScope()))
+
+
+def _unpickle(state: dict[str, Any]) -> Any:
+    """Pickles name this function as ``betahat._unpickle``, so that name must stay."""
+    if state.get("format") in RESTORERS:
+        return RESTORERS[state["format"]](state)
+    model = unpickle_model(state)
+    return Ridge(model, state["ridge"]) if "ridge" in state else Fit(model)
+
+
+_unpickle.__module__ = "betahat"
