@@ -103,17 +103,24 @@ def unestimable_note(labels: Sequence[str], values: Array) -> str | None:
     return reason
 
 
+def error_notes(model: Model, loadings: Array) -> list[str | None]:
+    """Which error these combinations are tested against, and why there are no tests, if so."""
+    errors = model.error_model
+    return [covariance_note(model), errors.note_of(loadings), linear.undefined_reason(model)]
+
+
 def marginal_means(model: Model, factors: Factors, by: Factors | None, alpha: float) -> Table:
     require_alpha(alpha)
     means = find_means(model, factors, by)
     values, errors = linear.estimates(model, means.functions)
-    frame = linear.t_frame(model, values, errors, means.cells, alpha).assign(df=model.df_inference)
+    loadings = means.functions.loadings(model.solution)
+    df = model.error_model.df_of(loadings)
+    frame = pd.DataFrame(linear.t_columns(values, errors, df, alpha), means.cells).assign(df=df)
     after = notes(
         *means.remarks,
         f"{100 * (1 - alpha):g}% confidence intervals.",
-        covariance_note(model),
+        *error_notes(model, loadings),
         unestimable_note(cell_labels(means.cells), values),
-        model.undefined_reason(),
     )
     title = Line(
         f"Marginal means of {model.response} by {', '.join(means.by + means.factors)}", "title"

@@ -9,12 +9,12 @@ import pandas as pd
 from betahat import limits
 from betahat.anova import studentized_range
 from betahat.anova.grid import cell_labels
-from betahat.anova.means import Factors, find_means, unestimable_note
+from betahat.anova.means import Factors, error_notes, find_means, unestimable_note
 from betahat.arrays import Array, ratio
 from betahat.errors import LimitError, ModelError, require_alpha, require_choice
 from betahat.estimate.model import Model
 from betahat.inference import distributions, linear
-from betahat.inference.hypotheses import covariance_note, fixed_by
+from betahat.inference.hypotheses import fixed_by
 from betahat.report.document import Line
 from betahat.report.table import Look, Table, notes
 
@@ -91,7 +91,7 @@ def compare_pairs(
         critical = studentized_range.quantile(alpha, count, df) / np.sqrt(2)
     elif adjust == "scheffe":
         p_values = distributions.f_p_value(statistics**2 / (count - 1), count - 1, df)
-        critical = np.sqrt((count - 1) * distributions.f_quantile(alpha, count - 1, float(df)))
+        critical = np.sqrt((count - 1) * distributions.f_quantile(alpha, count - 1, df))
     elif adjust == "bonferroni":
         p_values = np.minimum(p_values * tests, 1.0)
     elif adjust == "holm":
@@ -123,38 +123,46 @@ def pairwise(
     members: dict[tuple[Any, ...], list[int]] = {}
     for place, cell in enumerate(means.cells):
         members.setdefault(cell[:depth] if depth else (), []).append(place)
-    frames, families = {}, []
+    frames, families, dfs, spanning = {}, [], [], []
     for key, places in members.items():
         index: Any = means.cells[places]
         labels = cell_labels(index.droplevel(list(range(depth))) if depth else index)
-        values, errors = _differences(model, means.functions.rows[places])
-        frames[key] = compare_pairs(labels, values, errors, model.df_inference, adjust, alpha)
+        rows = means.functions.rows[places]
+        values, errors, df = _differences(model, rows)
+        frames[key] = compare_pairs(labels, values, errors, df, adjust, alpha)
+        dfs.append(df)
+        spanning.append((rows[1:] - rows[0]) @ model.solution.cov_root_working)
         families.append(
             Family(pd.Series(estimates[places], index), frames[key]["p_value"].to_numpy())
         )
     frame = pd.concat(frames, names=[*means.by, "contrast"]) if depth else frames[()]
+    df = np.concatenate(dfs)
+    on_df = "each row's df"
+    if len(df) and np.allclose(df, df[0], rtol=1e-10):
+        on_df = f"{df[0]:.10g} df" if df[0] % 1 == 0 else f"{df[0]:.4g} df"
+    else:
+        frame.insert(2, "df", df)
     remarks: list[str | None] = [
         *means.remarks,
-        f"p-values and {100 * (1 - alpha):g}% intervals on {model.df_inference} df, with "
+        f"p-values and {100 * (1 - alpha):g}% intervals on {on_df}, with "
         f"{ADJUSTMENTS[adjust]}{' within each ' + ':'.join(means.by) if depth else ''}.",
-        covariance_note(model),
+        *error_notes(model, np.vstack(spanning)),
         unestimable_note(cell_labels(frame.index), frame["estimate"].to_numpy()),
         "The restrictions fix a difference that has no standard error."
         if model.unrestricted and (frame["std_error"] == 0).any()
         else None,
-        model.undefined_reason(),
     ]
     title = f"Pairwise comparisons of {model.response} by {', '.join(means.factors)}"
     return Pairwise(frame, title, remarks, families, alpha)
 
 
-def _differences(model: Model, rows: Array) -> tuple[Array, Array]:
-    """Each pair's difference and its standard error, one level's pairs at a time."""
+def _differences(model: Model, rows: Array) -> tuple[Array, Array, Array]:
+    """Each pair's difference, standard error and df, one level's pairs at a time."""
     solution, held = model.solution, model.solution.restrictions
     pairs_of(len(rows))
     relative = rows - rows[0]
     centres, loadings = relative @ solution.working, relative @ solution.cov_root_working
-    values, errors = [np.empty(0)], [np.empty(0)]
+    values, errors, dfs = [np.empty(0)], [np.empty(0)], [np.empty(0)]
     for i in range(len(rows) - 1):
         differences, error = (
             centres[i] - centres[i + 1 :],
@@ -169,7 +177,9 @@ def _differences(model: Model, rows: Array) -> tuple[Array, Array]:
             differences[unknown] = error[unknown] = np.nan
         values.append(differences)
         errors.append(error)
-    return np.concatenate(values), np.concatenate(errors)
+        df = model.error_model.df_of(loadings[i] - loadings[i + 1 :])
+        dfs.append(np.broadcast_to(df, error.shape))
+    return np.concatenate(values), np.concatenate(errors), np.concatenate(dfs)
 
 
 def _letters(family: Family, alpha: float) -> "pd.Series[str]":

@@ -85,7 +85,7 @@ class AnovaTable(Table):
 def _frame(model: Model, tests: list[Wald]) -> pd.DataFrame:
     layout = model.design.layout
     rows = [*tests, Wald(model.df_resid, model.solution.resid_norm, math.nan, math.nan)]
-    df, lengths, statistic, p_value = map(np.array, zip(*rows))
+    df, lengths, statistic, p_value, _ = map(np.array, zip(*rows))
     # Without an intercept the first factor's sum of squares includes the mean's.
     total = model.centred_length if layout.has_intercept else model.r_factor.uncentred_length
     shares = ratio(lengths, total) ** 2

@@ -15,6 +15,10 @@ from betahat.arrays import Array, norms
 class ErrorModel(Protocol):
     """``loadings`` has a row for each of m combinations, and a column for each unit of rank."""
 
+    @property
+    def negligible(self) -> float:
+        """A standard error no larger than this, per unit of loading, is only rounding."""
+
     def cov_root_of(self, loadings: Array) -> Array:
         """A matrix M with m rows, such that the combinations' covariance is M M'."""
 
@@ -26,6 +30,9 @@ class ErrorModel(Protocol):
 
     def joint_df(self, loadings: Array) -> float:
         """The denominator df of the F test that all m are zero."""
+
+    def note_of(self, loadings: Array) -> str | None:
+        """A footnote that says which error they are tested against, where there is a choice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,10 @@ class Classical:
     sigma: float
     df: int
 
+    @property
+    def negligible(self) -> float:
+        return 0.0
+
     def cov_root_of(self, loadings: Array) -> Array:
         return loadings * self.sigma
 
@@ -54,6 +65,9 @@ class Classical:
 
     def joint_df(self, loadings: Array) -> float:
         return self.df
+
+    def note_of(self, loadings: Array) -> None:
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,3 +101,6 @@ class Sandwich:
 
     def joint_df(self, loadings: Array) -> float:
         return self.df
+
+    def note_of(self, loadings: Array) -> None:
+        return None

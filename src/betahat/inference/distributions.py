@@ -1,7 +1,5 @@
 """Tail areas and quantiles, from scipy.special because scipy.stats is slow to import."""
 
-import math
-
 import numpy as np
 from scipy import special
 
@@ -29,5 +27,6 @@ def f_p_value(statistic: Array | float, df_num: Array | float, df_denom: Array |
     return np.asarray(special.fdtrc(np.where(usable, df_num, np.nan), df_denom, statistic))
 
 
-def f_quantile(upper_tail: float, df_num: float, df_denom: float) -> float:
-    return float(special.fdtri(df_num, df_denom, 1 - upper_tail)) if df_denom > 0 else math.nan
+def f_quantile(upper_tail: float, df_num: float, df_denom: Array | float) -> Array:
+    df_denom = np.where(np.asarray(df_denom) > 0, df_denom, np.nan)
+    return np.asarray(special.fdtri(df_num, df_denom, 1 - upper_tail))

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 
 from betahat.arrays import Array, nonzero, norm, norms, ratio
+from betahat.estimate.error_model import Classical
 from betahat.estimate.model import Model
 from betahat.estimate.solution import Solution
 from betahat.inference.distributions import f_p_value, t_p_value, t_quantile
@@ -18,13 +19,24 @@ _NEGLIGIBLE = 1e-8
 
 
 class Functions(NamedTuple):
-    """``rows @ working + constants``, a function to a row."""
+    """``rows @ working + constants``, a function to a row.
+
+    Attributes
+    ----------
+    rows : ndarray, (m, p)
+        Weights on the coefficients of the centred design.
+    constants : ndarray, (m,)
+    """
 
     rows: Array
     constants: Array
 
     def values(self, solution: Solution) -> Array:
         return np.asarray(self.rows @ solution.working + self.constants)
+
+    def loadings(self, solution: Solution) -> Array:
+        """The functions in the terms of an `ErrorModel`."""
+        return np.asarray(self.rows @ solution.cov_root_working)
 
     def take(self, which: Array) -> "Functions":
         return Functions(self.rows[which], self.constants[which])
@@ -87,22 +99,30 @@ def estimable_part(solution: Solution, functions: Functions) -> tuple[Functions,
 def estimates(model: Model, functions: Functions) -> tuple[Array, Array]:
     """Values and standard errors, NaN where a function is not estimable."""
     solution = model.solution
-    values, errors = (
-        functions.values(solution),
-        model.error_model.std_errors_of(functions.rows @ solution.cov_root_working),
-    )
+    values = functions.values(solution)
+    errors = model.error_model.std_errors_of(functions.loadings(solution))
     unknown = ~estimable(solution, functions.rows)
     values[unknown] = errors[unknown] = np.nan
     return values, errors
 
 
 class Wald(NamedTuple):
-    """``length`` is the root of the classical sum of squares, whatever the covariance."""
+    """An F test.
+
+    Attributes
+    ----------
+    df : int
+        The numerator's df.
+    length : float
+        The root of the classical sum of squares, whatever the covariance.
+    statistic, p_value, df_denom : float
+    """
 
     df: int
     length: float
     statistic: float
     p_value: float
+    df_denom: float = math.nan
 
 
 NO_TEST = Wald(0, 0.0, math.nan, math.nan)
@@ -110,7 +130,7 @@ NO_TEST = Wald(0, 0.0, math.nan, math.nan)
 
 def wald(model: Model, functions: Functions, given: int = 0) -> Wald:
     """The test that independent, estimable functions are zero, apart from the first ``given``."""
-    loadings = functions.rows @ model.solution.cov_root_working
+    loadings = functions.loadings(model.solution)
     if len(loadings) == given:
         return NO_TEST
     lengths = nonzero(norms(loadings, axis=1))
@@ -122,18 +142,25 @@ def wald(model: Model, functions: Functions, given: int = 0) -> Wald:
 
 
 def wald_in_basis(model: Model, basis: Array | None, coordinates: Array, given: int = 0) -> Wald:
-    """The same for coordinates along orthonormal directions, which only a robust test needs."""
+    """The same for coordinates along orthonormal directions, which a classical test can omit."""
     df, length = len(coordinates) - given, norm(coordinates[given:])
-    scaled = float(ratio(length, model.sigma))
-    if model.covariance is not None and model.undefined_reason() is None:
+    errors, scaled = model.error_model, math.nan
+    if isinstance(errors, Classical):
+        scaled, df_denom = float(ratio(length, errors.sigma)), float(errors.df)
+    else:
         assert basis is not None
-        triangle = triangularise(model.error_model.cov_root_of(basis.T).T)
-        if np.abs(triangle.diagonal()).min() > model.negligible_std_error:
-            scaled = norm(solve_triangular(triangle, coordinates, trans="T")[given:])
-        else:
-            scaled = math.nan
+        df_denom, root = errors.joint_df(basis.T[given:]), errors.cov_root_of(basis.T)
+        if undefined_reason(model) is None and len(root) <= root.shape[1]:
+            triangle = triangularise(root.T)
+            if np.abs(triangle.diagonal()).min() > errors.negligible:
+                scaled = norm(solve_triangular(triangle, coordinates, trans="T")[given:])
     statistic = scaled * scaled / df
-    return Wald(df, length, statistic, float(f_p_value(statistic, df, model.df_inference)))
+    return Wald(df, length, statistic, float(f_p_value(statistic, df, df_denom)), df_denom)
+
+
+def undefined_reason(model: Model) -> str | None:
+    """Why there are no tests. Errors that were given do not rest on the model's residuals."""
+    return model.undefined_reason() if model.given_errors is None else None
 
 
 SINGULAR_COVARIANCE = (
@@ -151,10 +178,23 @@ def t_frame(
     nulls: Array | float = 0.0,
     alternative: str = "two-sided",
 ) -> pd.DataFrame:
-    """Estimates with their t tests and intervals."""
-    df, statistics = model.df_inference, ratio(values - nulls, errors)
+    """Estimates with their t tests and intervals, where one df serves the whole model."""
+    columns = t_columns(values, errors, model.df_inference, alpha, nulls, alternative)
+    return pd.DataFrame(columns, index=index)
+
+
+def t_columns(
+    values: Array,
+    errors: Array,
+    df: Array | float,
+    alpha: float,
+    nulls: Array | float = 0.0,
+    alternative: str = "two-sided",
+) -> dict[str, Array]:
+    """The columns of a test table."""
+    statistics = ratio(values - nulls, errors)
     margins = errors * t_quantile(alpha / (1 + (alternative == "two-sided")), df)
-    columns = {
+    return {
         "estimate": values,
         "std_error": errors,
         "statistic": statistics,
@@ -162,4 +202,3 @@ def t_frame(
         "lower": values - (np.inf if alternative == "less" else margins),
         "upper": values + (np.inf if alternative == "greater" else margins),
     }
-    return pd.DataFrame(columns, index=index)
