@@ -23,7 +23,7 @@ def test_summary_has_the_words_and_digits_of_r(case):
 
 
 def test_number_formats():
-    assert numbers.format_column([1.5, 100, np.nan]) == ["1.5", "100.0", ""]
+    assert numbers.format_column([1.5, 100, np.nan]) == ["1.5", "100.0", "NaN"]
     assert numbers.format_column([1e-9, 1234.56]) == ["1.000e-09", "1.235e+03"]
     assert numbers.format_p_values([0.5, 0.00123, 4e-9, 1e-17]) == [
         "0.50000",

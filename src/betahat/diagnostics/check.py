@@ -227,6 +227,6 @@ def _cells(found: Finding) -> list[str]:
         found.test,
         numbers.format_rounded([found.statistic], 3)[0],
         ", ".join(f"{df:.0f}" for df in (found.df, found.df_denom) if not math.isnan(df)),
-        numbers.format_p_values([found.p_value])[0],
+        *numbers.blank_nan(numbers.format_p_values([found.p_value])),
         "concern" if found.concern else "ok",
     ]

@@ -4,6 +4,7 @@ Everything in a block is text, never markup: each renderer escapes it.
 """
 
 import html
+import math
 import re
 import textwrap
 import unicodedata
@@ -12,19 +13,69 @@ from typing import Literal, NamedTuple
 
 
 class Line(NamedTuple):
-    """In text, a title or heading starts after a blank line and a note is wrapped."""
+    """A line or paragraph of a report.
+
+    Attributes
+    ----------
+    text : str
+    role : str
+        In plain text, a title or heading starts after a blank line, and code keeps its spaces.
+    """
 
     text: str
     role: Literal["title", "heading", "code", "plain", "note"] = "plain"
 
 
+class Excerpt(NamedTuple):
+    """Which rows of a long grid are shown on screen. They stay in the grid's order.
+
+    Attributes
+    ----------
+    scores : (rows,) floats, or None
+        The lowest are shown; NaN comes last. A row at -inf is always shown, and is not counted.
+        With None, the first rows and the last few are shown.
+    which : str
+        Completes "Showing 30 of 378 rows: ...".
+    above : float
+        The most rows that are shown in full.
+    span : int
+        How many consecutive rows, with one score, make up an entry.
+    """
+
+    scores: Sequence[float] | None = None
+    which: str = "the first and the last"
+    above: float = 60
+    span: int = 1
+
+
+WHOLE = Excerpt(above=math.inf)
+
+
 class Grid(NamedTuple):
-    """The first ``labels`` columns name the rows. Those and ``left`` align left."""
+    """A table of text.
+
+    Attributes
+    ----------
+    header : (columns,) str
+    rows : (rows, columns) str
+    labels : int
+        How many of the first columns name the rows.
+    left : set of int
+        The other columns that align left.
+    excerpt : Excerpt
+    rules : set of int
+        The rows that have a line above them, in formats that draw lines.
+    centered : bool
+        Whether the columns that do not align left are centred, in formats that can do so.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1
     left: frozenset[int] = frozenset()
+    excerpt: Excerpt = Excerpt()
+    rules: frozenset[int] = frozenset()
+    centered: bool = False
 
     def is_left(self, column: int) -> bool:
         return column < self.labels or column in self.left

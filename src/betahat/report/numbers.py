@@ -1,47 +1,98 @@
-"""Numbers as R prints them."""
+"""Numbers as R prints them. NaN is "NaN", and each text is a `Number` that keeps its value."""
 
 import math
 from collections.abc import Iterable
 
 from betahat.arrays import EPS
+from betahat.report.cells import Number, PValue, Stars
 
-LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
+LEGEND = Stars("Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+_SMALLEST_FIXED_P = 1e-4
 
 
-def format_column(values: Iterable[float], digits: int = 4) -> list[str]:
+def _floats(values: Iterable[float]) -> list[float]:
+    return [float(value) + 0.0 for value in values]  # -0.0 + 0.0 is 0.0
+
+
+def _text(value: float, spec: str) -> str:
+    return format(value, spec).replace("inf", "Inf").replace("nan", "NaN")
+
+
+def format_column(
+    values: Iterable[float], digits: int = 4, decimals: int | None = None
+) -> list[str]:
     """A common format, fixed or scientific, in which each value shows its significant digits.
 
-    NaN is empty.
+    With ``decimals``, the values are first rounded to so many places.
     """
-    numbers = [float(value) + 0.0 for value in values]
-    parts = [f"{abs(x):.{digits - 1}e}".split("e") for x in numbers if math.isfinite(x)]
+    exact = _floats(values)
+    shown = exact if decimals is None else _floats(round(x, decimals) for x in exact)
+    parts = [f"{abs(x):.{digits - 1}e}".split("e") for x in shown if math.isfinite(x)]
     needed = [(max(len(m.replace(".", "").rstrip("0")), 1), int(power)) for m, power in parts]
-    decimals = max([0, *(count - 1 - power for count, power in needed)])
+    places = max([0, *(count - 1 - power for count, power in needed)])
     whole = max([1, *(power + 1 for _, power in needed)])
     mantissa = max([1, *(count for count, _ in needed)]) - 1
-    fixed = whole + decimals + (decimals > 0) <= mantissa + (mantissa > 0) + 5
-    spec = f".{decimals}f" if fixed else f".{mantissa}e"
-    return ["" if math.isnan(x) else format(x, spec).replace("inf", "Inf") for x in numbers]
+    fixed_width = whole + (places + 1 if places else 0)
+    scientific_width = 5 + (mantissa + 1 if mantissa else 0)
+    spec = f".{places}f" if fixed_width <= scientific_width else f".{mantissa}e"
+    return [Number(_text(x, spec), value) for x, value in zip(shown, exact)]
 
 
 def format_number(value: float, digits: int = 4) -> str:
-    return format_column([value], digits)[0] or "NaN"
+    return format_column([value], digits)[0]
+
+
+def format_count(value: float) -> str:
+    return Number(_text(value, ".0f"), value)
 
 
 def format_together(values: Iterable[float], digits: int = 4) -> list[str]:
     """Estimates with their errors: all get the decimals that the smallest needs."""
-    numbers = list(values)
-    sizes = [abs(x) for x in numbers if math.isfinite(x) and x]
-    decimals = max(1, digits - 1 - math.floor(math.log10(min(sizes, default=1.0))))
-    return format_column((round(float(x), decimals) for x in numbers), digits)
+    numbers = _floats(values)
+    smallest = min((abs(x) for x in numbers if math.isfinite(x) and x), default=1.0)
+    return format_column(numbers, digits, max(1, digits - 1 - math.floor(math.log10(smallest))))
 
 
-def format_rounded(values: Iterable[float], decimals: int) -> list[str]:
+def format_beside_largest(values: Iterable[float], digits: int) -> list[str]:
+    """Values rounded to the decimals that leave the largest about five digits."""
+    numbers = _floats(values)
+    largest = max((abs(x) for x in numbers if math.isfinite(x) and x), default=1.0)
+    return format_column(numbers, digits, max(0, round(5 - math.log10(largest))))
+
+
+def format_rounded(values: Iterable[float], decimals: int, largest: float = 1e7) -> list[str]:
+    """A fixed number of decimal places, for values below ``largest``."""
     return [
-        "" if math.isnan(x) else f"{x:z.{decimals}f}" if abs(x) < 1e7 else format_number(x)
-        for x in values
+        Number(f"{x:z.{decimals}f}", x) if abs(x) < largest else format_number(x)
+        for x in _floats(values)
     ]
+
+
+def format_significant(value: float, digits: int) -> str:
+    """Exactly so many significant digits, except that none before the point is dropped."""
+    if not value or not math.isfinite(value):
+        return format_number(value)
+    power = int(f"{value:.{digits - 1}e}".split("e")[1])
+    spec = f".{max(digits - 1 - power, 0)}f" if -5 < power < 15 else f".{digits - 1}e"
+    return Number(format(value, spec), value)
+
+
+def format_p_values(values: Iterable[float], digits: int = 3) -> list[str]:
+    numbers = _floats(values)
+    large = iter(format_column((p for p in numbers if p >= _SMALLEST_FIXED_P), digits))
+
+    def text(p: float) -> str:
+        if p >= _SMALLEST_FIXED_P:
+            return next(large)
+        return "< 2.2e-16" if p < EPS else _text(p, f".{digits - 1}e")
+
+    return [PValue(text(p), p) for p in numbers]
+
+
+def blank_nan(cells: Iterable[str], blank: str = "") -> list[str]:
+    """The cells with ``blank`` for NaN, where NaN means that there is nothing to show."""
+    return [blank if isinstance(c, Number) and math.isnan(c.value) else c for c in cells]
 
 
 def zapped(values: Iterable[float]) -> list[float]:
@@ -51,28 +102,5 @@ def zapped(values: Iterable[float]) -> list[float]:
     return [0.0 if abs(x) < 1e-14 * largest else x for x in numbers]
 
 
-def format_p_values(values: Iterable[float], digits: int = 3) -> list[str]:
-    numbers = list(values)
-    large = iter(format_column((p for p in numbers if p >= 1e-4), digits))
-    return [
-        next(large)
-        if p >= 1e-4
-        else "< 2.2e-16"
-        if p < EPS
-        else ""
-        if math.isnan(p)
-        else f"{p:.{digits - 1}e}"
-        for p in numbers
-    ]
-
-
 def stars(p_value: float) -> str:
-    return next((mark for level, mark in _STARS if p_value < level), "")
-
-
-def format_beside_largest(values: Iterable[float], digits: int) -> list[str]:
-    """Values rounded to the decimals that leave the largest about five digits."""
-    numbers = [float(value) for value in values]
-    largest = max((abs(x) for x in numbers if math.isfinite(x) and x), default=1.0)
-    decimals = max(0, round(5 - math.log10(largest)))
-    return format_column((round(x, decimals) for x in numbers), digits)
+    return Stars(next((mark for level, mark in _STARS if p_value < level), ""))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from betahat.report import document, numbers
-from betahat.report.document import Block, Grid, Line
+from betahat.report.document import Block, Excerpt, Grid, Line
 
 HEADINGS = {
     "estimate": "Estimate", "std_error": "Std. Error", "statistic": "t value",
@@ -32,6 +32,7 @@ class Look(NamedTuple):
     cells: Mapping[str, Sequence[str]] = {}
     blank: str = "NaN"
     verbatim: bool = False
+    excerpt: Excerpt = Excerpt()
 
 
 def format_cells(frame: pd.DataFrame) -> dict[str, list[str]]:
@@ -84,14 +85,13 @@ def grid_of(frame: pd.DataFrame, look: Look = Look()) -> list[Block]:  # noqa: B
         if dtype.kind == "O":
             left.add(len(header))
         header.append(look.headings.get(key, HEADINGS.get(key, str(key))))
-        own = key in look.cells or dtype.kind != "f"
-        columns.append([text if text or own else look.blank for text in cells[key]])
+        columns.append(numbers.blank_nan(cells[key], look.blank))
         if name == "p_value" and (shown[key] < 0.1).any():
             left.add(len(header))
             header.append("")
             columns.append([numbers.stars(p) for p in shown[key]])
             legend = [Line("---"), Line(numbers.LEGEND, "note")]
-    return [Grid(header, list(zip(*columns)), depth, frozenset(left)), *legend]
+    return [Grid(header, list(zip(*columns)), depth, frozenset(left), look.excerpt), *legend]
 
 
 def notes(*texts: str | None) -> list[Block]:
