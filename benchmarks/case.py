@@ -1,7 +1,9 @@
 """What a benchmark is. Each module of ``cases/`` lists some in ``CASES``."""
 
+import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 
@@ -33,3 +35,13 @@ class Case:
     tiny: int
     tools: Mapping[str, Callable[[Any], Callable[[], Any]]]
     tolerance: float = 1e-8
+
+
+def cases_by_topic():
+    """Each module of ``cases/`` by name, with its cases."""
+    files = sorted(Path(__file__).with_name("cases").glob("*.py"))
+    return {file.stem: importlib.import_module(f"cases.{file.stem}").CASES for file in files}
+
+
+def all_cases():
+    return {case.name: case for cases in cases_by_topic().values() for case in cases}

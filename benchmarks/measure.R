@@ -1,4 +1,4 @@
-# R's side of measure.py. Prints seconds, extra bytes at the peak, and the answer.
+# R's side of measure.py. For each round it prints seconds, extra bytes at the peak, and the answer.
 arguments <- commandArgs(trailingOnly = TRUE)
 task <- arguments[2]
 text <- arguments[3]
@@ -29,13 +29,18 @@ memory <- function(field) {
   if (!file.exists(status)) return(NaN)
   1024 * as.numeric(gsub("\\D", "", grep(field, readLines(status), value = TRUE)))
 }
-invisible(gc())
-if (file.exists(status)) cat("5", file = "/proc/self/clear_refs")
-before <- memory("VmRSS")
-times <- c()
-while (sum(times) < as.numeric(arguments[4])) {
-  start <- Sys.time()
-  answer <- call()
-  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+cat("ready\n")
+requests <- file("stdin", "r")
+while (length(seconds <- as.numeric(readLines(requests, 1)))) {
+  invisible(gc())
+  if (file.exists(status)) cat("5", file = "/proc/self/clear_refs")
+  before <- memory("VmRSS")
+  times <- c()
+  while (!length(times) || sum(times) < seconds) {
+    start <- Sys.time()
+    answer <- call()
+    times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+  }
+  cat(sprintf("%.17g", c(median(times), memory("VmHWM") - before, answer)), "\n")
+  flush(stdout())
 }
-cat(sprintf("%.17g", c(min(times), memory("VmHWM") - before, answer)))

@@ -1,23 +1,19 @@
-"""One tool on one workload, in a process of its own. Prints JSON: seconds, bytes and the answer."""
+"""One tool on one case, in a process of its own. Each line of input asks for a round of timing."""
 
 import ctypes
 import gc
 import json
 import re
-import subprocess
+import statistics
 import sys
-import tempfile
 import time
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from tools import TOOLS
-from workloads import WORKLOADS
+from case import all_cases
 
-SECONDS_OF_REPEATS = 3.0
+SECONDS_OF_A_ROUND = 0.4
 STATUS = Path("/proc/self/status")
 
 
@@ -39,47 +35,37 @@ def reset_peak():
     return memory("VmRSS")
 
 
-def best_time(call):
-    """The least time of as many runs as fit in a few seconds, and the last result."""
-    times = []
-    while sum(times) < SECONDS_OF_REPEATS:
-        start = time.perf_counter()
-        result = call()
+def one_round(call, seconds, fresh):
+    """The median time of as many calls as fit in ``seconds``, the extra memory and the answer."""
+    if hasattr(call, "one_round"):  # a tool in another language times itself
+        return call.one_round(seconds)
+    before = reset_peak() if fresh else 0
+    times, end = [], time.perf_counter() + seconds
+    while not times or time.perf_counter() < end:
+        answer, start = None, time.perf_counter()
+        answer = call()
         times.append(time.perf_counter() - start)
-    return min(times), result
+    return statistics.median(times), memory("VmHWM") - before, answer
 
 
-def measure_python(work, tool):
+def numbers(answer):
+    """An answer as a flat list. It may be a tuple of arrays of any shapes."""
+    parts = answer if isinstance(answer, tuple) else () if answer is None else (answer,)
+    return [value for part in parts for value in np.ravel(np.array(part, dtype=float)).tolist()]
+
+
+def serve(case, tool):
+    replies, sys.stdout = sys.stdout, sys.stderr  # some peers print
     warnings.simplefilter("ignore")
-    warm_up = replace(
-        work, rows=min(work.rows, 3_000 if work.levels else 100), numeric=min(work.numeric, 5)
-    )
-    TOOLS[tool](warm_up, warm_up.data())()  # pays for imports and compilation
-    data = work.data()
-    call = TOOLS[tool](work, data)
-    before = reset_peak()
-    seconds, answer = best_time(call)
-    extra = memory("VmHWM") - before
-    answer = np.ravel(np.array(answer, dtype=float)).tolist()
-    return {
-        "seconds": seconds,
-        "bytes": extra,
-        "answer": answer,
-        "data": int(data.memory_usage(deep=True).sum()),
-    }
-
-
-def measure_r(work):
-    with tempfile.TemporaryDirectory() as folder:
-        for name, column in work.data().items():
-            values = pd.factorize(column, sort=True)[0] if name in work.factors else column
-            np.asarray(values, dtype=float).tofile(Path(folder, name))
-        script = Path(__file__).with_name("measure.R")
-        command = ["Rscript", script, folder, work.task, work.formula, str(SECONDS_OF_REPEATS)]
-        seconds, extra, *answer = map(float, subprocess.check_output(command).split())
-    return {"seconds": seconds, "bytes": extra, "answer": answer}
+    prepare = case.tools[tool]
+    one_round(prepare(case.data(case.tiny)), 0, False)  # pays for imports and compilation
+    call = prepare(case.data(case.size))
+    print("ready", file=replies, flush=True)
+    for number, _ in enumerate(sys.stdin):
+        seconds, extra, answer = one_round(call, SECONDS_OF_A_ROUND, fresh=number == 0)
+        reply = [seconds, extra, [] if number else numbers(answer)]
+        print(json.dumps(reply), file=replies, flush=True)
 
 
 if __name__ == "__main__":
-    work, tool = WORKLOADS[sys.argv[1]], sys.argv[2]
-    print(json.dumps(measure_r(work) if tool == "R" else measure_python(work, tool)))
+    serve(all_cases()[sys.argv[1]], sys.argv[2])

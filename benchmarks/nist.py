@@ -1,4 +1,4 @@
-"""Correct digits of the worst coefficient, on NIST's Statistical Reference Datasets."""
+"""Correct digits of the worst value, on NIST's Statistical Reference Datasets, from formulas."""
 
 import re
 import subprocess
@@ -12,36 +12,43 @@ import betahat as bh
 
 NAMES = ["Norris", "Pontius", "NoInt1", "NoInt2", "Filip", "Longley"]
 NAMES += [f"Wampler{number}" for number in range(1, 6)]
+HEADER = ["data set", "betahat", "betahat, in chunks", "statsmodels", "R"]
 
 
 def read(path):
-    """The formula, the data with any powers as columns, and the certified coefficients."""
-    text = path.read_text()
-    certified = dict(re.findall(r"^\s*B(\d+)\s+(\S+)\s+\S+\s*$", text, re.MULTILINE))
+    """The formula, the data, and the certified coefficients and standard errors."""
+    found = re.findall(r"^\s*B(\d+)\s+(\S+)\s+(\S+)\s*$", path.read_text(), re.MULTILINE)
+    powers, *certified = np.array(found, dtype=float).T
     y, *x = np.loadtxt(path, skiprows=60, unpack=True)
-    if len(x) == 1:
-        x = (x[0][:, None] ** np.array([int(power) for power in certified if power != "0"])).T
     data = pd.DataFrame({f"x{i}": column for i, column in enumerate(x)})
-    formula = f"y ~ {int('0' in certified)} + {' + '.join(data)}"
-    return formula, data.assign(y=y), np.array(list(certified.values()), dtype=float)
+    terms = list(data) if len(x) > 1 else [f"I(x0**{power:.0f})" for power in powers if power]
+    return f"y ~ {int(0 in powers)} + {' + '.join(terms)}", data.assign(y=y), certified
 
 
-def r_coefficients(formula, data):
-    code = f'cat(sprintf("%.17g", coef(lm({formula}, read.csv("stdin")))))'
+def r_answers(formula, data):
+    code = (
+        f'fit <- lm({formula}, read.csv("stdin")); '
+        'cat(sprintf("%.17g", c(coef(fit), suppressWarnings(sqrt(diag(vcov(fit)))))))'
+    )
     text = data.map(float.hex).to_csv(index=False)
     output = subprocess.check_output(["Rscript", "-e", code], input=text, text=True)
-    return [float(word.replace("NA", "nan")) for word in output.split()]
+    return np.split(np.array([float(word.replace("NA", "nan")) for word in output.split()]), 2)
 
 
 def digits(found, certified):
-    error = np.nan_to_num(np.abs(np.asarray(found) / certified - 1), nan=1.0).max()
-    return f"{max(0.0, -np.log10(max(error, 1e-15))):.1f}"
+    """NIST's log relative error, which is the absolute one where the certified value is zero."""
+    errors = np.abs(np.asarray(found) - certified) / np.where(certified, np.abs(certified), 1)
+    return f"{max(0.0, -np.log10(max(np.nan_to_num(errors, nan=1.0).max(), 1e-15))):.1f}"
 
 
 def rows(folder, with_r):
+    """Each cell has the digits of the coefficients, and then of the standard errors."""
     warnings.simplefilter("ignore")
     for name in NAMES:
         formula, data, certified = read(folder / f"{name}.dat")
-        found = [bh.ols(formula, data).params, smf.ols(formula, data).fit().params]
-        found += [r_coefficients(formula, data)] if with_r else []
-        yield [name, *(digits(params, certified) for params in found), *["-"] * (not with_r)]
+        chunks = [data[start : start + 7] for start in range(0, len(data), 7)]
+        fits = bh.ols(formula, data), bh.ols(formula, chunks), smf.ols(formula, data).fit()
+        found = [(fit.params, fit.bse) for fit in fits]
+        found += [r_answers(formula, data)] if with_r else []
+        cells = [", ".join(map(digits, answers, certified)) for answers in found]
+        yield [name, *cells, *([] if with_r else ["-"])]

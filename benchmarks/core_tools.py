@@ -1,22 +1,27 @@
-"""Each tool's way through a workload.
+"""Each tool's way through a workload of cases/core.py.
 
 A function here prepares what its tool takes as given, and returns the call to time. That call
 gives numbers which the tools must agree on: for a fit, the numeric predictors' coefficients and
 standard errors.
 """
 
+import subprocess
 import sys
+import tempfile
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 
-def betahat(work, data):
+def betahat(work, data, solver="auto"):
     import betahat as bh
     from betahat.design import coding
     from betahat.formula import expression, parse
 
     def fit():
-        result, last = bh.ols(work.formula, data), work.numeric + 1
+        result, last = bh.ols(work.formula, data, solver=solver), work.numeric + 1
         return result.params.to_numpy()[1:last], result.bse.to_numpy()[1:last]
 
     def cold():
@@ -108,7 +113,32 @@ def floor(work, data):
     return multiply
 
 
+class R:
+    """An R process that holds the data, and times a round for each line that it is sent."""
+
+    def __init__(self, work, data):
+        self.folder = tempfile.TemporaryDirectory()
+        for name, column in data.items():
+            values = pd.factorize(column, sort=True)[0] if name in work.factors else column
+            np.asarray(values, dtype=float).tofile(Path(self.folder.name, name))
+        script = Path(__file__).with_name("measure.R")
+        command = ["Rscript", script, self.folder.name, work.task, work.formula]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = subprocess.Popen(command, **pipes)
+        self.process.stdout.readline()
+
+    def one_round(self, seconds):
+        print(seconds, file=self.process.stdin, flush=True)
+        median, extra, *answer = map(float, self.process.stdout.readline().split())
+        return median, extra, answer
+
+    def __del__(self):
+        self.process.communicate()
+
+
 TOOLS = {
+    "R": R,
+    "cholesky": partial(betahat, solver="cholesky"),
     "betahat": betahat,
     "statsmodels": statsmodels,
     "pyfixest": pyfixest,
