@@ -21,6 +21,11 @@ DATA = pd.read_csv(Path(__file__).parents[1] / "reference" / "data" / "trial.csv
 )
 CONTRAST = [[1, 0.5], [-1, 0.5], [0, -1]]
 POWER = 1.5
+FILES = sorted(Path(__file__).parent.glob("version*/*.json"))
+
+
+def label(file):
+    return f"{file.parent.name}-{file.stem}"
 
 
 def fits():

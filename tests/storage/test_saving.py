@@ -18,6 +18,7 @@ from storage import released
 from support import close, quiet, same_fit
 
 import betahat as bh
+from betahat.storage.versions import VERSION
 
 HERE = Path(__file__).parent
 with quiet():
@@ -105,23 +106,28 @@ def assert_whole(got, want, rtol):
         assert got.resid.index.names == want.resid.index.names
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_released_files_still_open(name):
-    assert_whole(
-        pickle.loads((HERE / "version1" / f"{name}.pickle").read_bytes()), FITS[name], 1e-8
-    )
-    loaded = bh.load(HERE / "version1" / f"{name}.json")
+@pytest.mark.parametrize("file", released.FILES, ids=released.label)
+def test_released_files_still_open(file):
+    name = file.stem
+    assert_whole(pickle.loads(file.with_suffix(".pickle").read_bytes()), FITS[name], 1e-8)
+    loaded = bh.load(file)
     for got, want in zip(released.answers(loaded), released.answers(FITS[name])):
         close(got, want, 1e-8)
     if name == "stepwise":
         assert str(loaded.steps) == str(FITS[name].steps)
 
 
-def test_a_released_ridge_still_opens():
-    close(
-        pickle.loads((HERE / "version1" / "ridge.pickle").read_bytes()).params,
-        FITS["plain"].ridge(2).params,
-    )
+@pytest.mark.parametrize("file", sorted(HERE.glob("version*/ridge.pickle")), ids=released.label)
+def test_a_released_ridge_still_opens(file):
+    close(pickle.loads(file.read_bytes()).params, FITS["plain"].ridge(2).params)
+
+
+@pytest.mark.parametrize("file", released.FILES, ids=released.label)
+def test_an_old_file_is_saved_again_in_the_present_version(file, path):
+    bh.load(file).save(path)
+    old, new = json.loads(file.read_text()), json.loads(path.read_text())
+    assert new["version"] == VERSION
+    assert new["fit"] == old["fit"]
 
 
 def test_pickles_name_no_private_class():
@@ -193,7 +199,7 @@ def test_a_file_cannot_run_code(trial, path):
         (lambda text: b'{"a": 1}', "not a model"),
         (lambda text: b"[" * 100_000, "not a model"),
         (lambda text: pickle.dumps(1), "pickle"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 99'), "Upgrade"),
+        (lambda text: text.replace(b'"version": 2', b'"version": 99'), "Upgrade"),
         (lambda text: text.replace(b'"factor"', b'"other"'), "damaged"),
         (lambda text: text.replace(b'"Intercept", ', b""), "damaged"),
     ],

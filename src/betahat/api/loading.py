@@ -6,7 +6,7 @@ from betahat.estimate.prepare import CallerScope
 from betahat.results.fit import Fit
 from betahat.results.ridge import Ridge
 from betahat.storage import files
-from betahat.storage.pickling import RESTORERS, unpickle_model
+from betahat.storage.pickling import RESTORERS, unpickle_model, unpickle_result
 
 
 def load(path: files.PathLike, trusted: bool = False) -> Fit:
@@ -30,7 +30,7 @@ def load(path: files.PathLike, trusted: bool = False) -> Fit:
 def _unpickle(state: dict[str, Any]) -> Any:
     """Pickles name this function as ``betahat._unpickle``, so that name must stay."""
     if state.get("format") in RESTORERS:
-        return RESTORERS[state["format"]](state)
+        return unpickle_result(state)
     model = unpickle_model(state)
     return Ridge(model, state["ridge"]) if "ridge" in state else Fit(model)
 

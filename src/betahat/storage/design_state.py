@@ -1,32 +1,36 @@
 """The state of a design. docs/saving.md describes the format."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Sized
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from betahat import limits
 from betahat.design.spec import Design, Layout, Subterm, Term, Variable
 from betahat.errors import FormulaError
-from betahat.formula import safety, transforms
+from betahat.formula import safety
 from betahat.formula.custom import Custom, transform_class
 from betahat.formula.variable_spec import Absent, StatefulTransform, VariableSpec
+from betahat.storage.design_schema import design_rule, spec_rule
 from betahat.storage.objects import pack, pack_all, unpack, unpack_all
+from betahat.storage.sections import (
+    Reading,
+    Section,
+    State,
+    restore_sections,
+    section_keys,
+    write_sections,
+)
 
-State = dict[str, Any]
+VARIABLE_SECTIONS: list[Section[Variable]] = []
+SPEC_SECTIONS: list[Section[VariableSpec]] = []
 
-
-class Reading(NamedTuple):
-    """``whole`` is for pickle. ``scope`` may supply the caller's objects that a file lacks."""
-
-    whole: bool
-    trusted: bool
-    scope: Mapping[str, Any]
+SPEC_RULE = spec_rule(section_keys(SPEC_SECTIONS))
+DESIGN_RULE = design_rule(SPEC_RULE, section_keys(VARIABLE_SECTIONS))
 
 
 def design_state(design: Design, whole: bool) -> State:
-    return {
+    """Only a pickle may have several responses."""
+    more = {"more_responses": list(design.responses[1:])} if design.responses[1:] else {}
+    return more | {
         "formula": design.formula,
         "response": design.responses[0],
         "offsets": list(design.offsets),
@@ -63,17 +67,13 @@ def restore_design(state: State, reading: Reading) -> Design:
                     start,
                 )
             )
-            if own["coding"].shape != (len(own["product"]), np.prod(sizes)):
-                raise ValueError("a coding does not fit its levels")
             centred_subterms |= {start} if own["shifted"] else set()
             start += len(own["product"])
         terms.append(Term(tuple(term["variables"]), tuple(subterms)))
-    if start != len(state["names"]) or state["response"] not in variables:
-        raise ValueError("the terms do not fit the names")
     layout = Layout(tuple(terms), tuple(state["names"]))
     return Design(
         state["formula"],
-        (state["response"],),
+        (state["response"], *state.get("more_responses", ())),
         tuple(state["offsets"]),
         variables,
         layout,
@@ -103,6 +103,7 @@ def _variable_state(variable: Variable, whole: bool) -> State:
         "width": variable.width,
         "centre": variable.centre,
         "entangled": variable.reads_other_rows,
+        **write_sections(VARIABLE_SECTIONS, variable, whole),
     }
 
 
@@ -123,9 +124,10 @@ def without_rows(variable: Variable) -> VariableSpec:
 def _restore_variable(state: State, reading: Reading) -> Variable:
     levels = state["levels"] and tuple(unpack(state["levels"], reading.whole))
     spec = restore_spec(state["recipe"], reading)
-    return Variable(
+    variable = Variable(
         spec, state["kind"], levels, state["width"], state["centre"], state["entangled"]
     )
+    return restore_sections(VARIABLE_SECTIONS, variable, state, reading)
 
 
 def spec_state(spec: VariableSpec, whole: bool) -> State:
@@ -138,6 +140,7 @@ def spec_state(spec: VariableSpec, whole: bool) -> State:
         "steps": [_transform_state(transform, whole) for transform in spec.stateful],
         "trusted": spec.trusted,
         "as_factor": spec.as_factor,
+        **write_sections(SPEC_SECTIONS, spec, whole),
     }
 
 
@@ -152,6 +155,7 @@ def restore_spec(state: State, reading: Reading) -> VariableSpec:
         reading.trusted and state["trusted"],
         state["as_factor"],
     )
+    spec = restore_sections(SPEC_SECTIONS, spec, state, reading)
     if not reading.trusted:
         _require_safe(spec)
     return spec
@@ -193,9 +197,6 @@ def _restore_transform(state: State, reading: Reading) -> StatefulTransform:
         tuple(restore_spec(own, reading) for own in state["arguments"]),
     )
     if "custom" not in state:
-        sizes = (state["state"].get(key) or 0 for key in ("raw", "degree", "df"))
-        if name not in transforms.BUILT_IN or max(sizes) > limits.BASIS_COLUMNS:
-            raise ValueError(f"the transform {name!r} is not one that betahat writes")
         return StatefulTransform(name, arguments, None, state["state"])
     in_scope = transform_class(reading.scope.get(name)) or Absent
     kind = unpack(state["custom"][0], reading.whole, in_scope)

@@ -10,8 +10,9 @@ from typing import Any
 from betahat.errors import DataError, listing, warn
 from betahat.estimate.model import Model
 from betahat.formula.safety import is_safe
-from betahat.storage.design_state import Reading, without_rows
+from betahat.storage.design_state import without_rows
 from betahat.storage.model_state import FORMAT, model_state, restore_model
+from betahat.storage.sections import Reading
 from betahat.storage.values import is_plain
 
 PathLike = str | os.PathLike[str]

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from betahat.design import centering
 from betahat.errors import BetahatError, DataError
 from betahat.estimate.model import Covariance, Model, ResidualSummary
@@ -12,21 +10,32 @@ from betahat.estimate.r_factor import RFactor
 from betahat.estimate.reduction import Totals
 from betahat.estimate.solution import Restrictions, Solution, solve
 from betahat.storage import values
-from betahat.storage.design_state import Reading, State, design_state, restore_design
+from betahat.storage.design_state import DESIGN_RULE, design_state, restore_design
+from betahat.storage.model_schema import check_against_design, fit_rule, model_rule
+from betahat.storage.rules import DamageError, check
 from betahat.storage.sample_state import option_state, restore_option, restore_sample, sample_state
-from betahat.version import __version__
+from betahat.storage.sections import (
+    Reading,
+    Section,
+    State,
+    restore_sections,
+    section_keys,
+    write_sections,
+)
+from betahat.storage.versions import heading, migrate_model, require_known_version
 
 FORMAT = "betahat-fit"
-VERSION = 1
+
+# A model's sections are restored before its fits. A fit's are in "fit" and in "unrestricted".
+MODEL_SECTIONS: list[Section[Model]] = []
+FIT_SECTIONS: list[Section[Model]] = []
 
 
 def model_state(model: Model, whole: bool) -> State:
     """Plain data. With ``whole`` it has the rows too, and arrays stay arrays."""
     totals = model.totals
     state = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
+        **heading(FORMAT),
         "design": design_state(model.design, whole),
         "factor": {"matrix": model.r_factor.matrix, "kept": model.r_factor.independent},
         "totals": {
@@ -44,6 +53,7 @@ def model_state(model: Model, whole: bool) -> State:
         "fit": _fit_state(model, whole),
         "unrestricted": model.unrestricted and _fit_state(model.unrestricted, whole),
         "sample": sample_state(model.sample) if whole and model.sample is not None else None,
+        **write_sections(MODEL_SECTIONS, model, whole),
     }
     try:
         plain: State = values.encode(state, binary=whole)
@@ -58,16 +68,11 @@ def model_state(model: Model, whole: bool) -> State:
 def restore_model(plain: Any, reading: Reading, origin: str) -> Model:
     if not isinstance(plain, dict) or plain.get("format") != FORMAT:
         raise DataError(f"{origin} is not a model that betahat saved.")
-    version = plain.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise DataError(
-            f"{origin} has format version {version}, from a newer betahat; this one reads up to "
-            f"version {VERSION}. Upgrade betahat."
-        )
+    require_known_version(plain, origin)
     try:
-        if version != VERSION:
-            raise ValueError(f"its version is {version!r}")
-        return _restore(values.decode(plain), reading)
+        return _restore(migrate_model(values.decode(plain)), reading)
+    except DamageError as error:
+        raise DataError(f"{origin} is damaged: {error}. Save the model again.") from None
     except BetahatError:
         raise
     except (
@@ -118,21 +123,21 @@ def _fit_state(model: Model, whole: bool) -> State:
         "residuals": residuals
         and {"quartiles": residuals.quartiles, "durbin_watson": residuals.durbin_watson},
         "steps": model.steps,
+        **write_sections(FIT_SECTIONS, model, whole),
     }
 
 
 def _restore(state: State, reading: Reading) -> Model:
+    if not reading.whole:
+        model_rule(DESIGN_RULE, section_keys(MODEL_SECTIONS))(state)
     design = restore_design(state["design"], reading)
+    if not reading.whole:
+        check_against_design(state, design)
     matrix, independent = state["factor"]["matrix"], state["factor"]["kept"]
-    if matrix.shape != (len(independent) + 2, design.width + 2) or not np.isfinite(matrix).all():
-        raise ValueError("the factor does not fit the design")
-    totals = Totals(**state["totals"])
-    if not isinstance(totals.nobs, int) or totals.nobs < max(len(independent), 1):
-        raise ValueError("the count of rows is impossible")
     model = Model(
         design,
         solve(RFactor(matrix, independent, centering.centering_of(design))),
-        totals,
+        Totals(**state["totals"]),
         state["solver"],
         {tuple(own["factors"]): own["cells"] for own in state["occupied"]},
         restore_sample(state["sample"], state["solver"])
@@ -141,11 +146,17 @@ def _restore(state: State, reading: Reading) -> Model:
         notes=tuple(state["notes"]),
         stored_reference_values=state["typical"],
     )
-    base = state["unrestricted"] and _with_fit(model, state["unrestricted"])
-    return replace(_with_fit(model, state["fit"]), unrestricted=base)
+    model = restore_sections(MODEL_SECTIONS, model, state, reading)
+    base = None
+    if state["unrestricted"] is not None:
+        base = _with_fit(model, state, "unrestricted", reading)
+    return _with_fit(replace(model, unrestricted=base), state, "fit", reading)
 
 
-def _with_fit(model: Model, state: State) -> Model:
+def _with_fit(model: Model, whole_state: State, key: str, reading: Reading) -> Model:
+    state = whole_state[key]
+    if not reading.whole:
+        check(fit_rule(model.design.width, section_keys(FIT_SECTIONS)), state, key)
     free, held, covariance, residuals = (
         model.solution,
         state["restrictions"],
@@ -153,8 +164,6 @@ def _with_fit(model: Model, state: State) -> Model:
         state["residuals"],
     )
     numbers = (state["working"], state["params"], float(state["residual"]))
-    if not numbers[0].shape == numbers[1].shape == free.params.shape:
-        raise ValueError("the coefficients do not fit the design")
     solution = Solution(free.r_factor, *numbers, free.cov_root_working, free.null, free.aliased)
     if held:
         restrictions = Restrictions(
@@ -163,13 +172,14 @@ def _with_fit(model: Model, state: State) -> Model:
         solution = Solution(
             free.r_factor, *numbers, held["root"], held["null"], held["aliased"], restrictions
         )
-    return replace(
+    model = replace(
         model,
         solution=solution,
         covariance=covariance and _restore_covariance(covariance),
         stored_residuals=residuals and ResidualSummary(**residuals),
         steps=state["steps"],
     )
+    return restore_sections(FIT_SECTIONS, model, state, reading)
 
 
 def _restore_covariance(state: State) -> Covariance:

@@ -1,5 +1,6 @@
 """The state of a fit's data, which pickle keeps and a saved file does not."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ from betahat.data.columns import as_array
 from betahat.data.fingerprint import Fingerprint
 from betahat.data.frame import frame_of
 from betahat.data.sources import open_source
+from betahat.design.groupings import Grouping
 from betahat.design.model_frame import RowOptions
 from betahat.design.rows import Rows
 from betahat.estimate.sample import Chunked, ChunkReader, FitOptions, InMemory
-from betahat.storage.design_state import Reading, State, restore_spec, spec_state
+from betahat.formula.variable_spec import VariableSpec
+from betahat.storage.design_state import restore_spec, spec_state
 from betahat.storage.objects import pack, pack_all, unpack, unpack_all
+from betahat.storage.sections import PICKLE, State
 from betahat.storage.values import is_plain
 
 # The saved key of each field of `Rows`.
@@ -38,7 +42,8 @@ def sample_state(sample: InMemory | Chunked) -> State:
     if isinstance(sample, Chunked):
         return state | {
             "source": pack(sample.source.data, True),
-            "recipes": {name: spec_state(r, True) for name, r in sample.reader.specs.items()},
+            "recipes": _specs_state(sample.reader.specs),
+            "groupings": _specs_state(sample.reader.groupings),
             "kinds": sample.reader.kinds,
             "checksums": sample.reader.checksums,
             "fingerprint": list(sample.fingerprint or ()),
@@ -46,9 +51,10 @@ def sample_state(sample: InMemory | Chunked) -> State:
     frame = sample.rows.frame
     return state | {
         "names": list(frame.names),
-        "columns": [_column_state(column) for column in frame.arrays()],
-        "index": _index_state(frame.index),
+        "columns": [column_state(column) for column in frame.arrays()],
+        "index": index_state(frame.index),
         "rows": {key: getattr(sample.rows, name) for key, name in _ROW_FIELDS.items()},
+        "groupings": {name: grouping_state(own) for name, own in sample.rows.groupings.items()},
     }
 
 
@@ -66,39 +72,57 @@ def restore_sample(state: State, solver_name: str) -> InMemory | Chunked | None:
     if "source" in state:
         data = unpack(state["source"], True, None)
         source = None if data is None else open_source(data)
-        specs = {
-            n: restore_spec(own, Reading(True, True, {})) for n, own in state["recipes"].items()
-        }
-        reader = ChunkReader(specs, fit_options.row_options, state["kinds"], state["checksums"])
+        specs, groupings = _restore_specs(state["recipes"]), _restore_specs(state["groupings"])
+        reader = ChunkReader(
+            specs, fit_options.row_options, state["kinds"], state["checksums"], groupings
+        )
         fingerprint = Fingerprint(*state["fingerprint"])
         return None if source is None else Chunked(fit_options, scope, source, reader, fingerprint)
-    columns = [(name, _restore_column(own)) for name, own in zip(state["names"], state["columns"])]
+    columns = [(name, restore_column(own)) for name, own in zip(state["names"], state["columns"])]
     columns = [(name, column) for name, column in columns if column is not None]
     frame = frame_of(
         [name for name, _ in columns],
         [column for _, column in columns],
-        _restore_index(state["index"]),
+        restore_index(state["index"]),
     )
     fields = {name: state["rows"][key] for key, name in _ROW_FIELDS.items()}
+    fields["groupings"] = {name: restore_grouping(own) for name, own in state["groupings"].items()}
     return InMemory(fit_options, scope, Rows(frame, **fields))
+
+
+def _specs_state(specs: Mapping[str, VariableSpec]) -> State:
+    return {name: spec_state(spec, True) for name, spec in specs.items()}
+
+
+def _restore_specs(state: State) -> dict[str, VariableSpec]:
+    return {name: restore_spec(own, PICKLE) for name, own in state.items()}
+
+
+def grouping_state(grouping: Grouping) -> State:
+    labels = index_state(grouping.labels)
+    return {"codes": grouping.codes, "labels": labels, "declared": grouping.declared}
+
+
+def restore_grouping(state: State) -> Grouping:
+    return Grouping(state["codes"], restore_index(state["labels"]), state["declared"])
 
 
 def option_state(option: Any) -> Any:
     """Of an option that is None, a number, a column's name or a vector."""
-    return option if option is None or isinstance(option, str | int) else _column_state(option)
+    return option if option is None or isinstance(option, str | int) else column_state(option)
 
 
 def restore_option(state: Any) -> Any:
-    return _restore_column(state) if isinstance(state, dict) else state
+    return restore_column(state) if isinstance(state, dict) else state
 
 
-def _column_state(column: Any) -> State:
+def column_state(column: Any) -> State:
     """Without pandas' own classes where possible, whose pickles depend on its version."""
     values = as_array(column)
     if isinstance(values, pd.Categorical):
         return {
             "codes": values.codes,
-            "categories": _column_state(values.categories),
+            "categories": column_state(values.categories),
             "ordered": values.ordered,
         }
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufMm":
@@ -115,13 +139,13 @@ def _column_state(column: Any) -> State:
     return {"codes": codes, "distinct": distinct, "dtype": str(values.dtype)}
 
 
-def _restore_column(state: State) -> Any:
+def restore_column(state: State) -> Any:
     if "array" in state:
         return state["array"]
     if "other" in state:
         return unpack(state["other"], True, None)
     if "categories" in state:
-        categories = pd.Index(_restore_column(state["categories"]), tupleize_cols=False)
+        categories = pd.Index(restore_column(state["categories"]), tupleize_cols=False)
         return pd.Categorical.from_codes(state["codes"], categories, state["ordered"])
     objects = np.fromiter([*state["distinct"], None], object)
     if state["dtype"] != "object" and not state["dtype"].startswith(("str", "<U")):
@@ -138,11 +162,11 @@ def _restore_column(state: State) -> Any:
     return objects[state["codes"]]
 
 
-def _index_state(index: "pd.Index[Any]") -> State:
+def index_state(index: "pd.Index[Any]") -> State:
     names = pack(list(index.names), True)
     if isinstance(index, pd.RangeIndex):
         return {"names": names, "range": [index.start, index.stop, index.step]}
-    levels = [_column_state(index.get_level_values(level)) for level in range(index.nlevels)]
+    levels = [column_state(index.get_level_values(level)) for level in range(index.nlevels)]
     return {
         "names": names,
         "levels": levels,
@@ -151,13 +175,13 @@ def _index_state(index: "pd.Index[Any]") -> State:
     }
 
 
-def _restore_index(state: State) -> "pd.Index[Any]":
+def restore_index(state: State) -> "pd.Index[Any]":
     index: pd.Index[Any]
     if "range" in state:
         index = pd.RangeIndex(*state["range"])
     else:
         levels = [
-            np.arange(state["size"]) if (x := _restore_column(own)) is None else x
+            np.arange(state["size"]) if (x := restore_column(own)) is None else x
             for own in state["levels"]
         ]
         index = (
