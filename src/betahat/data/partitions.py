@@ -62,6 +62,8 @@ class DaskSource:
         merge: Callable[[T, T], T],
         columns: list[str],
         progress: bool | None,
+        label: str = "Reading",
+        rows: int | None = None,
     ) -> T:
         import dask
 
@@ -69,7 +71,7 @@ class DaskSource:
         while len(level) > 1:
             groups = (level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN))
             level = [dask.delayed(_merge_results)(_Opaque(merge), *group) for group in groups]
-        with progress_bar(progress, "betahat", " partitions", len(leaves)) as advance:
+        with progress_bar(progress, label, " partitions", len(leaves)) as advance:
             root = level[0]
             result: T = (
                 _watch(root, leaves, advance) if is_shown(progress) else root.compute()

@@ -43,8 +43,13 @@ class Source(Protocol):
         merge: Callable[[T, T], T],
         columns: list[str],
         progress: bool | None,
+        label: str = "Reading",
+        rows: int | None = None,
     ) -> T:
-        """One pass: the function's results for all chunks, merged."""
+        """One pass: the function's results for all chunks, merged.
+
+        ``label`` names the pass, and ``rows`` is the count that an earlier pass found.
+        """
 
 
 def open_source(data: Any) -> Source | None:
@@ -149,12 +154,14 @@ class _StreamSource:
         merge: Callable[[T, T], T],
         columns: list[str],
         progress: bool | None,
+        label: str = "Reading",
+        rows: int | None = None,
     ) -> T:
-        total, rows = function(_NO_ROWS), None
-        if is_shown(progress):
+        total = function(_NO_ROWS)
+        if rows is None and is_shown(progress):
             rows = self.total_rows()
         results = self.results(function, merge, columns)
-        with closing(results), progress_bar(progress, "betahat", " rows", rows) as advance:
+        with closing(results), progress_bar(progress, label, " rows", rows) as advance:
             for result, size in results:
                 total = merge(total, result)
                 advance(size)

@@ -15,25 +15,7 @@ from betahat import limits
 from betahat.arrays import Array
 from betahat.errors import DataError, FormulaError, LimitError, listing
 from betahat.formula.summaries import Moments, Quadrature, Tally, quantiles
-
-State = dict[str, Any]
-
-
-class Transform:
-    """``takes_several`` transforms read all positional arguments as data, the rest the first."""
-
-    takes_several: ClassVar[bool] = False
-    least_width = 1
-
-    def summarise(self, data: list[Array], counts: Array | None) -> Any:
-        return Moments.of(data[0], counts)
-
-    def learn(self, summary: Any) -> State:
-        raise NotImplementedError
-
-    @classmethod
-    def apply(cls, state: State, data: list[Array]) -> Array:
-        raise NotImplementedError
+from betahat.formula.transform_base import State, Transform
 
 
 class Standardize(Transform):
