@@ -15,7 +15,7 @@ import pandas as pd
 from betahat.anova.grid import Grid, cell_index, cell_labels
 from betahat.arrays import Array, kronecker, ratio
 from betahat.design.spec import Subterm
-from betahat.errors import ModelError, listing, require_choice, warn
+from betahat.errors import ModelError, listing, plural, require_choice, warn
 from betahat.estimate.fitting import saturation_advice
 from betahat.estimate.model import Model
 from betahat.inference import linear
@@ -28,7 +28,7 @@ from betahat.solvers.householder import triangularise
 from betahat.solvers.rank import dependence
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
-_TITLES = {
+TYPE_TITLES = {
     1: "sequential",
     2: "each term after all that do not contain it",
     3: "each term after all others",
@@ -42,7 +42,10 @@ def read_type(argument: str, value: Any) -> int:
 
 def anova(model: Model, kind: int) -> "AnovaTable":
     model.require_unrestricted("An ANOVA table")
-    tests = list({1: _type1, 2: _type2, 3: _type3}[kind](model))
+    if kind == 1:
+        tests = list(_type1(model))
+    else:
+        tests = [linear.wald(model, *pair) for pair in term_hypotheses(model, kind)]
     frame = _frame(model, tests)
     reason = model.undefined_reason()
     if reason is not None:
@@ -50,15 +53,17 @@ def anova(model: Model, kind: int) -> "AnovaTable":
     elif any(test.df and math.isnan(test.statistic) for test in tests):
         warn(reason := linear.SINGULAR_COVARIANCE)
     idle = [name for name, test in zip(frame.index, tests) if not test.df]
-    shown = ["df", *["sum_sq", "mean_sq"] * (model.covariance is None), "statistic", "p_value"]
+    shown = ["df", "statistic", "p_value"]
+    if model.covariance is None:
+        shown[1:1] = ["sum_sq", "mean_sq"]
     cells = {
         "sum_sq": numbers.format_beside_largest(frame["sum_sq"], 5),
         "mean_sq": numbers.format_beside_largest(frame["mean_sq"], 5),
-        "statistic": numbers.format_column((round(f, 4) for f in frame["statistic"]), 5),
+        "statistic": numbers.format_column(frame["statistic"], 5, decimals=4),
         "p_value": numbers.format_p_values(frame["p_value"], 4),
     }
     before = [
-        Line(f"Analysis of Variance Table (Type {kind}: {_TITLES[kind]})", "title"),
+        Line(f"Analysis of Variance Table (Type {kind}: {TYPE_TITLES[kind]})", "title"),
         Line(f"Response: {model.response}", "heading"),
     ]
     after = notes(
@@ -66,6 +71,9 @@ def anova(model: Model, kind: int) -> "AnovaTable":
         and f"Wald tests on {model.df_inference} df. {covariance_note(model)}",
         f"Wholly confounded with other terms, so with no df: {listing(idle, 20, quote=False)}."
         if idle
+        else None,
+        f"{plural(model.totals.n_dropped, 'observation')} deleted due to missingness."
+        if model.totals.n_dropped
         else None,
         reason,
         *model.notes,
@@ -116,7 +124,12 @@ def _type1(model: Model) -> Iterator[Wald]:
         yield linear.wald_in_basis(model, None, own) if len(own) else linear.NO_TEST
 
 
-def _type2(model: Model) -> Iterator[Wald]:
+def term_hypotheses(model: Model, kind: int) -> Iterator[tuple[Functions, int]]:
+    """For each term but the intercept, the arguments of `linear.wald` for its Type 2 or 3 test."""
+    return _type2(model) if kind == 2 else _type3(model)
+
+
+def _type2(model: Model) -> Iterator[tuple[Functions, int]]:
     terms = model.design.layout.predictors
     interactions = [term for term in terms if len(term.variables) > 1]
     for term in terms:
@@ -129,7 +142,7 @@ def _type2(model: Model) -> Iterator[Wald]:
         functions, places = linear.estimable_part(
             model.solution, linear.stack(_are_zero(model, above), own)
         )
-        yield linear.wald(model, functions, int(np.sum(places < len(above))))
+        yield functions, int(np.sum(places < len(above)))
 
 
 def _are_zero(model: Model, columns: Array) -> Functions:
@@ -145,7 +158,7 @@ def _are_zero(model: Model, columns: Array) -> Functions:
     return Functions(rows[:, :-1], -rows[:, -1])
 
 
-def _type3(model: Model) -> Iterator[Wald]:
+def _type3(model: Model) -> Iterator[tuple[Functions, int]]:
     """Under sum-to-zero coding a term's coefficients vanish with contrasts of marginal means."""
     grid, layout = Grid(model), model.design.layout
     _require_filled(grid)
@@ -159,7 +172,7 @@ def _type3(model: Model) -> Iterator[Wald]:
             functions = linear.of_params(model.solution, matrix[dependence(matrix.T)[0]])
         else:
             functions = _are_zero(model, term.columns)
-        yield linear.wald(model, linear.estimable_part(model.solution, functions)[0])
+        yield linear.estimable_part(model.solution, functions)[0], 0
 
 
 def _contrasts(grid: Grid, subterm: Subterm, kin: list[Subterm]) -> Array:
