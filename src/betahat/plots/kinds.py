@@ -1,5 +1,6 @@
 """From the arguments of `Fit.plot` to the function that draws."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -24,20 +25,9 @@ def plot(
     alpha: float,
     labels: int,
     ax: "Axes | None",
+    letters: bool = False,
 ) -> "Figure":
-    require_choice("kind", kind, KINDS)
-    require_alpha(alpha)
-    if not isinstance(labels, Integral) or labels < 0:
-        raise BetahatError(f"labels={labels!r} must be the number of rows to label, 0 or more.")
-    for name, value, owners in (("x", x, _WITH_X), ("by", by, _WITH_BY)):
-        if value is not None and kind not in owners:
-            raise BetahatError(f"The {kind!r} plot takes no {name}=. These do: {listing(owners)}.")
-    if kind == "diagnostics" and ax is not None:
-        raise BetahatError(
-            "The diagnostics panel makes its own figure. With ax=, draw one of its parts: "
-            f"{listing(residuals.KINDS[:4])}."
-        )
-    canvas.pyplot()  # without Matplotlib, fail before any work is done
+    check_arguments(kind, KINDS, x, by, alpha, labels, ax, letters)
     match kind:
         case "fit":
             return curve.plot(model, x, by, alpha, ax)
@@ -50,3 +40,34 @@ def plot(
         case "marginal_means":
             return means.marginal_means(model, x, by, alpha, ax)
     return residuals.plot(model, kind, int(labels), ax)
+
+
+def check_arguments(
+    kind: str,
+    kinds: Sequence[str],
+    x: coefficients.Names,
+    by: str | None,
+    alpha: float,
+    labels: int,
+    ax: "Axes | None",
+    letters: bool = False,
+) -> None:
+    """``kinds`` are those that the caller can draw."""
+    require_choice("kind", kind, kinds)
+    require_alpha(alpha)
+    if not isinstance(labels, Integral) or labels < 0:
+        raise BetahatError(f"labels={labels!r} must be the number of rows to label, 0 or more.")
+    for name, value, owners in (
+        ("x", x, _WITH_X),
+        ("by", by, _WITH_BY),
+        ("letters", letters or None, ("marginal_means",)),
+    ):
+        if value is not None and kind not in owners:
+            others = listing([owner for owner in owners if owner in kinds])
+            raise BetahatError(f"The {kind!r} plot takes no {name}=. These do: {others}.")
+    if kind == "diagnostics" and ax is not None:
+        raise BetahatError(
+            "The diagnostics panel makes its own figure. With ax=, draw one of its parts: "
+            f"{listing([part for part in residuals.KINDS[:4] if part in kinds])}."
+        )
+    canvas.pyplot()  # without Matplotlib, fail before any work is done

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from betahat.arrays import Array
+from betahat.design.rows import Rows
 from betahat.diagnostics.deletion import Deletion
 from betahat.diagnostics.influence import cutoffs
 from betahat.errors import ModelError, plural
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 
 KINDS = ("residuals", "qq", "scale_location", "influence", "leverage", "cooks_d")
 _MOST_STEMS = 200
+_RESIDUAL_NAMES = {
+    "none": "Residuals",
+    "weights": "Weighted residuals",
+    "gls": "Whitened residuals",
+}
 
 
 def plot(model: Model, kind: str, labels: int, ax: "Axes | None") -> "Figure":
@@ -44,6 +50,35 @@ def plot(model: Model, kind: str, labels: int, ax: "Axes | None") -> "Figure":
         else:
             getattr(plots, name)(own)
     return figure
+
+
+def against_fitted(
+    ax: "Axes", rows: Rows, fitted: Array, values: Array, labels: int, name: str
+) -> None:
+    """``name`` says what kind of residuals the values are."""
+    ax.axhline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
+    marks.points(ax, fitted, values)
+    marks.trend(ax, fitted, values, rows.freq_weights)
+    marks.label_rows(ax, rows, fitted, values, np.abs(values), labels)
+    canvas.describe(ax, "Residuals against fitted", "Fitted values", name)
+
+
+def normal_quantiles(
+    ax: "Axes", rows: Rows, values: Array, labels: int, name: str, title: str = "Normal Q-Q"
+) -> None:
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    copies = np.ones(len(order)) if rows.freq_weights is None else rows.freq_weights[order]
+    # A row with a frequency weight stands at the middle rank of its copies.
+    ranks, total = np.cumsum(copies) - (copies - 1) / 2, copies.sum()
+    margin, normal = 0.375 if total <= 10 else 0.5, np.full(len(values), np.nan)
+    normal[order] = special.ndtri((ranks - margin) / (total + 1 - 2 * margin))
+    low, high = np.interp(1 + (total - 1) * np.array([0.25, 0.75]), ranks, values[order])
+    ends = normal[order[[0, -1]]]
+    line = (low + high) / 2 + ends * (high - low) / (2 * special.ndtri(0.75))
+    ax.plot(ends, line, color=canvas.TREND, linewidth=1, linestyle="--")
+    marks.points(ax, normal, values, canvas.POINTS)
+    marks.label_rows(ax, rows, normal, values, np.abs(values), labels)
+    canvas.describe(ax, title, "Normal quantiles", name)
 
 
 class _Plots:
@@ -71,36 +106,16 @@ class _Plots:
 
     def _title(self, title: str) -> str:
         count = 0 if self.correlated else int(self.deletion.leverage_one.sum())
-        return title + f"\n(without {plural(count, 'row')} of leverage 1)" * bool(count)
+        return f"{title}\n(without {plural(count, 'row')} of leverage 1)" if count else title
 
     def residuals(self, ax: "Axes") -> None:
         values = self.model.whitened_residuals(self.rows)
-        ax.axhline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
-        marks.points(ax, self.fitted, values)
-        marks.trend(ax, self.fitted, values, self.rows.freq_weights)
-        self._label(ax, self.fitted, values, np.abs(values))
-        name = {"none": "Residuals", "weights": "Weighted residuals", "gls": "Whitened residuals"}
-        canvas.describe(
-            ax, "Residuals against fitted", "Fitted values", name[self.model.totals.weighting]
-        )
+        name = _RESIDUAL_NAMES[self.model.totals.weighting]
+        against_fitted(ax, self.rows, self.fitted, values, self.labels, name)
 
     def qq(self, ax: "Axes") -> None:
-        values, counts = self.scaled, self.rows.freq_weights
-        order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
-        copies = np.ones(len(order)) if counts is None else counts[order]
-        # A row with a frequency weight stands at the middle rank of its copies.
-        ranks, total = np.cumsum(copies) - (copies - 1) / 2, copies.sum()
-        margin, normal = 0.375 if total <= 10 else 0.5, np.full(len(values), np.nan)
-        normal[order] = special.ndtri((ranks - margin) / (total + 1 - 2 * margin))
-        low, high = np.interp(1 + (total - 1) * np.array([0.25, 0.75]), ranks, values[order])
-        ends = normal[order[[0, -1]]]
-        line = (low + high) / 2 + ends * (high - low) / (2 * special.ndtri(0.75))
-        ax.plot(ends, line, color=canvas.TREND, linewidth=1, linestyle="--")
-        marks.points(ax, normal, values, canvas.POINTS)
-        self._label(ax, normal, values, np.abs(values))
-        canvas.describe(
-            ax, self._title("Normal Q-Q"), "Normal quantiles", f"{self.scaled_name} residuals"
-        )
+        name, title = f"{self.scaled_name} residuals", self._title("Normal Q-Q")
+        normal_quantiles(ax, self.rows, self.scaled, self.labels, name, title)
 
     def scale_location(self, ax: "Axes") -> None:
         roots = np.sqrt(np.abs(self.scaled))
