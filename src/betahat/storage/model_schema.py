@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from betahat.design.derivatives import moments_key
 from betahat.design.spec import Design
 from betahat.storage.rules import (
     Rule,
@@ -82,9 +83,11 @@ def check_against_design(state: Any, design: Design) -> None:
     check(integer(len(independent)), state["totals"]["nobs"], "totals", "nobs")
     for place, own in enumerate(state["occupied"]):
         check(list_of(text), own["factors"], "occupied", place, "factors")
+    widths = {name: variable.width for name, variable in design.variables.items()}
+    widths |= {moments_key(column): 2 for column in design.kinds}
     for name, value in state["typical"].items():
-        check(name_in(design.variables, "a variable"), name, "typical", name)
-        check(array("f", design.variables[name].width), value, "typical", name)
+        check(name_in(widths, "a variable"), name, "typical", name)
+        check(array("f", widths[name]), value, "typical", name)
 
 
 def fit_rule(width: int, sections: Mapping[str, Rule]) -> Rule:
