@@ -139,7 +139,7 @@ def test_likely_slips_warn_each_time(trial, formula, message):
         ("y ~ log(.)", "stand alone"),
         ("y ~ log(a)", r"log\(a\) cannot be evaluated"),
         ("y ~ center(a)", "needs numbers"),
-        ("y ~ bs(x)", "df= or knots="),
+        ("y ~ cr(x)", "df= or knots="),
         ("y ~ poly(k, 3)", "more than 3 distinct"),
         ("y ~ C(a, Treatment('q'))", "'q' not found"),
         ("y ~ C(a, [[1], [2]])", "3 levels"),

@@ -56,6 +56,15 @@ def missing_name(name: str, columns: Collection[str]) -> str:
     return f"The columns are {listing(columns, 12)}.{advice}"
 
 
+def missing_columns(absent: Sequence[str], needed: Sequence[str], columns: Collection[str]) -> str:
+    """Which of the columns that a model does not need may be the absent ones, misspelt."""
+    spare = [column for column in columns if column not in needed]
+    pairs = [(nearest(name, spare), name) for name in absent[:40]]
+    if guesses := [f"{close!r} for {name!r}" for close, name in pairs if close is not None]:
+        return f"Did you write {listing(guesses, quote=False)}?"
+    return f"They have {listing(columns, 12)}." if columns else "They have no columns."
+
+
 def _difference(name: str, column: str) -> str:
     if "\ufeff" in column or column.startswith("ï»¿"):
         return "It starts with a byte-order mark: read the file with encoding='utf-8-sig'."

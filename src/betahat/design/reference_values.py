@@ -8,6 +8,7 @@ import pandas as pd
 
 from betahat.arrays import Array
 from betahat.data.frame import frame_of
+from betahat.design.derivatives import moments_key
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
 from betahat.errors import BetahatError
@@ -26,8 +27,11 @@ class Means(NamedTuple):
 
 
 def take_means(design: Design, rows: Rows) -> Means:
-    """Only marginal means need them, so a design without factors has none."""
-    numeric = {n: v for n, v in design.inputs.items() if v.levels is None and design.layout.factors}
+    """A sum of plain columns has none: it has no marginal means, and its slopes are constant."""
+    numeric = {n: v for n, v in design.inputs.items() if v.levels is None}
+    additive = all(subterm.plain for term in design.layout.predictors for subterm in term.subterms)
+    if additive and all(variable.spec.column is not None for variable in numeric.values()):
+        return Means({}, {})
     sources = {
         source
         for variable in numeric.values()
@@ -47,11 +51,16 @@ def take_means(design: Design, rows: Rows) -> Means:
 def find_reference_values(design: Design, means: Means) -> dict[str, Array]:
     """As in emmeans, log(x) stands at the log of x's mean.
 
-    A variable that cannot be computed from one row of means stands at its own mean.
+    A variable that cannot be computed from one row of means stands at its own mean. The columns'
+    means and standard deviations are kept too, for slopes and for values that a user chooses.
     """
     row = [m.mean if m.mean.size == 1 else m.mean[None] for m in means.columns.values()]
     frame = frame_of(list(means.columns), row, pd.RangeIndex(1))
-    values = {}
+    values = {
+        moments_key(name): np.append(m.mean, m.spread / np.sqrt(m.count))
+        for name, m in means.columns.items()
+        if m.mean.size == 1
+    }
     for name, moments in means.variables.items():
         variable, values[name] = design.variables[name], moments.mean
         sources = variable.spec.all_columns()

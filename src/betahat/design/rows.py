@@ -130,6 +130,11 @@ def encode_new(design: Design, data: Any) -> Rows:
                 "meaning."
             )
     sources = [source for spec in specs.values() for source in spec.all_columns()]
+    if absent := [name for name in dict.fromkeys(sources) if name not in frame]:
+        raise DataError(
+            f"The new data lack the {'column' if len(absent) == 1 else 'columns'} "
+            f"{listing(absent, 40)}. {hints.missing_columns(absent, sources, frame.names)}"
+        )
     require_columns(frame, sources, design.kinds, "The new data")
     if frame is not data:  # a Frame is betahat's own making
         frame = conform(frame, design.dtypes, sources)

@@ -21,9 +21,9 @@ from betahat.design.reference_values import Means, find_reference_values, take_m
 from betahat.design.rows import Rows, encode
 from betahat.design.schema import Labelled, Schema
 from betahat.design.spec import Design
-from betahat.errors import BetahatError, DataError, FormulaError
+from betahat.errors import BetahatError, DataError, FormulaError, listing
 from betahat.estimate.prepare import FitInputs, Job, ReducerFor, Summary, bind
-from betahat.estimate.sample import Chunked, ChunkReader, FitOptions
+from betahat.estimate.sample import Chunked, ChunkReader, FitOptions, Tallied
 from betahat.formula.custom import Custom
 from betahat.formula.variable_spec import StatefulTransform, VariableSpec
 
@@ -76,15 +76,19 @@ def reduce_chunks(source: Source, job: Job, reducer_for: ReducerFor[Summary]) ->
         design = None
         with suppress(BetahatError):  # the first chunk may show a single level
             design = schemas.build_design(formula, specs, _with_declared_levels(schema))
-        tallied = sample.read(partial(_examine, task._replace(design=design)), _merge)
+        tallied = _read(sample, task._replace(design=design), "Fitting")
         schema = schema.merge(tallied.result.schema)
         guess, design = design, schemas.build_design(formula, specs, schema)
         if guess is None or tallied.result.reduced is None or not _same_levels(guess, design):
-            tallied = sample.read(partial(_examine, task._replace(design=design)), _merge)
+            tallied = _read(sample, task._replace(design=design), "Fitting with all the levels")
     schemas.warn_of_labels(schema)
     reduction, means = tallied.result.reduced
     reference_values = find_reference_values(design, means)
     return FitInputs(formula, design, reduction, sample, tallied.n_dropped, reference_values)
+
+
+def _read(sample: Chunked, task: _Task, label: str) -> Tallied:
+    return sample.read(partial(_examine, task), _merge, label=label)
 
 
 def _peek(source: Source, heading: Frame) -> Frame:
@@ -127,7 +131,7 @@ def _first_schema(sample: Chunked, task: _Task) -> Schema:
     found = sample.source.first(partial(_probe, sample.reader, task), sample.reader.columns)
     if found is not None:
         return found
-    tallied = sample.read(partial(_examine, task), _merge)
+    tallied = _read(sample, task, "Looking for complete rows")
     most_missing = max(
         ((count, name) for name, count in tallied.n_missing.items()), default=(0, "")
     )
@@ -141,9 +145,8 @@ def _probe(reader: ChunkReader, task: _Task, frame: Frame) -> Schema | None:
 
 def _learn(sample: Chunked, task: _Task) -> Schema:
     while stateful := schemas.unlearnt_transforms(task.specs):
-        found: _Found = sample.read(
-            partial(_examine, task._replace(stateful=stateful)), _merge
-        ).result
+        names = listing(dict.fromkeys(transform.function for transform in stateful), 3, quote=False)
+        found: _Found = _read(sample, task._replace(stateful=stateful), f"Learning {names}").result
         for transform, summary in zip(stateful, found.summaries):
             schemas.learn_transform(transform, summary)
     return found.schema

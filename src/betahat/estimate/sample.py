@@ -43,6 +43,7 @@ class InMemory:
         function: Callable[[Rows], T],
         merge: Callable[[T, T], T],
         also: tuple[str, ...] = (),
+        label: str = "Reading the rows again",
     ) -> T:
         return function(self.rows)
 
@@ -133,13 +134,16 @@ class Chunked:
         function: Callable[[ModelFrame], Any],
         merge: Callable[[Any, Any], Any],
         also: tuple[str, ...] = (),
+        label: str = "Reading",
     ) -> Tallied:
-        """One pass. ``also`` are further columns that the function reads."""
+        """One pass, named by ``label``. ``also`` are further columns that the function reads."""
         tallied: Tallied = self.source.fold(
             partial(self.reader.apply, function),
             partial(_merge_tallied, merge),
             list(dict.fromkeys([*self.reader.columns, *also])),
             self.fit_options.progress,
+            label,
+            None if self.fingerprint is None else self.fingerprint.rows,
         )
         if self.fingerprint is None:
             self.fingerprint = tallied.fingerprint
@@ -156,8 +160,9 @@ class Chunked:
         function: Callable[[Rows], T],
         merge: Callable[[T, T], T],
         also: tuple[str, ...] = (),
+        label: str = "Reading the rows again",
     ) -> T:
-        result: T = self.read(partial(_on_rows, design, function), merge, also).result
+        result: T = self.read(partial(_on_rows, design, function), merge, also, label).result
         return result
 
 

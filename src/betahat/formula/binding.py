@@ -182,7 +182,7 @@ class Binder:
         if name is None or kind is None:
             return None
         built_in = kind is transforms.BUILT_IN.get(name)
-        count = len(call.args) if built_in and kind.takes_several else 1
+        count = kind.data_count(len(call.args), [k.arg for k in call.keywords]) if built_in else 1
         while not built_in and count < len(call.args) and self._reads_columns(call.args[count]):
             count += 1
         if not call.args:
