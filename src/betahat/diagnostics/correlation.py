@@ -1,6 +1,7 @@
-"""Means, spreads and correlations, and the statistics built on them, from the R factor alone."""
+"""Means, standard deviations, correlations and what is built on them, from the R factor alone."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from betahat.errors import ModelError, listing, warn
 from betahat.estimate.model import Model
 from betahat.inference.summary import params_of
 from betahat.report import numbers
-from betahat.report.document import Block, Grid, Line
+from betahat.report.cells import Phrase
+from betahat.report.document import Block, Excerpt, Grid, Line
 from betahat.report.table import Table, notes
 
 _WIDEST_PRINTED = 15
@@ -42,10 +44,16 @@ class Correlations(Table):
             [*_rounded(frame["correlation"].to_numpy()[:-1]), ""],
             [*_rounded(frame["partial"].to_numpy()[:-1]), ""],
         ]
+        scores = [*-frame["correlation"].abs().iloc[:-1], -math.inf]
+        excerpt = Excerpt(scores, "the strongest simple correlations, and the response")
         blocks: list[Block] = [
             Line(f"Correlations with {names[-1]}", "title"),
-            Grid(["", "Mean", "Std. Dev.", "Simple", "Partial"], list(zip(names, *cells))),
-            Line(f"Multiple correlation: {_rounded(np.array([self.multiple]))[0]}", "heading"),
+            Grid(
+                ["", "Mean", "Std. Dev.", "Simple", "Partial"],
+                list(zip(names, *cells)),
+                excerpt=excerpt,
+            ),
+            Line(Phrase("Multiple correlation: ", *_rounded([self.multiple])), "heading"),
         ]
         if len(names) > _WIDEST_PRINTED:
             blocks += notes("The correlations among the columns are in .matrix.")
@@ -55,11 +63,11 @@ class Correlations(Table):
         return [*blocks, *self._after]
 
 
-def _rounded(values: Array) -> list[str]:
-    return [text or "NaN" for text in numbers.format_rounded(values, 4)]
+def _rounded(values: Iterable[float]) -> list[str]:
+    return numbers.format_rounded(values, 4)
 
 
-def _require_spreads(model: Model, what: str) -> None:
+def _require_deviations(model: Model, what: str) -> None:
     if model.totals.weighting == "gls":
         raise ModelError(
             f"{what} needs the columns' standard deviations, which have no meaning when the rows "
@@ -69,7 +77,7 @@ def _require_spreads(model: Model, what: str) -> None:
 
 def correlations(model: Model) -> Correlations:
     model.require_unrestricted("The correlation table")
-    _require_spreads(model, "The correlation table")
+    _require_deviations(model, "The correlation table")
     centred, nobs, layout = Centred(model).require_digits(), model.totals.nobs, model.design.layout
     places = np.append(centred.predictors, -1)
     names = [*(layout.names[column] for column in centred.predictors), response_label(model)]
@@ -80,11 +88,11 @@ def correlations(model: Model) -> Correlations:
     partial, means = np.full(len(centred.lengths), np.nan), centred.means[places]
     partial[centred.square.independent] = _partial(centred)
     # Precision weights have no scale, so they count as summing to the number of rows.
-    spreads = lengths / norm(model.r_factor.ones)
-    means[np.abs(means) < 1e-15 * spreads] = 0.0
+    deviations = lengths / norm(model.r_factor.ones)
+    means[np.abs(means) < 1e-15 * deviations] = 0.0
     columns = {
         "mean": means,
-        "std": spreads * (math.sqrt(nobs / (nobs - 1)) if nobs > 1 else math.nan),
+        "std": deviations * (math.sqrt(nobs / (nobs - 1)) if nobs > 1 else math.nan),
         "correlation": matrix[:, -1].copy(),
         "partial": partial[places],
     }
@@ -116,7 +124,7 @@ def _partial(centred: Centred) -> Array:
 
 
 def standardized_params(model: Model) -> "pd.Series[float]":
-    _require_spreads(model, "standardized_params")
+    _require_deviations(model, "standardized_params")
     centred = Centred(model).require_digits()
     if not centred.lengths[-1]:
         warn("The response is constant, so the standardized coefficients are NaN.")

@@ -68,5 +68,5 @@ def partial_corr(inputs: FitInputs[Reduction]) -> Table:
         else None,
     )
     title = Line(f"Partial correlations, given {given}" if given else "Correlations", "title")
-    texts = [text or "NaN" for text in numbers.format_rounded(cosines, 4)]
+    texts = numbers.format_rounded(cosines, 4)
     return Table(frame, [title], remarks, Look(cells={"estimate": texts}))

@@ -10,11 +10,14 @@ from betahat.errors import listing, plural, require_alpha
 from betahat.estimate.model import Model
 from betahat.inference import hypotheses, linear, restrict
 from betahat.report import numbers
-from betahat.report.document import Block, Grid, Line
+from betahat.report.cells import Phrase
+from betahat.report.document import Block, Excerpt, Grid, Line
 from betahat.report.table import Look, Table, format_cells, grid_of, notes
 
 _SHOWN = ["estimate", "std_error", "statistic", "p_value"]
 _COLLINEAR = 1e7
+# Whoever asks for the summary wants more of it than a bare fit shows.
+_MOST_COEFFICIENTS = 120
 
 
 def params_of(model: Model) -> Array:
@@ -39,8 +42,10 @@ def call_line(model: Model) -> Line:
     return Line(f'{name}("{" ".join(model.design.formula.split())}")', "code")
 
 
-def summary(model: Model, alpha: float = 0.05, brief: bool = False) -> Table:
-    """``brief`` leaves out the residuals, which take a pass over the rows."""
+def summary(
+    model: Model, alpha: float = 0.05, brief: bool = False, intervals: bool = False
+) -> Table:
+    """``brief`` is how a fit shows itself: without the residuals, which take a pass."""
     frame, held = coefficient_frame(model, alpha), model.solution.restrictions
     blocks: list[Block] = [Line("Call:", "heading"), call_line(model)]
     if held is not None:
@@ -50,7 +55,7 @@ def summary(model: Model, alpha: float = 0.05, brief: bool = False) -> Table:
         ]
     if not brief:
         blocks += _residuals(model)
-    blocks += _coefficients(model, frame)
+    blocks += _coefficients(model, frame, alpha if intervals else None, brief)
     if held is not None:
         blocks += _restrictions(model)
     return Table(frame, [*blocks, *_statistics(model), *notes(*_remarks(model))], look=None)
@@ -67,20 +72,40 @@ def _residuals(model: Model) -> list[Block]:
     ]
 
 
-def _coefficients(model: Model, frame: pd.DataFrame) -> list[Block]:
+def _coefficients(
+    model: Model, frame: pd.DataFrame, alpha: float | None, brief: bool
+) -> list[Block]:
+    """With ``alpha``, the intervals are shown too."""
     if frame.empty:
         return [Line("No Coefficients", "heading")]
-    solution, cells = model.solution, format_cells(frame[_SHOWN])
-    cells = {name: [text or "NaN" for text in texts] for name, texts in cells.items()}
+    shown, headings = _SHOWN, {}
+    if alpha is not None:
+        shown = ["estimate", "std_error", "lower", "upper", "statistic", "p_value"]
+        headings = {"lower": f"{50 * alpha:.10g} %", "upper": f"{100 - 50 * alpha:.10g} %"}
+    solution, cells = model.solution, format_cells(frame[shown])
     for place in () if solution.restrictions is None else solution.restrictions.fixed:
-        cells["std_error"][place], cells["statistic"][place], cells["p_value"][place] = (
-            "fixed",
-            "",
-            "",
-        )
-    count = len(solution.aliased)
-    heading = "Coefficients:" + f" ({count} not defined because of singularities)" * bool(count)
-    return [Line(heading, "heading"), *grid_of(frame, Look(_SHOWN, cells=cells))]
+        for name in shown[1:]:
+            cells[name][place] = "fixed" if name == "std_error" else ""
+    excerpt = _excerpt(model, frame["p_value"].to_numpy())
+    excerpt = (
+        excerpt._replace(source=".summary()")
+        if brief
+        else excerpt._replace(above=_MOST_COEFFICIENTS)
+    )
+    heading = "Coefficients:"
+    if count := len(solution.aliased):
+        heading += f" ({count} not defined because of singularities)"
+    look = Look(shown, headings, cells, excerpt=excerpt)
+    return [Line(heading, "heading"), *grid_of(frame, look)]
+
+
+def _excerpt(model: Model, p_values: Array) -> Excerpt:
+    """Terms take turns, so that a factor with many levels does not crowd out the others."""
+    scores = np.nan_to_num(p_values, nan=1.0)
+    for term in model.design.layout.terms:
+        columns = np.asarray(term.columns, dtype=int)
+        scores[columns] += 2 * scores[columns].argsort(kind="stable").argsort()
+    return Excerpt(scores.tolist(), "the smallest p-values, taking the terms in turn")
 
 
 def _restrictions(model: Model) -> list[Block]:
@@ -88,9 +113,9 @@ def _restrictions(model: Model) -> list[Block]:
     test = restrict.restriction_test(model)
     line = "The restrictions only identify the coefficients, so there is nothing to test."
     if test.df_num:
-        line = (
-            "Against the unrestricted model: F = "
-            f"{_f_text(test.statistic, test.df_num, test.df_denom, test.pvalue)}"
+        line = Phrase(
+            "Against the unrestricted model: F = ",
+            _f_text(test.statistic, test.df_num, test.df_denom, test.pvalue),
         )
     reason = (model.unrestricted or model).undefined_reason()
     remark = notes(reason and f"Without the restrictions: {reason}")
@@ -98,30 +123,30 @@ def _restrictions(model: Model) -> list[Block]:
 
 
 def _f_text(statistic: float, df_num: int, df_denom: float, p_value: float) -> str:
-    p_text = numbers.format_p_values([p_value], 4)[0] or "NaN"
-    return f"{numbers.format_number(statistic)} on {df_num} and {df_denom} DF,  p-value: {p_text}"
+    return Phrase(
+        numbers.format_number(statistic),
+        f" on {df_num} and {df_denom} DF,  p-value: ",
+        *numbers.format_p_values([p_value], 4),
+    )
 
 
 def _statistics(model: Model) -> list[Block]:
-    sigma = numbers.format_number(model.sigma)
-    lines: list[Block] = [
-        Line(f"Residual standard error: {sigma} on {model.df_resid} degrees of freedom", "heading")
-    ]
+    sigma, df = numbers.format_number(model.sigma), f" on {model.df_resid} degrees of freedom"
+    lines: list[Block] = [Line(Phrase("Residual standard error: ", sigma, df), "heading")]
     if model.totals.n_dropped:
         lines.append(
             Line(f"  ({plural(model.totals.n_dropped, 'observation')} deleted due to missingness)")
         )
     if model.df_model:
         plain, adjusted = map(numbers.format_number, (model.rsquared, model.rsquared_adj))
-        lines.append(Line(f"Multiple R-squared: {plain},  Adjusted R-squared: {adjusted}"))
+        lines.append(
+            Line(Phrase("Multiple R-squared: ", plain, ",  Adjusted R-squared: ", adjusted))
+        )
         if hypotheses.contains_null_model(model):
             test = hypotheses.overall_f(model)
             name = "F-statistic" if model.covariance is None else "Wald F-statistic"
-            lines.append(
-                Line(
-                    f"{name}: {_f_text(test.statistic, test.df, model.df_inference, test.p_value)}"
-                )
-            )
+            result = _f_text(test.statistic, test.df, model.df_inference, test.p_value)
+            lines.append(Line(Phrase(f"{name}: ", result)))
             if math.isnan(test.statistic) and model.undefined_reason() is None:
                 lines += notes(linear.SINGULAR_COVARIANCE)
     return lines

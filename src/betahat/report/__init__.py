@@ -1,1 +1,1 @@
-"""Results as text, HTML, Markdown and LaTeX."""
+"""Results as tables: on screen, and as HTML, Markdown, LaTeX, Word, Excel and CSV."""

@@ -5,7 +5,10 @@ change the digits of any table, take out its stars, or write its numbers to a wo
 formatting such a string gives plain text again: join pieces with `Phrase`.
 """
 
+import re
 from typing import Any, Self
+
+_NUMERAL = re.compile(r"-?[0-9]+(\.[0-9]+)?(e[-+][0-9]+)?")
 
 
 class Number(str):
@@ -24,6 +27,14 @@ class Number(str):
 
 class PValue(Number):
     """A probability, which below some size is printed as a bound."""
+
+
+class Count(Number):
+    """A whole number, which has no digits to choose."""
+
+
+class Negligible(Number):
+    """Rounding error, which is printed as zero."""
 
 
 class Stars(str):
@@ -50,3 +61,19 @@ class Phrase(str):
 
 def parts_of(text: str) -> tuple[str, ...]:
     return text.parts if isinstance(text, Phrase) else (text,)
+
+
+def as_number(cell: str) -> str:
+    """A cell of a numeric column, as a `Number` if it is plain text that spells one."""
+    if type(cell) is str and (numeral := _NUMERAL.fullmatch(cell)):
+        return (Number if any(numeral.groups()) else Count)(cell, float(cell))
+    return cell
+
+
+def stripped(cell: str) -> str:
+    """A cell without the spaces that align its stars."""
+    if not isinstance(cell, Phrase):
+        return cell
+    return Phrase(
+        *(Stars(part.strip()) if isinstance(part, Stars) else part for part in cell.parts)
+    )

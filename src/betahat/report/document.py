@@ -1,15 +1,15 @@
-"""A report as lines and grids of plain text, and its four renderings.
+"""A report as lines and grids of text.
 
-Everything in a block is text, never markup: each renderer escapes it.
+Everything in a block is text, never markup: each format escapes it. Released pickles name `Line`
+and `Grid` and give their fields by position, so new fields go last and have defaults.
 """
 
-import html
 import math
-import re
-import textwrap
 import unicodedata
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
+
+from betahat.report.cells import stripped
 
 
 class Line(NamedTuple):
@@ -23,7 +23,7 @@ class Line(NamedTuple):
     """
 
     text: str
-    role: Literal["title", "heading", "code", "plain", "note"] = "plain"
+    role: Literal["caption", "title", "heading", "code", "plain", "note"] = "plain"
 
 
 class Excerpt(NamedTuple):
@@ -40,12 +40,15 @@ class Excerpt(NamedTuple):
         The most rows that are shown in full.
     span : int
         How many consecutive rows, with one score, make up an entry.
+    source : str
+        The call that gives the table, such as ".summary()", where another object displays it.
     """
 
     scores: Sequence[float] | None = None
     which: str = "the first and the last"
     above: float = 60
     span: int = 1
+    source: str = ""
 
 
 WHOLE = Excerpt(above=math.inf)
@@ -57,6 +60,7 @@ class Grid(NamedTuple):
     Attributes
     ----------
     header : (columns,) str
+        If all are empty, there is no header row.
     rows : (rows, columns) str
     labels : int
         How many of the first columns name the rows.
@@ -80,10 +84,25 @@ class Grid(NamedTuple):
     def is_left(self, column: int) -> bool:
         return column < self.labels or column in self.left
 
+    def side(self, column: int) -> Literal["left", "center", "right"]:
+        return "left" if self.is_left(column) else "center" if self.centered else "right"
+
+    def take_columns(self, columns: Sequence[int]) -> "Grid":
+        """These columns, which must start with the labels."""
+        return self._replace(
+            header=[self.header[column] for column in columns],
+            rows=[[row[column] for column in columns] for row in self.rows],
+            left=frozenset(place for place, column in enumerate(columns) if column in self.left),
+        )
+
 
 Block = Line | Grid
 
-_NOTE_WIDTH = 88
+# In plain text, this sets the legend apart from its table.
+DIVIDER = Line("---")
+
+# Overrides of the direction of writing, and two characters that XML forbids.
+_UNSAFE = "\u202a\u202b\u202c\u202d\u202e\ufffe\uffff"
 
 
 def visible(text: str) -> str:
@@ -92,8 +111,7 @@ def visible(text: str) -> str:
         return text
     hidden = ("Cc", "Cs", "Zl", "Zp")
     return "".join(
-        ascii(c)[1:-1] if unicodedata.category(c) in hidden or "\u202a" <= c <= "\u202e" else c
-        for c in text
+        ascii(c)[1:-1] if unicodedata.category(c) in hidden or c in _UNSAFE else c for c in text
     )
 
 
@@ -108,136 +126,17 @@ def display_width(text: str) -> int:
     )
 
 
-def _aligned(grid: Grid, cells: list[list[str]], least: int = 0) -> list[list[str]]:
-    widths = [max(least, *map(display_width, column)) for column in zip(*cells)]
-
-    def pad(column: int, text: str) -> str:
-        space = " " * (widths[column] - display_width(text))
-        return text + space if grid.is_left(column) else space + text
-
-    return [[pad(column, text) for column, text in enumerate(row)] for row in cells]
-
-
-def as_text(blocks: Sequence[Block]) -> str:
-    lines: list[str] = []
-    previous: Block | None = None
-    for block in blocks:
-        if isinstance(block, Grid):
-            cells = [list(map(visible, row)) for row in (block.header, *block.rows)]
-            if isinstance(previous, Grid) or (
-                previous and previous.role not in ("heading", "plain")
-            ):
-                lines.append("")
-            lines += [" ".join(row).rstrip() for row in _aligned(block, cells)]
-        elif block.role == "note":
-            lines += textwrap.wrap(
-                visible(block.text), _NOTE_WIDTH, break_long_words=False, break_on_hyphens=False
-            )
-        else:
-            lines += [""] * (block.role in ("title", "heading") and bool(lines)) + [
-                visible(block.text)
-            ]
-        previous = block
-    return "\n".join(lines)
-
-
-# Colours are inherited, so that light and dark themes both work.
-_RULE = "border-bottom:1px solid rgba(128,128,128,.6);"
-_HTML_STYLES = {
-    "title": "font-weight:bold;margin:.5em 0 .2em;",
-    "heading": "margin:.7em 0 .1em;",
-    "code": "font-family:monospace;white-space:pre-wrap;",
-    "plain": "white-space:pre-wrap;",
-    "note": "opacity:.8;max-width:55em;",
-}
-
-
-def as_html(blocks: Sequence[Block]) -> str:
-    def row(grid: Grid, cells: Sequence[str], head: bool) -> str:
-        out = []
-        for column, text in enumerate(cells):
-            tag = "th" if head or column < grid.labels else "td"
-            wrap = "normal" if column in grid.left and len(text) > 40 else "pre"
-            side = "left" if grid.is_left(column) else "right"
-            style = f"text-align:{side};padding:.2em .6em;white-space:{wrap};"
-            out.append(f'<{tag} style="{style}{_RULE * head}">{_html(text)}</{tag}>')
-        return f"<tr>{''.join(out)}</tr>"
-
-    parts = []
-    for block in blocks:
-        if isinstance(block, Grid):
-            body = "\n".join(row(block, cells, False) for cells in block.rows)
-            parts.append(
-                '<table style="border-collapse:collapse;margin:.3em 0;table-layout:auto;'
-                'font-variant-numeric:tabular-nums;">\n'
-                f"<thead>{row(block, block.header, True)}</thead>\n"
-                f"<tbody>\n{body}\n</tbody></table>"
-            )
-        elif block.text != "---":
-            parts.append(f'<div style="{_HTML_STYLES[block.role]}">{_html(block.text)}</div>')
-    # These classes keep MathJax from reading a user's $ as mathematics.
-    return '<div class="betahat tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
-
-
-def _html(text: str) -> str:
-    return html.escape(visible(text))
-
-
-def as_markdown(blocks: Sequence[Block]) -> str:
-    parts = []
-    for block in blocks:
-        if isinstance(block, Grid):
-            head, *body = _aligned(
-                block, [list(map(_markdown, row)) for row in (block.header, *block.rows)], 3
-            )
-            dashes = ["-" * (display_width(text) - 1) for text in head]
-            rule = [
-                f":{d}" if block.is_left(column) else f"{d}:" for column, d in enumerate(dashes)
-            ]
-            parts.append("\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body)))
-        elif block.text != "---":
-            text = re.sub(r"^(\d*)([-+#=.)])", r"\1\\\2", _markdown(block.text.strip()))
-            parts.append(f"**{text}**" if block.role == "title" else text)
-    return "\n\n".join(parts)
-
-
-def _markdown(text: str) -> str:
-    escaped = re.sub(r"[\\`*_|$~]|(?<=\])[(\[:]", r"\\\g<0>", visible(text))
-    return html.escape(escaped, quote=False)
-
-
-_LATEX = str.maketrans(
-    {
-        **{c: f"\\{c}" for c in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "`": r"\textasciigrave{}",
-    }
-)
-
-
-def as_latex(blocks: Sequence[Block]) -> str:
-    def row(cells: Sequence[str]) -> str:
-        # After \\, a leading [ or * would be read as its argument.
-        return re.sub(r"^(?=\s*[\[*])", "{}", " & ".join(map(_latex, cells))) + r" \\"
-
-    parts = []
-    for block in blocks:
-        if isinstance(block, Grid):
-            columns = "".join("l" if block.is_left(c) else "r" for c in range(len(block.header)))
-            lines = [r"\hline", row(block.header), r"\hline", *map(row, block.rows), r"\hline"]
-            parts.append(
-                "\n".join([rf"\noindent\begin{{tabular}}{{{columns}}}", *lines, r"\end{tabular}"])
-            )
-        elif block.text != "---":
-            font = {"title": r"\textbf", "code": r"\texttt"}.get(block.role, "")
-            parts.append(rf"\noindent{font}{{{_latex(block.text)}}}")
-    return "\n\n".join(parts)
-
-
-def _latex(text: str) -> str:
-    return re.sub(r"-(?=-)", "-{}", visible(text).translate(_LATEX))
+def typeset(blocks: Sequence[Block]) -> list[Block]:
+    """The blocks without what serves only plain text: dividers, and spaces that align cells."""
+    return [
+        block._replace(
+            header=list(map(stripped, block.header)),
+            rows=[
+                [*row[: block.labels], *map(stripped, row[block.labels :])] for row in block.rows
+            ],
+        )
+        if isinstance(block, Grid) and block.centered
+        else block
+        for block in blocks
+        if isinstance(block, Grid) or block != DIVIDER
+    ]

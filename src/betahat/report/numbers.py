@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from betahat.arrays import EPS
-from betahat.report.cells import Number, PValue, Stars
+from betahat.report.cells import Count, Negligible, Number, PValue, Stars
 
 LEGEND = Stars("Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
@@ -44,7 +44,7 @@ def format_number(value: float, digits: int = 4) -> str:
 
 
 def format_count(value: float) -> str:
-    return Number(_text(value, ".0f"), value)
+    return Count(_text(value, ".0f"), float(value))
 
 
 def format_together(values: Iterable[float], digits: int = 4) -> list[str]:
@@ -100,6 +100,14 @@ def zapped(values: Iterable[float]) -> list[float]:
     numbers = list(values)
     largest = max((abs(x) for x in numbers if math.isfinite(x)), default=0.0)
     return [0.0 if abs(x) < 1e-14 * largest else x for x in numbers]
+
+
+def with_values(cells: Iterable[str], values: Iterable[float]) -> list[str]:
+    """Cells that were formatted with rounding error set to zero, given back their true values."""
+    return [
+        Negligible(cell, value) if value and isinstance(cell, Number) and not cell.value else cell
+        for cell, value in zip(cells, _floats(values))
+    ]
 
 
 def stars(p_value: float) -> str:

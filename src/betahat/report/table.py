@@ -1,109 +1,38 @@
 """The one table mechanism: full-precision numbers, and how they are shown."""
 
+import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from betahat.report import document, numbers
-from betahat.report.document import Block, Excerpt, Grid, Line
+from betahat.report import excerpts, latex, plain, saving, text, web
+from betahat.report.document import Block, Line
+from betahat.report.look import F_HEADINGS, HEADINGS, Look, format_cells, grid_of
+from betahat.report.style import Style, require_labels, styled
 
-HEADINGS = {
-    "estimate": "Estimate", "std_error": "Std. Error", "statistic": "t value",
-    "p_value": "Pr(>|t|)", "lower": "Lower", "upper": "Upper", "df": "Df", "sum_sq": "Sum Sq",
-    "mean_sq": "Mean Sq", "df_resid": "Res.Df", "ssr": "RSS", "df_num": "Num Df",
-    "df_denom": "Den Df", "eta_sq": "Eta Sq", "partial_eta_sq": "Partial", "omega_sq": "Omega Sq",
+# Released pickles look for Look in this module.
+__all__ = ["F_HEADINGS", "HEADINGS", "Look", "Table", "format_cells", "grid_of", "notes"]
+
+_OUR_SPELLING = {
+    "tables": "to_frame()", "as_text": "str(table)", "as_html": "to_html()",
+    "as_latex": "to_latex()", "as_csv": 'save("table.csv")',
 }  # fmt: skip
-F_HEADINGS = {"statistic": "F value", "p_value": "Pr(>F)"}
-_ON_ONE_SCALE = ("estimate", "std_error", "lower", "upper")
-_DECIMALS = {"statistic": 3, "eta_sq": 3, "partial_eta_sq": 3, "omega_sq": 3}
-
-
-class Look(NamedTuple):
-    """How a frame is shown.
-
-    ``columns`` picks and orders the columns. ``cells`` replaces a column's formatted text, and
-    ``blank`` is the text for NaN. A ``p_value`` column gets stars.
-    ``verbatim`` is for columns that users named: no name then has a heading or format of its own.
-    """
-
-    columns: Sequence[str] | None = None
-    headings: Mapping[str, str] = {}
-    cells: Mapping[str, Sequence[str]] = {}
-    blank: str = "NaN"
-    verbatim: bool = False
-    excerpt: Excerpt = Excerpt()
-
-
-def format_cells(frame: pd.DataFrame) -> dict[str, list[str]]:
-    """Each column as text, formatted by what its name says it holds."""
-    cells: dict[str, list[str]] = {}
-    shared = [name for name in _ON_ONE_SCALE if name in frame]
-    if shared:
-        values = frame[shared].to_numpy(dtype=float, copy=True)
-        if "estimate" in frame and "std_error" in frame:  # rounding must not set the decimals
-            values[abs(values[:, 0]) < 1e-11 * values[:, 1], 0] = 0.0
-        texts = numbers.format_together(values.T.ravel().tolist())
-        cells = {
-            name: texts[i * len(frame) : (i + 1) * len(frame)] for i, name in enumerate(shared)
-        }
-    for name in frame.columns:
-        column = frame[name]
-        if name in cells:
-            continue
-        if column.dtype.kind != "f":
-            cells[name] = [_text(value) for value in column]
-        elif name == "p_value":
-            cells[name] = numbers.format_p_values(column)
-        elif name in _DECIMALS:
-            cells[name] = numbers.format_rounded(column, _DECIMALS[name])
-        else:
-            cells[name] = numbers.format_column(numbers.zapped(column), 5)
-    return cells
-
-
-def _text(value: Any) -> str:
-    return " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-
-
-def grid_of(frame: pd.DataFrame, look: Look = Look()) -> list[Block]:  # noqa: B008
-    """A frame as a grid, followed by the legend if it has stars."""
-    shown = frame if look.columns is None else frame[list(look.columns)]
-    if look.verbatim:
-        look = look._replace(headings={f"#{i}": str(name) for i, name in enumerate(shown.columns)})
-        shown = shown.set_axis(list(look.headings), axis=1)
-    cells = format_cells(shown) | dict(look.cells)
-    depth = frame.index.nlevels
-    header = [str(name) if depth > 1 and name is not None else "" for name in frame.index.names]
-    columns = [list(map(str, frame.index.get_level_values(level))) for level in range(depth)]
-    if look.verbatim and frame.index.dtype.kind == "f":
-        columns = [[numbers.format_number(value) for value in frame.index]]
-    left: set[int] = set()
-    legend: list[Block] = []
-    for name, dtype in shown.dtypes.items():
-        key: Any = name
-        if dtype.kind == "O":
-            left.add(len(header))
-        header.append(look.headings.get(key, HEADINGS.get(key, str(key))))
-        columns.append(numbers.blank_nan(cells[key], look.blank))
-        if name == "p_value" and (shown[key] < 0.1).any():
-            left.add(len(header))
-            header.append("")
-            columns.append([numbers.stars(p) for p in shown[key]])
-            legend = [Line("---"), Line(numbers.LEGEND, "note")]
-    return [Grid(header, list(zip(*columns)), depth, frozenset(left), look.excerpt), *legend]
+_UNCHANGED: Any = ...
 
 
 def notes(*texts: str | None) -> list[Block]:
-    return [Line(text, "note") for text in texts if text]
+    return [Line(note, "note") for note in texts if note]
 
 
 class Table:
     """A result that prints as R's do, renders in Jupyter, and gives up its numbers.
 
     betahat's functions return tables; users do not construct them. ``table["name"]`` is a column
-    of `to_frame`.
+    of `to_frame`, `format` changes how the table looks, and `save` writes it to a file.
     """
+
+    _style = Style()
 
     def __init__(
         self,
@@ -116,24 +45,111 @@ class Table:
         self._frame, self._before, self._after, self._look = frame, before, after, look
 
     def _blocks(self) -> list[Block]:
-        grid = [] if self._look is None else grid_of(self._frame, self._look)
+        look = self._look
+        grid = [] if look is None else grid_of(self._frame, look, self._style.max_rows)
         return [*self._before, *grid, *self._after]
+
+    def _shown(self) -> list[Block]:
+        """The blocks, shortened and with the user's options."""
+        parts = (excerpts.shortened(block, self._style.max_rows) for block in self._blocks())
+        return styled([block for part in parts for block in part], self._style)
+
+    def _with_style(self, style: Style) -> Self:
+        table = object.__new__(type(self))
+        vars(table).update(vars(self), _style=style)
+        return table
+
+    def _with_options(self, options: Mapping[str, Any]) -> Self:
+        style = self._style.updated(options)
+        if options.get("rename") is not None:
+            whole = self._with_style(Style(max_rows=None))
+            require_labels(whole._blocks(), Style().updated(options).rename)
+        return self._with_style(style)
+
+    def _for_export(self, options: Mapping[str, Any]) -> Self:
+        table = self._with_options(options)
+        if table._style.max_rows == "auto":
+            table._style = table._style._replace(max_rows=None)
+        return table
+
+    def format(
+        self,
+        *,
+        digits: int | None = _UNCHANGED,
+        decimals: int | None = _UNCHANGED,
+        stars: bool = _UNCHANGED,
+        caption: str | None = _UNCHANGED,
+        rename: Mapping[Any, str] | None = _UNCHANGED,
+        max_rows: excerpts.MaxRows = _UNCHANGED,
+    ) -> Self:
+        """The same table with another look, on screen and in files. `to_frame` does not change.
+
+        Parameters
+        ----------
+        digits : int, optional
+            Significant digits of each number. Digits before the point are never dropped.
+        decimals : int, optional
+            Places after the point, in place of ``digits``. p-values get at least 3.
+        stars : bool
+            False leaves out the significance stars and their legend.
+        caption : str, optional
+            Goes above the table, in place of its title.
+        rename : dict, optional
+            New labels for rows and headings, by their old ones. A name or level is also replaced
+            within an interaction or a comparison.
+        max_rows : int, None or "auto"
+            None shows every row and column. "auto", the default, shortens a long table on screen
+            but not in files.
+
+        Returns
+        -------
+        Table
+            Options that are not given stay as they were.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("weight ~ group", bh.datasets.load("plant_growth"))
+        >>> fit.cell_means().format(decimals=1, caption="Yield", rename={"ctrl": "Control"})
+        Yield
+        <BLANKLINE>
+                Count Mean  SD
+        Control    10  5.0 0.6
+        trt1       10  4.7 0.8
+        trt2       10  5.5 0.4
+        """
+        given = zip(Style._fields, (digits, decimals, stars, caption, rename, max_rows))
+        return self._with_options({name: value for name, value in given if value is not _UNCHANGED})
+
+    def save(self, path: str | os.PathLike[str], **options: Any) -> None:
+        """Write the whole table to a file, replacing any of that name.
+
+        Parameters
+        ----------
+        path : str or path
+            Its extension chooses the format: .docx, .xlsx, .html, .md, .tex or .csv. Word and Excel
+            need the extra ``office``. A CSV file holds `to_frame`, and the others what is printed.
+        **options
+            As in `format`.
+        """
+        table = self._for_export(options)
+        saving.save(path, table._shown, self.to_frame(), table._style)
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers at full precision, with snake_case column names."""
         return self._frame.copy()
 
-    def to_markdown(self) -> str:
-        """The table as GitHub-flavoured Markdown."""
-        return document.as_markdown(self._blocks())
+    def to_markdown(self, **options: Any) -> str:
+        """The whole table as GitHub-flavoured Markdown. The options are those of `format`."""
+        return text.as_markdown(self._for_export(options)._shown())
 
-    def to_latex(self) -> str:
-        """The table as a LaTeX fragment that needs no packages."""
-        return document.as_latex(self._blocks())
+    def to_latex(self, **options: Any) -> str:
+        """The whole table as LaTeX that needs no packages. The options are those of `format`."""
+        return latex.as_latex(self._for_export(options)._shown())
 
-    def to_html(self) -> str:
-        """The table as an HTML fragment, as Jupyter shows it."""
-        return document.as_html(self._blocks())
+    def to_html(self, **options: Any) -> str:
+        """The whole table as an HTML fragment. The options are those of `format`."""
+        return web.as_html(self._for_export(options)._shown())
 
     def __getitem__(self, column: str) -> "pd.Series[Any]":
         return self._frame[column].copy()
@@ -141,7 +157,23 @@ class Table:
     __iter__ = None  # or Python would iterate by calling __getitem__ with integers
 
     def __repr__(self) -> str:
-        return document.as_text(self._blocks())
+        return text.as_text(self._shown())
 
     def _repr_html_(self) -> str:
-        return self.to_html()
+        return web.as_html(self._shown())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return plain.state_of(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(plain.attributes_of(state))
+
+    if not TYPE_CHECKING:  # a type checker would take every name for valid
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _OUR_SPELLING:
+                raise AttributeError(
+                    f"A betahat table has no {name!r}: use {_OUR_SPELLING[name]}. For a "
+                    "statsmodels script, write 'import betahat.compat as smf'."
+                )
+            return object.__getattribute__(self, name)

@@ -193,20 +193,22 @@ class Estimates:
         """The ratio of the weighted design's extreme singular values, without aliased columns."""
         return self._model.condition_number
 
-    def summary(self, alpha: float = 0.05) -> Table:
+    def summary(self, alpha: float = 0.05, *, intervals: bool = False) -> Table:
         """The coefficient table, laid out as R's ``summary.lm``.
 
         Parameters
         ----------
         alpha : float
-            Sets the ``lower`` and ``upper`` columns of ``to_frame()``.
+            0.05 gives 95% intervals.
+        intervals : bool
+            Whether to print the confidence intervals. ``to_frame()`` always has them.
 
         Returns
         -------
         Table
             ``estimate, std_error, statistic, p_value, lower, upper``, by coefficient.
         """
-        return summary.summary(self._model, alpha)
+        return summary.summary(self._model, alpha, intervals=intervals)
 
     def predict(self, new: Any = None) -> "pd.Series[float]":
         """Predict the response.
@@ -251,4 +253,4 @@ class Estimates:
         return repr(summary.summary(self._model, brief=True))
 
     def _repr_html_(self) -> str:
-        return summary.summary(self._model, brief=True).to_html()
+        return summary.summary(self._model, brief=True)._repr_html_()

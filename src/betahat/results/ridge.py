@@ -11,7 +11,8 @@ from betahat.inference.ridge import RidgeProblem
 from betahat.inference.summary import call_line
 from betahat.plots.coefficients import ridge_path
 from betahat.report import numbers
-from betahat.report.document import Line
+from betahat.report.cells import Phrase
+from betahat.report.document import Excerpt, Line
 from betahat.report.table import Look, Table, notes
 from betahat.storage.pickling import reduce_model
 
@@ -103,17 +104,23 @@ class Ridge:
 
     def summary(self) -> Table:
         """The coefficients as a table, with the column ``estimate``."""
+        return self._summary()
+
+    def _summary(self, source: str = "") -> Table:
         penalty, df, gcv = map(numbers.format_number, (self.penalty, self.effective_df, self.gcv))
         before = [Line("Ridge regression", "title"), call_line(self._problem.model)]
-        after = [Line(f"Penalty: {penalty},  effective df: {df},  GCV: {gcv}", "heading")]
+        after = Line(
+            Phrase("Penalty: ", penalty, ",  effective df: ", df, ",  GCV: ", gcv), "heading"
+        )
         remark = notes("Ridge estimates are biased, so there are no standard errors or p-values.")
-        return Table(self.params.to_frame("estimate"), before, [*after, *remark])
+        look = Look(excerpt=Excerpt(source=source))
+        return Table(self.params.to_frame("estimate"), before, [after, *remark], look)
 
     def __repr__(self) -> str:
-        return repr(self.summary())
+        return repr(self._summary(".summary()"))
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html()
+        return self._summary(".summary()")._repr_html_()
 
     def __reduce__(self) -> Any:
         return reduce_model(self._problem.model, ridge=self._asked)

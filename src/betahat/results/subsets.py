@@ -27,10 +27,9 @@ class SubsetsTable(Table):
     def __init__(self, fit: Fit, found: BestSubsets) -> None:
         frame = found.frame
         cells = {
-            name: [text or "NaN" for text in numbers.format_rounded(frame[name], decimals)]
+            name: numbers.format_rounded(frame[name], decimals)
             for name, decimals in _DECIMALS.items()
         }
-        cells["terms"] = [" + ".join(terms) for terms in frame["terms"]]
         super().__init__(
             frame,
             [Line(f"Best subsets for {model_of(fit).response}, by number of terms", "title")],

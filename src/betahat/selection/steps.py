@@ -26,9 +26,9 @@ def steps_table(record: dict[str, Any]) -> Table:
     frame = pd.DataFrame(rows, pd.RangeIndex(len(rows), name="step"), COLUMNS)
     cells = {
         "df": ["", *map(str, frame["df"].iloc[1:])],
-        "statistic": ["", *(t or "NaN" for t in numbers.format_rounded(frame["statistic"], 3)[1:])],
-        "aic": [text or "NaN" for text in numbers.format_rounded(frame["aic"], 2)],
-        "bic": [text or "NaN" for text in numbers.format_rounded(frame["bic"], 2)],
+        "statistic": ["", *numbers.format_rounded(frame["statistic"], 3)[1:]],
+        "aic": numbers.format_rounded(frame["aic"], 2),
+        "bic": numbers.format_rounded(frame["bic"], 2),
     }
     way = {"both": "in both directions"}.get(record["direction"], record["direction"])
     title = f"Stepwise selection by {record['criterion'].upper()}, {way}"
