@@ -1,6 +1,6 @@
 """Summaries of a column that merge, so that transforms learn from chunks in one pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,10 +8,21 @@ from betahat import limits
 from betahat.arrays import Array, norms
 from betahat.errors import LimitError
 
+_MOST_PARTS = 256
+
 
 @dataclass(frozen=True)
 class Moments:
-    """Count, mean and root of the centred sum of squares. The mean is ``origin + offset``."""
+    """The first two moments of k columns.
+
+    Attributes
+    ----------
+    count : float
+    origin, offset : ndarray, (k,)
+        The mean is their sum, which has more digits than one float.
+    spread : ndarray, (k,)
+        The root of the centred sum of squares.
+    """
 
     count: float
     origin: Array
@@ -31,19 +42,28 @@ class Moments:
 
     def merge(self, other: "Moments") -> "Moments":
         count = self.count + other.count
-        gap = (other.origin - self.origin) + (other.offset - self.offset)
-        between = gap * np.sqrt(self.count * other.count / count)
+        difference = (other.origin - self.origin) + (other.offset - self.offset)
+        between = difference * np.sqrt(self.count * other.count / count)
         spread = np.hypot(np.hypot(self.spread, other.spread), between)
-        return Moments(count, self.origin, self.offset + gap * other.count / count, spread)
+        return Moments(count, self.origin, self.offset + difference * other.count / count, spread)
 
     @property
     def mean(self) -> Array:
         return np.asarray(self.origin + self.offset)
 
+    def std(self, ddof: int = 0) -> Array:
+        return np.asarray(self.spread / np.sqrt(self.count - ddof))
+
 
 @dataclass(frozen=True)
 class Tally:
-    """Distinct values with their counts, in parts that are joined as they grow."""
+    """Distinct values with their counts, in parts that are joined as they grow.
+
+    Attributes
+    ----------
+    parts : tuple of (ndarray, ndarray)
+        Sorted values and their counts. A value may be in several parts.
+    """
 
     parts: tuple[tuple[Array, Array], ...]
 
@@ -56,21 +76,23 @@ class Tally:
         return cls(((values, np.bincount(codes, counts)),))
 
     def merge(self, other: "Tally") -> "Tally":
-        merged = Tally(self.parts + other.parts)
-        sizes = [len(values) for values, _ in merged.parts]
-        if sum(sizes) >= 2 * sizes[0]:
-            merged = Tally((merged.joined(),))
-        if len(merged.parts[0][0]) > limits.SPLINE_DISTINCT_VALUES:
-            raise LimitError(
-                f"A spline would learn from more than {limits.SPLINE_DISTINCT_VALUES:,} distinct "
-                "values. Give it knots= in place of df=, and no constraints='center'."
-            )
-        return merged
+        parts, most = self.parts + other.parts, limits.SPLINE_DISTINCT_VALUES
+        first, rest = len(parts[0][0]), sum(len(values) for values, _ in parts[1:])
+        # Joining sorts everything, so it waits until the size may have doubled or passed the limit.
+        if rest >= min(first, max(most - first + 1, most // 16)):
+            return Tally((Tally(parts).joined(),))
+        return Tally(parts if len(parts) <= _MOST_PARTS else (parts[0], Tally(parts[1:]).joined()))
 
     def joined(self) -> tuple[Array, Array]:
         if len(self.parts) == 1:
             return self.parts[0]
-        return Tally.of(*map(np.concatenate, zip(*self.parts))).parts[0]
+        values, counts = Tally.of(*map(np.concatenate, zip(*self.parts))).parts[0]
+        if len(values) > limits.SPLINE_DISTINCT_VALUES:
+            raise LimitError(
+                f"A spline would learn from more than {limits.SPLINE_DISTINCT_VALUES:,} distinct "
+                "values. Give it knots= in place of df=, and no constraints='center'."
+            )
+        return values, counts
 
 
 def quantiles(values: Array, counts: Array, probabilities: Array) -> Array:
@@ -87,38 +109,46 @@ def quantiles(values: Array, counts: Array, probabilities: Array) -> Array:
 class Quadrature:
     """A few weighted nodes with the moments that orthogonal polynomials depend on.
 
-    The Gauss rule of ``size`` nodes matches the data's moments up to ``2 * size - 1``. The nodes
-    are measured from ``origin``.
+    The Gauss rule of ``size`` nodes matches the data's moments up to ``2 * size - 1``.
+
+    Attributes
+    ----------
+    size : int
+    origin : float
+    nodes, weights : ndarray, (size,) or fewer
+        The nodes are measured from ``origin``.
+    distinct : ndarray, (size,) or fewer
+        The data's least distinct values, which tell whether there are enough.
     """
 
     size: int
     origin: float
     nodes: Array
     weights: Array
+    distinct: Array
 
     @classmethod
     def of(cls, x: Array, counts: Array | None, size: int) -> "Quadrature":
-        origin = float(np.mean(x))
-        return cls._reduced(size, origin, x - origin, counts)
+        origin, (values, weights) = float(np.mean(x)), Tally.of(x, counts).joined()
+        return cls(size, origin, values - origin, weights, values[:size].copy())._reduced()
 
     def merge(self, other: "Quadrature") -> "Quadrature":
         nodes = np.concatenate([self.nodes, other.nodes + (other.origin - self.origin)])
-        weights = np.concatenate([self.weights, other.weights])
-        return self._reduced(self.size, self.origin, nodes, weights)
+        nodes, weights = Tally.of(nodes, np.concatenate([self.weights, other.weights])).joined()
+        distinct = np.union1d(self.distinct, other.distinct)[: self.size]
+        return Quadrature(self.size, self.origin, nodes, weights, distinct)._reduced()
 
-    @classmethod
-    def _reduced(cls, size: int, origin: float, x: Array, counts: Array | None) -> "Quadrature":
-        rule = cls(size, origin, *Tally.of(x, counts).joined())
-        if len(rule.nodes) <= size:
-            return rule
-        centres, steps = rule.recurrence()
+    def _reduced(self) -> "Quadrature":
+        if len(self.nodes) <= self.size:
+            return self
+        centres, steps = self.recurrence()
         nodes, vectors = np.linalg.eigh(np.diag(centres) + np.diag(steps, -1))
-        return cls(size, origin, nodes, rule.weights.sum() * vectors[0] ** 2)
+        return replace(self, nodes=nodes, weights=self.weights.sum() * vectors[0] ** 2)
 
     def recurrence(self) -> tuple[Array, Array]:
         """Lanczos's a and b, in x p[k] = b[k-1] p[k-1] + a[k] p[k] + b[k] p[k+1].
 
-        They stop short where the data have too few distinct values.
+        They stop short where the data have too few values that rounding can tell apart.
         """
         basis = np.empty((self.size, len(self.nodes)))
         basis[0] = np.sqrt(self.weights / self.weights.sum())

@@ -6,7 +6,7 @@ from typing import Any
 
 from betahat import limits
 from betahat.data.columns import NUMERIC_KINDS
-from betahat.storage import rules
+from betahat.storage import rules, values
 from betahat.storage.rules import (
     Rule,
     all_of,
@@ -31,8 +31,11 @@ from betahat.storage.transform_schema import TRANSFORM_STATES
 _KIND = one_of(*NUMERIC_KINDS, "boolean", "text", "category")
 _NAMES = list_of(text, distinct=True)
 _OBJECT = record({"value": anything})
+_UNIT = one_of("s", "ms", "us", "ns")
 _DTYPE = any_of(
-    record(zoned=boolean), record(categories=list_of(anything, distinct=True), ordered=boolean)
+    record({"unit": _UNIT, "zone": values.zone_name}, zoned=boolean),
+    record(unit=_UNIT),
+    record(categories=list_of(anything, distinct=True), ordered=boolean),
 )
 
 

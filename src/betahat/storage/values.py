@@ -6,50 +6,129 @@ kind. With ``binary``, as for pickle, numeric arrays stay arrays.
 
 import datetime as dt
 import math
+import re
+import warnings
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from betahat import limits
 from betahat.arrays import Array
+from betahat.storage.rules import (
+    Rule,
+    all_of,
+    anything,
+    check,
+    holds,
+    instance,
+    integer,
+    list_of,
+    name_in,
+    one_of,
+    optional,
+    record,
+    require,
+    text,
+)
 
 
 class NotPlainError(TypeError):
     """A value has no plain form."""
 
 
+# pandas would open a name such as "dateutil//etc/passwd" as a file.
+_ZONE_NAME = re.compile(r"(?!dateutil/)[\w+-]{1,40}(/[\w+-]{1,40}){0,3}|[+-]\d\d:\d\d", re.ASCII)
+_MOST_DIGITS = 4300
+_MOST_AXES = 32
+# Periods that pandas 2.2 renamed, by their present names.
+_OLD_FREQUENCIES = {"Y": "A", "h": "H", "min": "T", "s": "S", "ms": "L", "us": "U", "ns": "N"}
+
+zone_name = all_of(text, holds(_ZONE_NAME.fullmatch, "must be the name of a time zone"))
+
+
 def _zone(moment: dt.datetime) -> str | None:
     """The IANA name, if the zone has one. Otherwise the text's own offset must do."""
-    return getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
+    name = getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
+    return name if name and _ZONE_NAME.fullmatch(name) else None
 
 
-def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
-    moment = pd.Timestamp(text)
-    return moment if zone is None else moment.tz_convert(zone)
+def _timestamp(written: str, zone: str | None) -> Any:
+    require(written == "NaT" or written[1:4].isdigit(), "must be in ISO form")  # not "now"
+    moment = pd.Timestamp(written)
+    try:
+        return moment if zone is None else moment.tz_convert(zone)
+    except (KeyError, OSError):  # this machine does not know the zone; the instant is the same
+        return moment
 
 
-_KINDS: dict[str, tuple[type, Callable[[Any], list[Any]], Callable[..., Any]]] = {
-    "float": (float, lambda x: [repr(x)], float),
-    "tuple": (tuple, list, lambda *items: items),
-    "set": (set, list, lambda *items: set(items)),
-    "dict": (
+def _decimal(written: str) -> Decimal:
+    value = Decimal(written)
+    require(abs(value.adjusted()) <= _MOST_DIGITS, "is too large or too small")
+    return value
+
+
+def _period(start: pd.Timestamp, frequency: str) -> pd.Period:
+    """By whichever name of the frequency this version of pandas knows."""
+    count, unit, anchor = re.split("([A-Za-z]+)", frequency, maxsplit=1)
+    present = {old: new for new, old in _OLD_FREQUENCIES.items()}.get(unit, unit)
+    renamed = pd.offsets.Hour().freqstr == "h"
+    unit = present if renamed else _OLD_FREQUENCIES.get(present, present)
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of business days
+        return pd.Period(start, count + unit + anchor)
+
+
+class _Kind(NamedTuple):
+    """A type that JSON lacks.
+
+    Attributes
+    ----------
+    type : type
+    parts : callable
+        From a value to a list of simpler ones.
+    rules : tuple of Rule, or None
+        One for each part; None allows any number of any parts.
+    build : callable
+        From the parts to the value.
+    """
+
+    type: type
+    parts: Callable[[Any], list[Any]]
+    rules: tuple[Rule, ...] | None
+    build: Callable[..., Any]
+
+
+_WHOLE, _LIST = instance(int), instance(list)
+_END = instance(int, float, pd.Timestamp, pd.Timedelta)
+_KINDS = {
+    "float": _Kind(float, lambda x: [repr(float(x))], (text,), float),
+    "tuple": _Kind(tuple, list, None, lambda *items: items),
+    "set": _Kind(set, list, None, lambda *items: set(items)),
+    "dict": _Kind(
         dict,
         lambda d: [list(d), list(d.values())],
-        lambda keys, values: dict(zip(keys, values)),
+        (_LIST, _LIST),
+        lambda keys, values: dict(zip(keys, values, strict=True)),
     ),
-    "bytes": (bytes, lambda b: [b.hex()], bytes.fromhex),
-    "decimal": (Decimal, lambda d: [str(d)], Decimal),
-    "fraction": (Fraction, lambda f: [f.numerator, f.denominator], Fraction),
-    "timestamp": (dt.datetime, lambda t: [t.isoformat(), _zone(t)], _timestamp),
-    "date": (dt.date, lambda d: [d.isoformat()], dt.date.fromisoformat),
-    "time": (dt.time, lambda t: [t.isoformat()], dt.time.fromisoformat),
-    "timedelta": (dt.timedelta, lambda t: [pd.Timedelta(t).value], pd.Timedelta),
-    "interval": (pd.Interval, lambda i: [i.left, i.right, i.closed], pd.Interval),
-    "period": (pd.Period, lambda p: [p.start_time, p.freqstr], pd.Period),
-    "series": (pd.Series, lambda s: [s.tolist(), s.index.tolist()], pd.Series),
+    "bytes": _Kind(bytes, lambda b: [b.hex()], (text,), bytes.fromhex),
+    "decimal": _Kind(Decimal, lambda d: [str(d)], (text,), _decimal),
+    "fraction": _Kind(Fraction, lambda f: [f.numerator, f.denominator], (_WHOLE, _WHOLE), Fraction),
+    "timestamp": _Kind(
+        dt.datetime, lambda t: [t.isoformat(), _zone(t)], (text, optional(zone_name)), _timestamp
+    ),
+    "date": _Kind(dt.date, lambda d: [d.isoformat()], (text,), dt.date.fromisoformat),
+    "time": _Kind(dt.time, lambda t: [t.isoformat()], (text,), dt.time.fromisoformat),
+    "timedelta": _Kind(dt.timedelta, lambda t: [pd.Timedelta(t).value], (_WHOLE,), pd.Timedelta),
+    "interval": _Kind(
+        pd.Interval, lambda i: [i.left, i.right, i.closed], (_END, _END, text), pd.Interval
+    ),
+    "period": _Kind(
+        pd.Period, lambda p: [p.start_time, p.freqstr], (instance(pd.Timestamp), text), _period
+    ),
+    "series": _Kind(pd.Series, lambda s: [s.tolist(), s.index.tolist()], (_LIST, _LIST), pd.Series),
 }
 
 
@@ -70,7 +149,7 @@ def encode(value: Any, binary: bool = False) -> Any:
         return value if binary and value.dtype.kind in "biufMm" else _encode_array(value)
     if type(value) is dict and all(type(key) is str for key in value) and "$" not in value:
         return {key: encode(item, binary) for key, item in value.items()}
-    for name, (kind, parts, _) in _KINDS.items():
+    for name, (kind, parts, _, _) in _KINDS.items():
         # A subclass of a container, such as a defaultdict, would lose its behaviour.
         if type(value) is kind or (isinstance(value, kind) and kind not in (tuple, set, dict)):
             return {"$": name, "parts": encode(parts(value), binary)}
@@ -86,7 +165,13 @@ def decode(plain: Any) -> Any:
         return {key: decode(item) for key, item in plain.items()}
     if plain["$"] == "array":
         return _decode_array(plain)
-    return _KINDS[plain["$"]][2](*decode(plain["parts"]))
+    _TAGGED(plain)
+    kind, parts = _KINDS[plain["$"]], decode(plain["parts"])
+    if kind.rules is not None:
+        check(list_of(anything, len(kind.rules)), parts, f"a {plain['$']}")
+        for place, (rule, part) in enumerate(zip(kind.rules, parts)):
+            check(rule, part, f"a {plain['$']}", place)
+    return kind.build(*parts)
 
 
 def is_plain(value: Any) -> bool:
@@ -98,6 +183,15 @@ def is_plain(value: Any) -> bool:
 
 
 _DTYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
+_ENTRIES = {"bool": {bool}, "int64": {int}, "float64": {float, int}}
+_TAGGED = record(**{"$": name_in(_KINDS, "a kind of value")}, parts=_LIST)
+_ARRAY = record(
+    **{"$": text},
+    dtype=one_of("object", *_ENTRIES),
+    shape=list_of(integer(), most=_MOST_AXES),
+    order=one_of("C", "F"),
+    values=_LIST,
+)
 
 
 def _encode_array(array: Array) -> dict[str, Any]:
@@ -116,7 +210,15 @@ def _encode_array(array: Array) -> dict[str, Any]:
 
 
 def _decode_array(plain: dict[str, Any]) -> Array:
-    if plain["dtype"] not in ("object", *_DTYPES.values()):
-        raise ValueError(f"unknown dtype {plain['dtype']!r}")
-    values = [decode(item) if isinstance(item, dict | list) else item for item in plain["values"]]
-    return np.fromiter(values, plain["dtype"]).reshape(plain["shape"], order=plain["order"])
+    check(_ARRAY, plain, "an array")
+    dtype, shape, entries = plain["dtype"], plain["shape"], plain["values"]
+    require(math.prod(shape) == len(entries), "an array's shape does not fit its values")
+    # An empty array costs no bytes in the file, however long its other axes are.
+    span = math.prod(size for size in shape if size)
+    require(span <= max(len(entries), limits.DESIGN_COLUMNS + 2), "an empty array is too long")
+    types = set(map(type, entries))
+    if types & {dict, list}:
+        entries = decode(entries)
+        types = set(map(type, entries))
+    require(types <= _ENTRIES.get(dtype, types), f"an array of {dtype} holds other values")
+    return np.fromiter(entries, dtype).reshape(shape, order=plain["order"])
