@@ -7,7 +7,9 @@ from betahat.errors import DataError
 from betahat.estimate.fitting import fit_model, fit_models
 from betahat.estimate.prepare import CallerScope
 from betahat.estimate.sample import FitOptions
+from betahat.experiments.reading import fit_strata, has_strata
 from betahat.results.fit import Fit
+from betahat.results.strata import StrataFit
 from betahat.solvers.protocol import Solver
 
 
@@ -28,7 +30,9 @@ def ols(
     Parameters
     ----------
     formula : str
-        Such as ``"price ~ flr + rms"``. It is Python code; see ``trusted``.
+        Such as ``"price ~ flr + rms"``. Factors right of a bar, as in ``"y ~ x | firm + year"``,
+        are absorbed: they are fitted but get no coefficients, so they may have any number of
+        levels. The formula is Python code; see ``trusted``.
     data : table or source of chunks
         A pandas, Polars or Arrow table, or a dict of columns. If too big for memory: a
         ``pyarrow.dataset``, a Polars LazyFrame, a Dask DataFrame, or a function that returns an
@@ -68,7 +72,7 @@ def ols(
 def fit_options_from(
     function: str, options: dict[str, Any], without: tuple[str, ...] = (), **fixed: Any
 ) -> FitOptions:
-    """The request for keyword options that are those of `ols`."""
+    """Keyword options that are those of `ols`, less the names in ``without``."""
     known = {
         name: value for name, value in (ols.__kwdefaults__ or {}).items() if name not in without
     }
@@ -86,19 +90,20 @@ def fit_options_from(
     )
 
 
-def aov(formula: str, data: Any, **options: Any) -> Fit:
+def aov(formula: str, data: Any, **options: Any) -> Fit | StrataFit:
     """Fit as `ols` does, but with every bare column on the right as a factor.
 
     Parameters
     ----------
     formula : str
-        Such as ``"len ~ supp * dose"``. Write a covariate as ``I(x)``.
+        Such as ``"len ~ supp * dose"``. Write a covariate as ``I(x)``. If treatments were given
+        to groups of rows, name the groups, as in ``"y ~ a * b + Error(block / a)"``.
     data, **options
-        As in `ols`.
+        As in `ols`. With ``Error()`` the data must be in memory, and have no weights.
 
     Returns
     -------
-    Fit
+    Fit, or StrataFit if the formula has ``Error()``
 
     Examples
     --------
@@ -106,9 +111,10 @@ def aov(formula: str, data: Any, **options: Any) -> Fit:
     >>> bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth")).anova()["df"].tolist()
     [1, 2, 2, 54]
     """
-    return Fit(
-        fit_model(formula, data, fit_options_from("aov", options, all_factors=True), CallerScope())
-    )
+    fit_options, scope = fit_options_from("aov", options, all_factors=True), CallerScope()
+    if has_strata(formula, fit_options, scope):
+        return StrataFit(fit_strata(formula, data, fit_options, scope))
+    return Fit(fit_model(formula, data, fit_options, scope))
 
 
 def gls(formula: str, data: Any, sigma: Any, **options: Any) -> Fit:

@@ -1,0 +1,1 @@
+"""Experiments with more than one error term, or more than one response."""

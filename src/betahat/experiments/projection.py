@@ -1,0 +1,216 @@
+"""Projection on the indicators of several partitions of the rows, without dense indicators.
+
+Let Z be a partition's indicators, scaled to unit length and held as a sparse matrix. For one
+partition the projection is Z Z', which takes group means. Further partitions join by Gram-Schmidt.
+If B is an orthonormal basis so far and G = B'Z, then Z - B G is new, and its cross-products are
+S = I - G'G. With R such that R'S R = I, the basis gains the columns (Z - B G) R. Only G and R
+are stored.
+
+S is block diagonal, since two groups interact only if earlier groups link them. For subject:a and
+subject:b there is a block per subject, whatever cells are missing. The partition with the most
+groups goes first and needs no S, so subjects crossed with items cost one block of items by items.
+The eigenvalues of S are all 0 or 1 exactly when the partitions are orthogonal.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.errors import LimitError
+from betahat.lazy import lazy
+
+Sparse = Any  # scipy.sparse is imported only when it is needed
+
+MOST_LINKED_GROUPS = 4_000
+_NEGLIGIBLE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """n rows in groups, none of them empty.
+
+    Attributes
+    ----------
+    name : str
+    codes : ndarray of int, (n,)
+    sizes : ndarray of int, (groups,)
+    """
+
+    name: str
+    codes: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, name: str, variables: Sequence[Array]) -> "Partition":
+        """The cells of crossed variables, each given as codes from 0."""
+        codes = _renumber(variables[0])
+        for other in variables[1:]:
+            codes = _renumber(codes * (int(other.max()) + 1) + other)
+        return cls(name, codes, np.bincount(codes))
+
+    def take(self, rows: Array) -> "Partition":
+        return Partition.of(self.name, [self.codes[rows]])
+
+    @property
+    def is_single_rows(self) -> bool:
+        return len(self.sizes) == len(self.codes)
+
+    def is_nested_in(self, other: "Partition") -> bool:
+        if self.is_single_rows or len(self.sizes) < len(other.sizes):
+            return self.is_single_rows
+        parents = np.empty(len(self.sizes), dtype=np.intp)
+        parents[self.codes] = other.codes
+        return np.array_equal(parents[self.codes], other.codes)
+
+    @lazy
+    def indicators(self) -> Sparse:
+        return self._matrix(np.ones(len(self.codes)))
+
+    @lazy
+    def unit_indicators(self) -> Sparse:
+        return self._matrix((1 / np.sqrt(self.sizes))[self.codes])
+
+    def _matrix(self, entries: Array) -> Sparse:
+        from scipy import sparse
+
+        count = len(self.codes)
+        return sparse.csr_array(
+            (entries, self.codes, np.arange(count + 1)), shape=(count, len(self.sizes))
+        )
+
+
+def _renumber(codes: Array) -> Array:
+    """Codes with no gaps."""
+    low = codes.min()
+    if codes.max() - low > 4 * len(codes):
+        return np.asarray(pd.factorize(codes)[0])
+    codes = (codes - low).astype(np.intp, copy=False)
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
+class _Extension(NamedTuple):
+    """What one further partition adds to the basis.
+
+    Attributes
+    ----------
+    indicators : sparse, (n, groups)
+        Z.
+    overlaps : list of sparse, (rank of that part, groups)
+        G, for each earlier part of the basis.
+    whitener : sparse, (groups, rank)
+        R.
+    """
+
+    indicators: Sparse
+    overlaps: list[Sparse]
+    whitener: Sparse
+
+
+class Span:
+    """The space that the indicators of some partitions span."""
+
+    def __init__(self, partitions: Sequence[Partition]) -> None:
+        finest: list[Partition] = []
+        for partition in sorted(partitions, key=lambda own: -len(own.sizes)):
+            if not any(other.is_nested_in(partition) for other in finest):
+                finest.append(partition)
+        self._first, self._extensions = finest[0], list[_Extension]()
+        self.rank, self.is_orthogonal = len(self._first.sizes), True
+        for partition in finest[1:]:
+            overlaps = self._coordinates(partition.unit_indicators)
+            whitener, eigenvalues = _whitener(overlaps, finest)
+            self._extensions.append(_Extension(partition.unit_indicators, overlaps, whitener))
+            self.rank += len(eigenvalues)
+            self.is_orthogonal &= bool((eigenvalues > 1 - _NEGLIGIBLE).all())
+
+    def project(self, columns: Array) -> Array:
+        if self._first.is_single_rows:
+            return columns
+        projected = self._combine(self._coordinates(columns))
+        if not self.is_orthogonal:  # S squares the condition number; a correction undoes that
+            projected += self._combine(self._coordinates(columns - projected))
+        return projected
+
+    def trace_with(self, partition: Partition) -> float:
+        """The sum of squares of the projected indicators of another partition."""
+        return float(sum(part.data @ part.data for part in self._coordinates(partition.indicators)))
+
+    def _coordinates(self, columns: Array | Sparse) -> list[Any]:
+        """B' times the columns, for each part of the basis."""
+        parts = [self._first.unit_indicators.T @ columns]
+        for extension in self._extensions:
+            products = extension.indicators.T @ columns
+            for overlap, part in zip(extension.overlaps, parts):
+                products = products - overlap.T @ part
+            parts.append(extension.whitener.T @ products)
+        return parts
+
+    def _combine(self, parts: list[Array]) -> Array:
+        """B times the coordinates, which are overwritten."""
+        terms = []
+        for extension in reversed(self._extensions):
+            coefficients = extension.whitener @ parts.pop()
+            terms.append((extension.indicators, coefficients))
+            for overlap, part in zip(extension.overlaps, parts):
+                part -= overlap @ coefficients
+        total: Array = self._first.unit_indicators @ parts[0]
+        for indicators, coefficients in terms:
+            total += indicators @ coefficients
+        return total
+
+
+def _whitener(overlaps: list[Sparse], partitions: list[Partition]) -> tuple[Sparse, Array]:
+    """R, and the eigenvalues of S that are not zero. Blocks of one size are solved together."""
+    from scipy import sparse
+
+    overlap = sparse.vstack(overlaps, format="csr") if len(overlaps) > 1 else overlaps[0].tocsr()
+    blocks = _linked(overlap)
+    sizes = np.bincount(blocks)[blocks]
+    if sizes.max() > MOST_LINKED_GROUPS:
+        raise LimitError(
+            f"The error terms {' and '.join(own.name for own in partitions)} cross, and link "
+            f"{sizes.max():,} groups of one through those of another; the limit is "
+            f"{MOST_LINKED_GROUPS:,}. Nest them, as in Error(subject / item), or fit a mixed model."
+        )
+    shared = (overlap.T @ overlap).tocoo()
+    order, places = np.argsort(blocks, kind="stable"), np.empty(len(blocks), dtype=np.intp)
+    entries, groups, found = [], [], []
+    for size in np.unique(sizes):
+        members = order[sizes[order] == size]
+        places[members] = np.arange(len(members))
+        own, stack = sizes[shared.row] == size, np.zeros((len(members), size))
+        stack[places[shared.row[own]], places[shared.col[own]] % size] = shared.data[own]
+        values, vectors = _eigen(np.eye(size) - stack.reshape(-1, size, size))
+        block, column = np.nonzero(values > _NEGLIGIBLE)
+        found.append(values[block, column])
+        entries.append(vectors[block, :, column] / np.sqrt(found[-1])[:, None])
+        groups.append(members.reshape(-1, size)[block])
+    starts = np.cumsum(np.concatenate([[0], *(np.full(*part.shape) for part in entries)]))
+    whitener = sparse.csc_array(
+        (np.concatenate(entries, axis=None), np.concatenate(groups, axis=None), starts),
+        shape=(len(blocks), len(starts) - 1),
+    )
+    return whitener, np.concatenate(found)
+
+
+def _linked(overlap: Sparse) -> Array:
+    """A label for each column, which it shares with all that it can reach through rows."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    width, count = overlap.shape[1], sum(overlap.shape)
+    starts = np.concatenate([np.zeros(width, dtype=int), overlap.indptr])
+    graph = sparse.csr_matrix((overlap.data, overlap.indices, starts), shape=(count, count))
+    return np.asarray(connected_components(graph, directed=False)[1][:width])
+
+
+def _eigen(stack: Array) -> tuple[Array, Array]:
+    """In a balanced layout the blocks are all the same."""
+    if (stack == stack[0]).all():
+        values, vectors = np.linalg.eigh(stack[0])
+        return np.broadcast_to(values, stack.shape[:2]), np.broadcast_to(vectors, stack.shape)
+    return np.linalg.eigh(stack)

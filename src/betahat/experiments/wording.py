@@ -1,0 +1,15 @@
+"""Notes that several tables share."""
+
+from collections.abc import Collection
+
+from betahat.errors import listing, plural
+
+
+def missingness_note(n_dropped: int) -> str | None:
+    return f"{plural(n_dropped, 'observation')} deleted due to missingness." if n_dropped else None
+
+
+def confounding_note(terms: Collection[str]) -> str | None:
+    if not len(terms):
+        return None
+    return f"Wholly confounded with other terms, so with no df: {listing(terms, 20, quote=False)}."
