@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from betahat import limits
-from betahat.arrays import Array, kronecker, nonzero
+from betahat.anova.covariates import Setting
+from betahat.arrays import Array, nonzero
 from betahat.data.columns import level_label
-from betahat.design import centering
 from betahat.design.spec import Design, Subterm, Term
 from betahat.errors import LimitError, ModelError, suggestion
 from betahat.estimate.model import Model
@@ -26,7 +26,7 @@ Names = tuple[str, ...]
 def find_factors(design: Design, wanted: str | Sequence[str] | None) -> Names:
     """Factors by their names in the formula, or by the one column that each is made from."""
     factors, found = design.layout.factors, []
-    for name in () if wanted is None else _listed(wanted):
+    for name in listed(wanted):
         term = next(
             (t for t in design.layout.terms if t.name == name and len(t.variables) > 1), None
         )
@@ -39,34 +39,47 @@ def find_factors(design: Design, wanted: str | Sequence[str] | None) -> Names:
             found.append(name if name in factors else matches[0])
         elif term is not None:
             found += find_factors(design, term.variables)
-        elif name in design.inputs:
+        elif name in design.inputs or any(
+            name in variable.spec.all_columns() and variable.levels is None
+            for variable in design.inputs.values()
+        ):
             raise ModelError(
-                f"{name!r} is numeric, not a factor. Write C({name}) in the formula, or use bh.aov."
+                f"{name!r} is numeric, not a factor. Write C({name}) in the formula, or use "
+                "bh.aov. For a covariate, see slopes(), or list its values in at=."
             )
         else:
             raise ModelError(f"The model has no factor {name!r}. {suggestion(str(name), factors)}")
     return tuple(dict.fromkeys(found))
 
 
-def _listed(wanted: Any) -> Iterable[Any]:
+def listed(wanted: Any) -> Iterable[Any]:
+    if wanted is None:
+        return []
     return [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
+
+
+def level_index(design: Design, name: str) -> "pd.Index[Any]":
+    index: pd.Index[Any] = pd.Index(list(design.levels(name)), name=name, tupleize_cols=False)
+    return index
 
 
 def cell_index(design: Design, names: Names) -> "pd.Index[Any]":
     """The labels of all cells, with the last factor varying fastest."""
-    cells = math.prod(len(design.levels(name)) for name in names)
-    if cells > limits.GRID_CELLS:
+    return cross([level_index(design, name) for name in names])
+
+
+def cross(levels: list[Any]) -> "pd.Index[Any]":
+    """All combinations of some named indexes."""
+    names, sizes = [level.name for level in levels], [len(level) for level in levels]
+    if (cells := math.prod(sizes)) > limits.GRID_CELLS:
         raise LimitError(
-            f"{', '.join(names)} cross in {cells:,} cells; the limit is {limits.GRID_CELLS:,}."
+            f"{', '.join(names)} cross in {cells:,} cells; the limit is {limits.GRID_CELLS:,}. "
+            "Name fewer factors."
         )
-    levels: list[Any] = [
-        pd.Index(list(design.levels(name)), name=name, tupleize_cols=False) for name in names
-    ]
-    if len(names) == 1:
+    if len(levels) == 1:
         only: pd.Index[Any] = levels[0]
         return only
-    codes = np.indices([len(level) for level in levels]).reshape(len(names), -1)
-    return pd.MultiIndex(levels, codes.tolist(), names=list(names))
+    return pd.MultiIndex(levels, np.indices(sizes).reshape(len(sizes), -1).tolist(), names=names)
 
 
 def cell_labels(index: "pd.Index[Any]") -> list[str]:
@@ -77,6 +90,7 @@ class Grid:
     def __init__(self, model: Model) -> None:
         self.model, self.design = model, model.design
         self.sizes = model.design.layout.factors
+        self._averages: dict[tuple[int, Names], Array] = {}
         groups = [set(self.factors_of(term)) for term in self.design.layout.terms]
         always_with = {
             name: set.intersection(*(group for group in groups if name in group))
@@ -95,7 +109,7 @@ class Grid:
     def with_parents(self, names: Iterable[str]) -> Names:
         """The factors, after any that they are nested in."""
         return tuple(
-            dict.fromkeys(other for name in names for other in (*self.parents[name], name))
+            dict.fromkeys(other for name in names for other in (*self.parents.get(name, ()), name))
         )
 
     def occupied(self, names: Names) -> Array:
@@ -128,23 +142,29 @@ class Grid:
                 operands.append((seen / nonzero(seen.sum(axis=-1, keepdims=True)), axes))
         return self._contract(operands, names, "").reshape(-1, len(subterm.coding))
 
+    def codings(self, names: Names, cells: Array) -> Array:
+        """All the columns' averaged codings in some of the cells of ``names``."""
+        sizes = [self.sizes[name] for name in names]
+        codes = dict(zip(names, np.unravel_index(cells, sizes))) if names else {}
+        result = np.empty((len(cells), self.design.width))
+        for subterm in self.design.layout.subterms:
+            own = tuple(name for name in names if name in self.with_parents(subterm.factors))
+            if (subterm.start, own) not in self._averages:
+                self._averages[subterm.start, own] = self.average(subterm, own)
+            places = (
+                np.ravel_multi_index([codes[n] for n in own], [self.sizes[n] for n in own])
+                if own
+                else 0
+            )
+            result[:, subterm.columns] = self._averages[subterm.start, own][places]
+        return result
+
     def means(self, names: Names) -> Functions:
-        """The marginal mean of each cell, with numeric variables at their typical values."""
-        design, reference_values = self.design, self.model.reference_values
-        parts = []
-        for subterm in design.layout.subterms:
-            centred = subterm.start in design.centred_subterms
-            values = [
-                reference_values[n] - np.multiply(design.variables[n].centre, centred)
-                for n in subterm.numerics
-            ]
-            products = kronecker([np.ones(1), *values[::-1]])
-            parts.append(self.average(subterm, names) * products[subterm.product])
-        constant = centering.response_centre(design, self.model.response) + sum(
-            reference_values[n][0] for n in design.offsets
-        )
-        rows = np.hstack(parts)
-        return Functions(rows, np.full(len(rows), constant))
+        """The marginal mean of each cell, with the covariates at their means."""
+        cells = np.arange(math.prod(self.sizes[name] for name in names))
+        multipliers = Setting(self.model, {}).mean()
+        rows = self.codings(names, cells) * multipliers.rows
+        return Functions(rows, np.repeat(multipliers.constants, len(rows)))
 
     def _contract(self, operands: list[tuple[Array, Names]], names: Names, *more: str) -> Array:
         """The product of tensors, summed over all axes but those named."""

@@ -1,4 +1,4 @@
-"""The observed cells: their counts, means and spreads, and tests that allow unequal variances."""
+"""The observed cells: their counts, means and SDs, and tests that allow unequal variances."""
 
 from functools import partial
 from typing import NamedTuple
@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from betahat.anova.families import Factors
 from betahat.anova.grid import Names, cell_index, cell_labels, find_factors
-from betahat.anova.means import Factors
-from betahat.anova.pairwise import Family, Pairwise, compare_pairs, pairs_of
-from betahat.arrays import Array, nonzero, ratio
+from betahat.anova.pairwise import Pairwise, compare_pairs, pairs_of
+from betahat.arrays import Array, nonzero, norm, ratio
 from betahat.design.rows import Rows
 from betahat.design.spec import cell_numbers
 from betahat.errors import DataError, ModelError, listing, require_alpha, require_choice
 from betahat.estimate.model import Model
 from betahat.formula.summaries import quantiles
+from betahat.inference import linear
 from betahat.inference.distributions import f_p_value
 from betahat.inference.hypotheses import FTest
 from betahat.report.document import Line
@@ -22,53 +23,100 @@ from betahat.report.table import Look, Table, notes
 
 
 class Groups(NamedTuple):
-    """By cell: rows, their total weight, their mean, and their sum of squares about it."""
+    """The values in each of k cells. No square is stored, so that none overflows.
+
+    Attributes
+    ----------
+    counts, total_weights : ndarray, (k,)
+    origins, remainders : ndarray, (k,)
+        The weighted mean is their sum. Apart, they keep the digits of a difference of means.
+    lengths : ndarray, (k,)
+        The root of the weighted sum of squares about the mean.
+    """
 
     counts: Array
     total_weights: Array
-    means: Array
-    squares: Array
+    origins: Array
+    remainders: Array
+    lengths: Array
 
     @classmethod
     def of(cls, cells: Array, size: int, values: Array, rows: Rows) -> "Groups":
         weights = 1.0 if rows.total_weights is None else rows.total_weights
-        total_weights, means = np.bincount(cells, rows.total_weights, size), np.zeros(size)
-        for _ in range(2):
-            means += np.bincount(cells, weights * (values - means[cells]), size) / nonzero(
-                total_weights
-            )
-        squares = np.bincount(cells, weights * (values - means[cells]) ** 2, size)
-        return cls(
-            np.bincount(cells, rows.freq_weights, size).astype(int), total_weights, means, squares
-        )
+        total_weights = np.bincount(cells, rows.total_weights, size).astype(float)
+        shares = weights / total_weights[cells]
+        origins = np.bincount(cells, shares * values, size)
+        deviations = values - origins[cells]
+        remainders = np.bincount(cells, shares * deviations, size)
+        deviations -= remainders[cells]
+        scales = nonzero(np.bincount(cells, shares * np.abs(deviations), size))
+        squares = np.bincount(cells, weights * (deviations / scales[cells]) ** 2, size)
+        lengths = _without_rounding(scales * np.sqrt(squares), origins, total_weights)
+        counts = np.bincount(cells, rows.freq_weights, size).astype(int)
+        return cls(counts, total_weights, origins, remainders, lengths)
 
     def merge(self, other: "Groups") -> "Groups":
-        total_weights, gap = self.total_weights + other.total_weights, other.means - self.means
+        total_weights, seen = self.total_weights + other.total_weights, self.counts > 0
+        origins = np.where(seen, self.origins, other.origins)
+        difference = (other.origins - origins) + (other.remainders - self.remainders)
         share = other.total_weights / nonzero(total_weights)
-        squares = self.squares + other.squares + gap**2 * self.total_weights * share
-        return Groups(self.counts + other.counts, total_weights, self.means + gap * share, squares)
+        between = difference * np.sqrt(self.total_weights * share)
+        return Groups(
+            self.counts + other.counts,
+            total_weights,
+            origins,
+            self.remainders + difference * share,
+            _without_rounding(
+                np.hypot(np.hypot(self.lengths, other.lengths), between), origins, total_weights
+            ),
+        )
 
     @property
-    def variances(self) -> Array:
-        return ratio(self.squares, np.maximum(self.counts - 1, 0))
+    def means(self) -> Array:
+        return np.asarray(self.origins + self.remainders)
+
+    def differences(self, first: Array | slice, second: Array | int) -> Array:
+        """Of the means of some cells and of others."""
+        origins, remainders = self.origins, self.remainders
+        return np.asarray(
+            (origins[first] - origins[second]) + (remainders[first] - remainders[second])
+        )
+
+    @property
+    def stds(self) -> Array:
+        return ratio(self.lengths, np.sqrt(np.maximum(self.counts - 1, 0)))
+
+    @property
+    def std_errors(self) -> Array:
+        return np.asarray(self.stds / np.sqrt(self.counts))
+
+
+def _without_rounding(lengths: Array, origins: Array, total_weights: Array) -> Array:
+    """Equal values have no spread at all, whatever their mean rounds to."""
+    return np.where(lengths > 1e-22 * np.abs(origins) * np.sqrt(total_weights), lengths, 0.0)
 
 
 class _Cells(NamedTuple):
-    """The cells of some factors, in the order of `cell_index`, and the response's centre."""
+    """The cells of some factors, in the order of `cell_index`.
+
+    Attributes
+    ----------
+    names : tuple of str
+    sizes : tuple of int
+    response : str
+    """
 
     names: Names
     sizes: tuple[int, ...]
     response: str
-    centre: float
 
     @classmethod
     def of(cls, model: Model, names: Names) -> "_Cells":
-        sizes = tuple(model.design.layout.factors[name] for name in names)
-        return cls(names, sizes, model.response, model.design.variables[model.response].centre)
+        return cls(names, tuple(model.design.layout.factors[n] for n in names), model.response)
 
     def read(self, rows: Rows) -> tuple[Array, int, Array]:
         cells = cell_numbers([rows.values[name] for name in self.names[::-1]], self.sizes[::-1])
-        return cells, int(np.prod(self.sizes)), rows.values[self.response] - self.centre
+        return cells, int(np.prod(self.sizes)), rows.values[self.response]
 
 
 def _groups(cells: _Cells, rows: Rows) -> Groups:
@@ -83,7 +131,7 @@ def _observe(model: Model, names: Names) -> tuple["pd.Index[str]", _Cells, Group
         index,
         cells,
         model.require_sample("A cell mean").fold(
-            model.design, partial(_groups, cells), Groups.merge
+            model.design, partial(_groups, cells), Groups.merge, label="Cell means"
         ),
     )
 
@@ -94,11 +142,9 @@ def cell_means(model: Model, factors: Factors | None) -> Table:
         if factors is None
         else find_factors(model.design, factors)
     )
-    index, cells, groups = _observe(model, names)
-    means = np.where(groups.counts > 0, groups.means + cells.centre, np.nan)
-    frame = pd.DataFrame(
-        {"count": groups.counts, "mean": means, "std": np.sqrt(groups.variances)}, index
-    )
+    index, _, groups = _observe(model, names)
+    means = np.where(groups.counts > 0, groups.means, np.nan)
+    frame = pd.DataFrame({"count": groups.counts, "mean": means, "std": groups.stds}, index)
     sparse = (
         "An empty cell has no mean, and a single row no SD." if groups.counts.min() < 2 else None
     )
@@ -121,11 +167,11 @@ def _factors_only(model: Model) -> Names:
     return tuple(factors)
 
 
-def _spread_groups(model: Model) -> tuple["pd.Index[str]", Groups]:
+def _varying_groups(model: Model) -> tuple["pd.Index[str]", Groups]:
     """The cells that have rows, each of which must have a variance."""
     index, _, groups = _observe(model, _factors_only(model))
     filled = groups.counts > 0
-    if (flat := filled & ~(groups.variances > 0)).any():
+    if (flat := filled & ~(groups.stds > 0)).any():
         raise DataError(
             f"The group {listing(cell_labels(index[flat]))} has one row or no spread, so its "
             "variance cannot be estimated. Leave it out with subset=."
@@ -140,10 +186,12 @@ def _f_table(model: Model, title: str, statistic: float, df_num: int, df_denom: 
 
 
 def welch_anova(model: Model) -> FTest:
-    _, groups = _spread_groups(model)
-    count, weights = len(groups.counts), groups.counts / groups.variances
-    shares = weights / weights.sum()
-    between = weights @ (groups.means - shares @ groups.means) ** 2 / (count - 1)
+    _, groups = _varying_groups(model)
+    count, errors = len(groups.counts), groups.std_errors
+    weights = (errors.min() / errors) ** 2
+    shares, means = weights / weights.sum(), groups.differences(slice(None), int(errors.argmin()))
+    length = norm((means - shares @ means) / errors)
+    between = length * length / (count - 1)
     unevenness = float(np.sum((1 - shares) ** 2 / (groups.counts - 1))) / (count**2 - 1)
     title = "Welch's one-way test of means (variances may differ)"
     return _f_table(
@@ -153,24 +201,19 @@ def welch_anova(model: Model) -> FTest:
 
 def games_howell(model: Model, alpha: float) -> Pairwise:
     require_alpha(alpha)
-    index, groups = _spread_groups(model)
-    (i, j), variances = pairs_of(len(index)), groups.variances / groups.counts
-    total = variances[i] + variances[j]
-    df = 1 / (
-        (variances[i] / total) ** 2 / (groups.counts[i] - 1)
-        + (variances[j] / total) ** 2 / (groups.counts[j] - 1)
-    )
-    frame = compare_pairs(
-        cell_labels(index), groups.means[i] - groups.means[j], np.sqrt(total), df, "tukey", alpha
-    )
-    frame.insert(2, "df", df)
+    index, groups = _varying_groups(model)
+    (i, j), errors, df = pairs_of(len(index)), groups.std_errors, groups.counts - 1
+    total = np.hypot(errors[i], errors[j])
+    pair_df = 1 / ((errors[i] / total) ** 4 / df[i] + (errors[j] / total) ** 4 / df[j])
+    differences = groups.differences(i, j)
+    frame = compare_pairs(cell_labels(index), differences, total, pair_df, "tukey", alpha)
     remark = (
         f"p-values and {100 * (1 - alpha):g}% intervals with Tukey's adjustment, on each pair's "
         "own variances and df."
     )
-    family = Family(pd.Series(groups.means, index), frame["p_value"].to_numpy())
+    means = pd.DataFrame(linear.t_columns(groups.means, errors, df, alpha), index)
     return Pairwise(
-        frame, f"Games-Howell comparisons of {model.response}", [remark], [family], alpha
+        frame, model.response, notes(remark), means, [len(index)], alpha, "Games-Howell"
     )
 
 
@@ -178,25 +221,22 @@ def levene(model: Model, center: str) -> FTest:
     require_choice("center", center, ("median", "mean"))
     rows = model.rows("Levene's test")
     _, grid, groups = _observe(model, _factors_only(model))
-    (cells, size, values), centres = grid.read(rows), groups.means
+    cells, size, values = grid.read(rows)
+    values, centres = values - groups.origins[cells], groups.remainders
     if center == "median":
         order = np.lexsort((values, cells))
         counts = np.ones(rows.size) if rows.freq_weights is None else rows.freq_weights
         for members in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
             centres[cells[members[0]]] = quantiles(values[members], counts[members], np.array(0.5))
-    spread = Groups.of(cells, size, np.abs(values - centres[cells]), rows)
-    count = int(np.count_nonzero(spread.counts))
-    between = (
-        spread.total_weights
-        @ (spread.means - np.average(spread.means, weights=spread.total_weights)) ** 2
-    )
-    if spread.squares.sum() <= 1e-24 * (spread.total_weights @ spread.means**2):
+    distances = Groups.of(cells, size, np.abs(values - centres[cells]), rows)
+    weights, means, within = distances.total_weights, distances.means, norm(distances.lengths)
+    if within <= 1e-12 * norm(np.sqrt(weights) * means):
         raise DataError(
             "Levene's test needs a group of at least three rows that are not all equal."
         )
+    between = norm(np.sqrt(weights) * (means - np.average(means, weights=weights)))
+    count = int(np.count_nonzero(distances.counts))
     df = model.totals.nobs - count
     name = "Brown-Forsythe" if center == "median" else "Levene's"
     title = f"{name} test of equal variances (about the {center})"
-    return _f_table(
-        model, title, between / (count - 1) / (spread.squares.sum() / df), count - 1, df
-    )
+    return _f_table(model, title, (between / within) ** 2 * df / (count - 1), count - 1, df)

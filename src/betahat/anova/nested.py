@@ -7,13 +7,13 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array, norm, ratio
+from betahat.arrays import Array, nonzero, norm, norms, ratio
 from betahat.design import blocks
 from betahat.design.rows import Rows
 from betahat.errors import ModelError
 from betahat.estimate.model import Model
 from betahat.estimate.sample import InMemory
-from betahat.inference import hypotheses
+from betahat.inference import hypotheses, linear
 from betahat.inference.distributions import f_p_value
 from betahat.inference.robust import orthonormal_blocks
 from betahat.report.document import Line
@@ -34,7 +34,8 @@ def compare(models: Sequence[Model]) -> Table:
     df_resid, ssr = np.array([m.df_resid for m in models]), np.array([m.ssr for m in models])
     lengths = np.array([model.solution.resid_norm for model in models])
     df, gains = np.append(np.nan, -np.diff(df_resid)), np.maximum(-np.diff(lengths), 0.0)
-    roots = np.append(np.nan, np.sqrt(gains) * np.sqrt(lengths[:-1] + lengths[1:])) * (df != 0)
+    roots = np.append(np.nan, np.sqrt(gains) * np.sqrt(lengths[:-1] + lengths[1:]))
+    roots[df == 0] = 0.0
     sum_sq = [root * root for root in roots.tolist()]
     statistic = ratio(ratio(roots, models[-1].sigma) ** 2, df)
     columns = {"df_resid": df_resid, "ssr": ssr, "df": df, "sum_sq": sum_sq, "statistic": statistic}
@@ -157,17 +158,27 @@ def _require_same_totals(small: Model, large: Model, pair: str) -> None:
         )
     places = {name: place for place, name in enumerate(large.design.layout.names)}
     shared = [
-        (place, places[name])
+        (name, place, places[name])
         for place, name in enumerate(small.design.layout.names)
         if name in places
     ]
+    names, *columns = zip(*shared, ("", -1, -1))
     one, other = (
-        np.column_stack([model.r_factor.original[:, list(columns)], model.r_factor.ones])
-        for model, columns in zip((small, large), zip(*shared, (-1, -1)))
+        np.column_stack([model.r_factor.original[:, list(own)], model.r_factor.ones])
+        for model, own in zip((small, large), columns)
     )
-    lengths = np.linalg.norm(one, axis=0)
-    if (np.abs(one.T @ one - other.T @ other) > 1e-10 * np.outer(lengths, lengths)).any():
+    lengths = nonzero(np.maximum(norms(one), norms(other)))
+    one, other = one / lengths, other / lengths
+    differs = np.abs(one.T @ one - other.T @ other) > 1e-10
+    if differs[-2:, -2:].any():
         raise _other_rows(small, large, pair)
+    if differs.any():
+        # A changed column alters its products with all the others, and theirs only with it.
+        raise ModelError(
+            f"{pair} are not nested: {names[differs[:-2].sum(axis=1).argmax()]} has other values "
+            "in one than in the other. Check that the data, and any constants or knots, are the "
+            "same; or compare their aic or bic."
+        )
 
 
 def _terms_nest(small: Model, large: Model) -> bool:
@@ -193,4 +204,4 @@ def _terms_nest(small: Model, large: Model) -> bool:
     )
     if mine is None:
         return not needed.any()
-    return bool(hypotheses.fixed_by(np.column_stack(mine[:2]), needed).all())
+    return bool(linear.fixed_by(np.column_stack(mine[:2]), needed).all())

@@ -1,37 +1,25 @@
-"""All pairs of means, with adjusted p-values, simultaneous intervals and compact letters."""
+"""All pairs of means or slopes, with adjusted p-values and simultaneous intervals."""
 
-import string
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from betahat import limits
-from betahat.anova import studentized_range
+from betahat.anova.comparisons import ADJUSTMENTS, Collector, adjusted_tests, look_of
+from betahat.anova.covariates import At
+from betahat.anova.families import Factors, Means
 from betahat.anova.grid import cell_labels
-from betahat.anova.means import Factors, error_notes, find_means, unestimable_note
-from betahat.arrays import Array, ratio
+from betahat.anova.letters import compact_letters
+from betahat.anova.means import estimate_cells
+from betahat.anova.response_scale import Transformation, transformation_to_undo
+from betahat.arrays import Array
 from betahat.errors import LimitError, ModelError, require_alpha, require_choice
 from betahat.estimate.model import Model
-from betahat.inference import distributions, linear
-from betahat.inference.hypotheses import fixed_by
-from betahat.report.document import Line
+from betahat.inference import linear
+from betahat.inference.linear import Functions
+from betahat.report.document import WHOLE, Block, Line
 from betahat.report.table import Look, Table, notes
-
-ADJUSTMENTS = {
-    "tukey": "Tukey's adjustment",
-    "holm": "Holm's adjustment (Bonferroni's for the intervals)",
-    "bonferroni": "Bonferroni's adjustment",
-    "scheffe": "Scheffe's adjustment",
-    "none": "no adjustment",
-}
-
-
-class Family(NamedTuple):
-    """Means that are compared with each other, and the p-value of each pair in turn."""
-
-    means: "pd.Series[float]"
-    p_values: Array
 
 
 class Pairwise(Table):
@@ -40,15 +28,18 @@ class Pairwise(Table):
     def __init__(
         self,
         frame: pd.DataFrame,
-        title: str,
-        remarks: list[str | None],
-        families: list[Family],
+        subject: str,
+        after: list[Block],
+        means: pd.DataFrame,
+        sizes: list[int],
         alpha: float,
+        kind: str = "Pairwise",
+        **headings: str,
     ) -> None:
-        super().__init__(
-            frame, [Line(title, "title")], notes(*remarks), Look(headings={"p_value": "p value"})
-        )
-        self._families, self._alpha = families, alpha
+        # ``means`` has a row per level, and ``sizes`` counts the levels of each family.
+        title = Line(f"{kind} comparisons of {subject}", "title")
+        super().__init__(frame, [title], after, look_of(frame, **headings))
+        self._subject, self._means, self._sizes, self._alpha = subject, means, sizes, alpha
 
     def letters(self) -> "pd.Series[str]":
         """A compact letter display: levels that share no letter differ at the table's alpha.
@@ -57,154 +48,143 @@ class Pairwise(Table):
         -------
         Series
             Letters by level, starting from "a" at the largest mean. A level whose mean cannot be
-            estimated has none.
+            estimated has none. `letter_table` prints them beside the means.
         """
-        return pd.concat([_letters(family, self._alpha) for family in self._families]).rename(
-            "letters"
+        sizes = np.array(self._sizes)
+        families = zip(
+            np.split(self._means["estimate"].to_numpy(), np.cumsum(sizes)[:-1]),
+            np.split(self._frame["p_value"].to_numpy(), np.cumsum(sizes * (sizes - 1) // 2)[:-1]),
         )
+        marks = [mark for family in families for mark in compact_letters(*family, self._alpha)]
+        return pd.Series(marks, self._means.index, name="letters")
+
+    def letter_table(self) -> Table:
+        """The means from the largest down, each with its interval and its `letters`.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error, lower, upper, letters``, by level, sorted within each family.
+        """
+        frame = self._means[["estimate", "std_error", "lower", "upper"]]
+        families = np.repeat(np.arange(len(self._sizes)), self._sizes)
+        order = np.lexsort((-frame["estimate"].to_numpy(), families))
+        frame = frame.assign(letters=self.letters().to_numpy()).iloc[order]
+        within = " Letters compare only within one family." if len(self._sizes) > 1 else ""
+        remark = (
+            f"Levels that share no letter differ at the {100 * self._alpha:g}% level; sharing one "
+            f"does not show that they are equal.{within} The intervals are each level's own, "
+            "unadjusted. Of the comparisons:"
+        )
+        title = Line(f"Compact letter display of {self._subject}", "title")
+        look = Look(headings={"letters": "Letters"}, excerpt=WHOLE._replace(above=200))
+        return Table(frame, [title], [*notes(remark), *self._after], look)
 
 
 def pairs_of(count: int) -> tuple[Array, Array]:
-    if count * (count - 1) // 2 > limits.PAIRS:
-        raise LimitError(
-            f"{count:,} levels make more than {limits.PAIRS:,} pairs. Compare fewer, with by=."
-        )
+    require_few_pairs([count])
     first, second = np.triu_indices(count, 1)
     return first, second
 
 
+def require_few_pairs(sizes: Sequence[int]) -> None:
+    if (pairs := sum(size * (size - 1) // 2 for size in sizes)) > limits.PAIRS:
+        raise LimitError(
+            f"{sum(sizes):,} levels make {pairs:,} pairs; the limit is {limits.PAIRS:,}. Compare "
+            "fewer at a time, or use dunnett() or contrast()."
+        )
+
+
 def compare_pairs(
-    labels: list[str], values: Array, errors: Array, df: Array | float, adjust: str, alpha: float
+    labels: list[str],
+    values: Array,
+    errors: Array,
+    df: Array | float,
+    adjust: str,
+    alpha: float,
+    sign: str = "-",
 ) -> pd.DataFrame:
     """The table of one family, from the estimate and standard error of each pair's difference."""
-    first, second = pairs_of(len(labels))
-    statistics = ratio(values, errors)
-    # As in emmeans, pairs that cannot be estimated still count towards the family.
-    count = max(len(labels), 2)
-    tests = max(len(values), 1)
-    p_values = distributions.t_p_value(statistics, df)
-    critical: Array | float = distributions.t_quantile(
-        alpha / 2 / (1 if adjust == "none" else tests), df
-    )
-    if adjust == "tukey" and count > 2:
-        p_values = studentized_range.upper_tail(np.abs(statistics) * np.sqrt(2), count, df)
-        critical = studentized_range.quantile(alpha, count, df) / np.sqrt(2)
-    elif adjust == "scheffe":
-        p_values = distributions.f_p_value(statistics**2 / (count - 1), count - 1, df)
-        critical = np.sqrt((count - 1) * distributions.f_quantile(alpha, count - 1, df))
-    elif adjust == "bonferroni":
-        p_values = np.minimum(p_values * tests, 1.0)
-    elif adjust == "holm":
-        order = np.argsort(p_values)
-        p_values[order] = np.minimum(
-            np.maximum.accumulate(p_values[order] * (tests - np.arange(len(order)))), 1.0
-        )
-    columns = {
-        "estimate": values,
-        "std_error": errors,
-        "statistic": statistics,
-        "p_value": p_values,
-        "lower": values - critical * errors,
-        "upper": values + critical * errors,
-    }
-    return pd.DataFrame(
-        columns,
-        pd.Index([f"{labels[i]} - {labels[j]}" for i, j in zip(first, second)], name="contrast"),
-    )
+    names = [f"{one} {sign} {other}" for i, one in enumerate(labels) for other in labels[i + 1 :]]
+    return adjusted_tests(names, values, errors, df, adjust, alpha, len(labels) - 1)
 
 
 def pairwise(
-    model: Model, factors: Factors, by: Factors | None, adjust: str, alpha: float
+    model: Model,
+    factors: Factors,
+    by: Factors | None,
+    adjust: str,
+    alpha: float,
+    *,
+    at: At = None,
+    slope: str | None = None,
+    scale: str = "model",
 ) -> Pairwise:
     require_choice("adjust", adjust, ADJUSTMENTS)
     require_alpha(alpha)
-    means = find_means(model, factors, by)
-    depth, estimates = len(means.by), linear.estimates(model, means.functions)[0]
-    members: dict[tuple[Any, ...], list[int]] = {}
-    for place, cell in enumerate(means.cells):
-        members.setdefault(cell[:depth] if depth else (), []).append(place)
-    frames, families, dfs, spanning = {}, [], [], []
-    for key, places in members.items():
-        index: Any = means.cells[places]
-        labels = cell_labels(index.droplevel(list(range(depth))) if depth else index)
-        rows = means.functions.rows[places]
-        values, errors, df = _differences(model, rows)
-        frames[key] = compare_pairs(labels, values, errors, df, adjust, alpha)
-        dfs.append(df)
-        spanning.append((rows[1:] - rows[0]) @ model.solution.cov_root_working)
-        families.append(
-            Family(pd.Series(estimates[places], index), frames[key]["p_value"].to_numpy())
+    undone = transformation_to_undo(model, scale)
+    if undone is not None and slope is not None:
+        raise ModelError("Slopes are compared on the model's scale. Leave out scale='response'.")
+    means = Means(model, factors, by, at, slope)
+    require_few_pairs(means.family_sizes)
+    ratios = undone is not None and undone.base is not None
+    collector = Collector(means)
+    for family in means.families():
+        functions = family.functions
+        if undone is not None and not ratios:
+            functions = _linearised(model, functions, undone)
+        tests = _differences(model, functions)
+        frame = compare_pairs(
+            cell_labels(family.levels), *tests, adjust, alpha, "/" if ratios else "-"
         )
-    frame = pd.concat(frames, names=[*means.by, "contrast"]) if depth else frames[()]
-    df = np.concatenate(dfs)
-    on_df = "each row's df"
-    if len(df) and np.allclose(df, df[0], rtol=1e-10):
-        on_df = f"{df[0]:.10g} df" if df[0] % 1 == 0 else f"{df[0]:.4g} df"
-    else:
-        frame.insert(2, "df", df)
-    remarks: list[str | None] = [
-        *means.remarks,
-        f"p-values and {100 * (1 - alpha):g}% intervals on {on_df}, with "
-        f"{ADJUSTMENTS[adjust]}{' within each ' + ':'.join(means.by) if depth else ''}.",
-        *error_notes(model, np.vstack(spanning)),
-        unestimable_note(cell_labels(frame.index), frame["estimate"].to_numpy()),
-        "The restrictions fix a difference that has no standard error."
-        if model.unrestricted and (frame["std_error"] == 0).any()
-        else None,
-    ]
-    title = f"Pairwise comparisons of {model.response} by {', '.join(means.factors)}"
-    return Pairwise(frame, title, remarks, families, alpha)
+        if undone is not None and ratios:
+            frame = undone._replace(constant=0.0).undo(frame)
+        collector.add(family, frame, functions.less(0).loadings(model.solution)[1:])
+    frame, after = collector.join(ADJUSTMENTS[adjust], alpha, _scale_note(model, undone))
+    cells, subject = estimate_cells(means, alpha)[0], means.subject
+    if undone is not None:
+        cells, subject = undone.undo(cells), undone.original
+    subject += f" by {', '.join(means.factors)}"
+    headings = {"estimate": "Ratio"} if ratios else {}
+    return Pairwise(frame, subject, after, cells, means.family_sizes, alpha, **headings)
 
 
-def _differences(model: Model, rows: Array) -> tuple[Array, Array, Array]:
+def _scale_note(model: Model, undone: Transformation | None) -> str | None:
+    if undone is None:
+        return None
+    if undone.base is None:
+        return f"Means transformed back from {model.response}, and compared by the delta method."
+    return (
+        f"Ratios of geometric means of {undone.argument}. Tests and limits are from "
+        f"{model.response}, and errors by the delta method."
+    )
+
+
+def _linearised(model: Model, functions: Functions, undone: Transformation) -> Functions:
+    """The tangents of the means that are transformed back, at the estimates."""
+    values, derivatives = undone.invert(functions.values(model.solution))
+    values[~linear.estimable(model.solution, functions.rows)] = np.nan
+    rows = functions.rows * derivatives[:, None]
+    return Functions(rows, values - rows @ model.solution.working)
+
+
+def _differences(model: Model, functions: Functions) -> tuple[Array, Array, Array]:
     """Each pair's difference, standard error and df, one level's pairs at a time."""
-    solution, held = model.solution, model.solution.restrictions
-    pairs_of(len(rows))
-    relative = rows - rows[0]
-    centres, loadings = relative @ solution.working, relative @ solution.cov_root_working
-    values, errors, dfs = [np.empty(0)], [np.empty(0)], [np.empty(0)]
+    solution, error_model, rows = model.solution, model.error_model, functions.rows
+    known = ~np.isnan(functions.constants)
+    relative = functions.less(int(known.argmax()))
+    centres, loadings = relative.values(solution), relative.loadings(solution)
+    # If each level's difference from one of them is estimable, so is every pair's.
+    doubtful = not linear.estimable(solution, relative.rows).all()
+    parts = [(np.empty(0),) * 3]
     for i in range(len(rows) - 1):
-        differences, error = (
-            centres[i] - centres[i + 1 :],
-            model.error_model.std_errors_of(loadings[i] - loadings[i + 1 :]),
-        )
-        if held is not None:
-            error[
-                fixed_by(linear.of_params(solution, held.matrix).rows, rows[i] - rows[i + 1 :])
-            ] = 0.0
-        if solution.null.size:
-            unknown = ~linear.estimable(solution, rows[i] - rows[i + 1 :])
-            differences[unknown] = error[unknown] = np.nan
-        values.append(differences)
-        errors.append(error)
-        df = model.error_model.df_of(loadings[i] - loadings[i + 1 :])
-        dfs.append(np.broadcast_to(df, error.shape))
-    return np.concatenate(values), np.concatenate(errors), np.concatenate(dfs)
-
-
-def _letters(family: Family, alpha: float) -> "pd.Series[str]":
-    """A letter for each of some cliques that cover all the pairs that do not differ."""
-    means, count = family.means.to_numpy(), len(family.means)
-    alike, pairs = np.eye(count, dtype=bool), pairs_of(count)
-    known = ~np.isnan(means)
-    if np.isnan(family.p_values[known[pairs[0]] & known[pairs[1]]]).any():
-        raise ModelError("Letters need every p-value, and some are NaN; the table's notes say why.")
-    alike[pairs] = alike[pairs[::-1]] = ~(family.p_values < alpha)
-    order = np.argsort(-means, kind="stable")[: known.sum()]
-    alike = alike[np.ix_(order, order)]
-    covered, cliques = np.zeros_like(alike), []
-    for i, j in zip(*np.nonzero(np.triu(alike, 1) | np.diag(alike.sum(axis=1) == 1))):
-        if not covered[i, j]:
-            clique, open_to = [], alike[i] & alike[j]
-            for other in np.flatnonzero(open_to):
-                if open_to[other]:
-                    clique.append(other)
-                    open_to = open_to & alike[other]
-            covered[np.ix_(clique, clique)] = True
-            cliques.append(clique)
-    marks = [""] * count
-    for number, clique in enumerate(sorted(cliques)):
-        turn, place = divmod(number, len(string.ascii_letters))
-        for member in order[clique]:
-            marks[member] += string.ascii_letters[place] + (str(turn) if turn else "")
-    return pd.Series(marks, family.means.index)
+        values, own = centres[i] - centres[i + 1 :], loadings[i] - loadings[i + 1 :]
+        errors = error_model.std_errors_of(own)
+        if solution.restrictions is not None:
+            errors[linear.fixed(solution, rows[i] - rows[i + 1 :])] = 0.0
+        if doubtful:
+            values[~linear.estimable(solution, rows[i] - rows[i + 1 :])] = np.nan
+        errors[np.isnan(values)] = np.nan
+        parts.append((values, errors, np.broadcast_to(error_model.df_of(own), len(own))))
+    values, errors, df = map(np.concatenate, zip(*parts))
+    return values, errors, df

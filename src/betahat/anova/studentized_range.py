@@ -1,64 +1,33 @@
 """The studentised range distribution, for many values at once.
 
-With S(w) the chance that the range of k standard normals exceeds w, the tail at q is the mean of
-S(q s), where df s² is chi-squared. Both integrands are smooth and die away, so the trapezoid rule
-converges geometrically. log S is tabulated once per k as piecewise Chebyshev series.
+S(w), the chance that the range of k standard normals exceeds w, is an integral over the largest
+of them. The integrand is smooth and dies away, so the trapezoid rule converges geometrically.
+log S is tabulated once per k as piecewise Chebyshev series, and `studentization` does the rest.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from betahat.anova.studentization import find_quantile, mean_over_scales
 from betahat.arrays import Array
 from betahat.inference.distributions import t_quantile
 
 _WIDEST = 52  # beyond this S underflows
 _PIECES_PER_UNIT = 2
 _DEGREE = 10
-_BATCH = 256
 
 
 def upper_tail(q: Array, k: int, df: Array | float) -> Array:
-    q, df = (np.array(x, dtype=float).ravel() for x in np.broadcast_arrays(q, df))
-    tail = np.full(len(q), np.nan)
-    usable = np.flatnonzero((q >= 0) & (df > 0))
-    for start in range(0, len(usable), _BATCH):
-        part = usable[start : start + _BATCH]
-        tail[part] = _mean_over_scales(np.minimum(q[part, None], 1e150), k, df[part, None])
-    return np.asarray(np.minimum(tail, 1.0))
+    return mean_over_scales(partial(_log_range_tail, k=k), q, df, variance=2.0)
 
 
 def quantile(alpha: float, k: int, df: Array | float) -> Array:
-    """The q whose upper tail is alpha, by secants between the bounds of one pair and of all."""
-    one, other = (
-        np.atleast_1d(np.log(np.sqrt(2) * t_quantile(alpha / m, df))) for m in (2, k * (k - 1))
-    )
-    before = np.log(upper_tail(np.exp(one), k, df) / alpha)
-    for _ in range(30):
-        now = np.log(upper_tail(np.exp(other), k, df) / alpha)
-        moving = (np.abs(now) > 1e-13) & (now != before)
-        if not moving.any():
-            break
-        step = np.divide(now * (other - one), now - before, out=np.zeros_like(now), where=moving)
-        one, other, before = other, other - step, now
-    return np.asarray(np.exp(other))
-
-
-def _mean_over_scales(q: Array, k: int, df: Array) -> Array:
-    # In t = log s the integrand peaks between ``peak`` and 0, and is about ``width`` wide.
-    peak, width = -np.log1p(q**2 / (2 * df)) / 2, 1 / np.sqrt(2 * df)
-    low, high = peak - 9 * width - 36 / df, np.minimum(peak + 2.5, 0) + np.minimum(9 * width, 3)
-    points = 320 if df.min() >= 10 else 1600
-    t = low + (high - low) * np.linspace(0, 1, points)
-    half = df / 2
-    # For large df the exact constant cancels badly, and Stirling's series is exact enough.
-    stirling = np.log(half / (2 * np.pi)) / 2 - 1 / (12 * half) + 1 / (360 * half**3)
-    constant = np.where(half > 200, stirling, half * np.log(half) - half - special.gammaln(half))
-    log_density = np.log(2) + constant + df * (t - np.expm1(2 * t) / 2)
-    values = np.exp(log_density + _log_range_tail(q * np.exp(t), k))
-    return np.asarray(values.sum(axis=1) * ((high - low) / (points - 1))[:, 0])
+    """The q whose upper tail is alpha, which lies between those of one pair and of all."""
+    one, every = (np.sqrt(2) * t_quantile(alpha / m, df) for m in (2, k * (k - 1)))
+    return find_quantile(partial(upper_tail, k=k, df=df), alpha, one, every)
 
 
 def _log_range_tail(w: Array, k: int) -> Array:

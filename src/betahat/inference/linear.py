@@ -13,7 +13,7 @@ from betahat.estimate.model import Model
 from betahat.estimate.solution import Solution
 from betahat.inference.distributions import f_p_value, t_p_value, t_quantile
 from betahat.solvers.householder import triangularise
-from betahat.solvers.rank import dependence
+from betahat.solvers.rank import balancing, dependence
 
 _NEGLIGIBLE = 1e-8
 
@@ -40,6 +40,10 @@ class Functions(NamedTuple):
 
     def take(self, which: Array) -> "Functions":
         return Functions(self.rows[which], self.constants[which])
+
+    def less(self, place: int) -> "Functions":
+        """Each function less one of them."""
+        return Functions(self.rows - self.rows[place], self.constants - self.constants[place])
 
     def combine(self, weights: Array) -> "Functions":
         return Functions(weights @ self.rows, weights @ self.constants)
@@ -96,11 +100,33 @@ def estimable_part(solution: Solution, functions: Functions) -> tuple[Functions,
     return functions.take(shared).combine(weights.T), shared[places]
 
 
+def fixed_by(known: Array, rows: Array) -> Array:
+    """Which rows are combinations of the independent rows ``known``."""
+    by_row, by_column = balancing(known)
+    used = known.any(axis=0)
+    basis = np.linalg.qr((known * by_row * by_column)[:, used].T)[0]
+    scaled = (rows * by_column)[:, used]
+    rest = scaled - scaled @ basis @ basis.T
+    within = norms(rest, axis=1) <= 1e-12 * norms(scaled, axis=1)
+    return np.asarray(within & ~rows[:, ~used].any(axis=1))
+
+
+def fixed(solution: Solution, rows: Array) -> Array:
+    """Which functions the restrictions leave no freedom."""
+    if solution.restrictions is None:
+        return np.zeros(len(rows), dtype=bool)
+    return fixed_by(of_params(solution, solution.restrictions.matrix).rows, rows)
+
+
+FIXED_BY_MODEL = "The formula or the restrictions fix a value that has no standard error."
+
+
 def estimates(model: Model, functions: Functions) -> tuple[Array, Array]:
     """Values and standard errors, NaN where a function is not estimable."""
     solution = model.solution
     values = functions.values(solution)
     errors = model.error_model.std_errors_of(functions.loadings(solution))
+    errors[fixed(solution, functions.rows)] = 0.0
     unknown = ~estimable(solution, functions.rows)
     values[unknown] = errors[unknown] = np.nan
     return values, errors
@@ -193,12 +219,34 @@ def t_columns(
 ) -> dict[str, Array]:
     """The columns of a test table."""
     statistics = ratio(values - nulls, errors)
-    margins = errors * t_quantile(alpha / (1 + (alternative == "two-sided")), df)
+    critical = t_quantile(alpha / 2 if alternative == "two-sided" else alpha, df)
+    p_values = t_p_value(statistics, df, alternative)
+    return adjusted_columns(values, errors, statistics, p_values, critical, alternative)
+
+
+def adjusted_columns(
+    values: Array,
+    errors: Array,
+    statistics: Array,
+    p_values: Array,
+    critical: Array,
+    alternative: str = "two-sided",
+) -> dict[str, Array]:
+    """The same, given the p-values and the intervals' multiples of the errors."""
+    margins = errors * critical
     return {
         "estimate": values,
         "std_error": errors,
         "statistic": statistics,
-        "p_value": t_p_value(statistics, df, alternative),
+        "p_value": p_values,
         "lower": values - (np.inf if alternative == "less" else margins),
         "upper": values + (np.inf if alternative == "greater" else margins),
     }
+
+
+def without_common_df(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """A ``df`` column stays only if the rows differ in it. Also returns a footnote's words."""
+    df = frame["df"].dropna().to_numpy(dtype=float)
+    if len(df) and not np.allclose(df, df[0], rtol=1e-10):
+        return frame, "each row's df"
+    return frame.drop(columns="df"), f"{round(df[0], 2):.15g} df" if len(df) else "no df"

@@ -1,6 +1,10 @@
 """The part of `Fit` that analyses variance."""
 
-from betahat.anova import means, tables
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from betahat.anova import effects, means, tables
+from betahat.report.table import Table
 from betahat.results.estimates import Estimates
 from betahat.results.follow_ups import FollowUps
 
@@ -23,7 +27,7 @@ class AnovaMethods(Estimates, FollowUps):
         """
         return tables.anova(self._model, tables.read_type("type", type))
 
-    def effects(self) -> means.Effects:
+    def effects(self) -> effects.Effects:
         """The grand mean, and main and interaction effects that sum to zero.
 
         Returns
@@ -32,4 +36,32 @@ class AnovaMethods(Estimates, FollowUps):
             ``estimate, std_error`` by term and level. ``.grand_mean`` is a number, and
             ``["a:b"]`` a Series of that term's effects.
         """
-        return means.effects(self._model)
+        return effects.effects(self._model)
+
+    def slopes(
+        self,
+        x: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        at: Mapping[str, Any] | None = None,
+    ) -> Table:
+        """The derivative of the marginal mean in a covariate, as R's ``emmeans::emtrends``.
+
+        Parameters
+        ----------
+        x : str
+            A numeric column. All the terms that use it, such as ``log(x)``, take part.
+        by : str or list of str, optional
+            Factors to hold at each of their levels. The others are averaged with equal weights.
+        alpha : float
+            0.05 gives 95% intervals.
+        at : dict, optional
+            As in `marginal_means`. It may hold ``x`` itself, for the slope of a curve.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error, statistic, p_value, lower, upper``, by level.
+        """
+        return means.slopes(self._model, x, by, alpha, at)

@@ -1,0 +1,226 @@
+"""Where the numeric variables stand for means and slopes: at their means, or where ``at=`` says.
+
+The names in ``at=`` and the variable of a slope are columns of the data, so that log(x) and
+I(x**2) move together. A computed variable that shares no column with another may be named itself.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array, kronecker
+from betahat.data.columns import NUMERIC_KINDS, read_column
+from betahat.design import centering
+from betahat.design.derivatives import derivative_at, moments_key, value_at
+from betahat.design.spec import Design, Subterm
+from betahat.errors import BetahatError, ModelError, listing, suggestion
+from betahat.estimate.model import Model
+from betahat.inference.linear import Functions
+from betahat.report import numbers
+
+At = Mapping[str, Any] | None
+_TIME_TYPES: dict[str, Any] = {"date": pd.to_datetime, "duration": pd.to_timedelta}
+
+
+def variables_of(design: Design, covariate: str) -> list[str]:
+    """The numeric variables that move with a covariate, or an error if it is none."""
+    columns = {name: v.spec.all_columns() for name, v in design.inputs.items()}
+    numeric = [name for name in columns if name not in design.layout.factors]
+    if readers := [name for name in numeric if covariate in columns[name]]:
+        return readers
+    if covariate in numeric:
+        own = set(columns[covariate])
+        shared = any(own & set(columns[name]) for name in columns if name != covariate)
+        if shared or design.variables[covariate].width > 1:
+            raise ModelError(
+                f"{covariate} cannot move alone. Name its column instead: {listing(sorted(own))}."
+            )
+        return [covariate]
+    if covariate in columns or any(covariate in own for own in columns.values()):
+        raise ModelError(
+            f"{covariate!r} is a factor in this model, not a covariate. To hold it at each of its "
+            "levels, use by=. In bh.aov, write a covariate as I(x)."
+        )
+    known = dict.fromkeys(column for name in numeric for column in columns[name])
+    raise ModelError(
+        f"The model has no covariate {covariate!r}. {suggestion(str(covariate), known)}"
+    )
+
+
+def require_apart(design: Design, covariate: str, others: Iterable[str]) -> None:
+    """Refuse a column together with a variable that is computed from it."""
+    for name in variables_of(design, covariate):
+        if name != covariate and name in others:
+            raise ModelError(f"{name} is computed from {covariate!r}. Name only one of the two.")
+
+
+def read_at(design: Design, at: At) -> "dict[str, pd.Series[float]]":
+    """Each covariate's values as numbers, indexed by the values as they were given."""
+    if isinstance(at, pd.Series):
+        at = at.to_dict()
+    if not isinstance(at, Mapping | None):
+        raise BetahatError("at= takes a dict of covariates and their values, as in at={'x': 8}.")
+    chosen = {}
+    for name, given in (at or {}).items():
+        require_apart(design, name, at or {})
+        chosen[name] = _read_values(name, given, design.kinds.get(name, "number"))
+    return chosen
+
+
+def _read_values(name: str, given: Any, kind: str) -> "pd.Series[float]":
+    listed = list(given) if pd.api.types.is_list_like(given) else [np.asarray(given)[()]]
+    try:
+        labels = pd.Index(listed, name=name, tupleize_cols=False)
+        if kind in _TIME_TYPES and labels.inferred_type == "string":
+            labels = _TIME_TYPES[kind](labels)
+        column = read_column(labels, name)
+    except (ValueError, TypeError):
+        column = None
+    if column is None or column.kind != kind or not (listed and np.isfinite(column.values).all()):
+        raise BetahatError(f"at= has {given!r} for {name!r}. Give a {kind}, or a list of them.")
+    if not labels.is_unique:
+        raise BetahatError(f"at= repeats a value of {name!r}.")
+    return pd.Series(column.values, labels)
+
+
+class Setting:
+    """One value of every covariate: the ``chosen`` ones as given, the others at their means."""
+
+    def __init__(self, model: Model, chosen: Mapping[str, float]) -> None:
+        self.model, self.design, self.chosen = model, model.design, chosen
+
+    def mean(self) -> Functions:
+        """What each column's coding is multiplied by for a mean, and the constant to add."""
+        design = self.design
+        values = {n: self._value(n) for n in design.inputs if n not in design.layout.factors}
+        parts = [
+            _product(subterm, [self._centred(subterm, n, values[n]) for n in subterm.numerics])
+            for subterm in design.layout.subterms
+        ]
+        offset = sum(values[name][0] for name in design.offsets)
+        constant = centering.response_centre(design, self.model.response) + offset
+        return Functions(np.concatenate(parts)[None], np.array([constant]))
+
+    def slope(self, covariate: str) -> Functions:
+        """The same for the derivative in a covariate, by the product rule."""
+        design = self.design
+        slopes = {n: self._derivative(n, covariate) for n in variables_of(design, covariate)}
+        row = np.zeros(design.width)
+        for subterm in design.layout.subterms:
+            for moving in (name for name in subterm.numerics if name in slopes):
+                parts = [
+                    slopes[n] if n == moving else self._centred(subterm, n, self._value(n))
+                    for n in subterm.numerics
+                ]
+                row[subterm.columns] += _product(subterm, parts)
+        offset = sum(slopes[name][0] for name in design.offsets if name in slopes)
+        return Functions(row[None], np.array([float(offset)]))
+
+    def _centred(self, subterm: Subterm, name: str, value: Array) -> Array:
+        centred = subterm.start in self.design.centred_subterms
+        return value - self.design.variables[name].centre if centred else value
+
+    def _value(self, name: str) -> Array:
+        if name in self.chosen:
+            return np.array([self.chosen[name]])
+        variable = self.design.variables[name]
+        if not any(column in self.chosen for column in variable.spec.all_columns()):
+            if name not in self.model.reference_values:
+                raise _not_saved(name)
+            return self.model.reference_values[name]
+        point = self._point(name)
+        value = value_at(variable, point)
+        if np.isnan(value).any():
+            raise ModelError(
+                f"{name} has no value at {self._describe(point)}. Choose other values with at=."
+            )
+        return value
+
+    def _derivative(self, name: str, covariate: str) -> Array:
+        variable = self.design.variables[name]
+        if covariate in (name, variable.spec.column):
+            return np.ones(1)
+        point, moments = self._point(name), self._moments(covariate)
+        slope = derivative_at(variable, point, covariate, moments[1] if moments else 0.0)
+        if np.isnan(slope).any():
+            raise ModelError(
+                f"{name} has no slope at {self._describe(point)}: it is undefined there, or has a "
+                "corner or a jump. Choose other values with at=."
+            )
+        return slope
+
+    def _point(self, name: str) -> dict[str, float]:
+        """Where the columns of one variable stand."""
+        variable, point = self.design.variables[name], {}
+        for column in variable.spec.all_columns():
+            if variable.reads_other_rows or self.design.kinds.get(column) not in NUMERIC_KINDS:
+                raise ModelError(
+                    f"{name} is not a function of one row's numeric columns, so it cannot follow "
+                    "them. Compute it as a column, or use center() or an interaction."
+                )
+            if column in self.chosen:
+                point[column] = self.chosen[column]
+            elif (moments := self._moments(column)) is not None:
+                point[column] = moments[0]
+            else:
+                raise _not_saved(column)
+        return point
+
+    def _moments(self, column: str) -> tuple[float, float] | None:
+        """A column's mean, and its standard deviation or 0. The first format saved fewer."""
+        stored = self.model.reference_values
+        if moments_key(column) in stored:
+            mean, std = stored[moments_key(column)]
+            return float(mean), float(std)
+        plain = (n for n, v in self.design.inputs.items() if v.spec.column == column)
+        return next(((float(stored[n][0]), 0.0) for n in plain if n in stored), None)
+
+    def _describe(self, point: Mapping[str, float]) -> str:
+        return ", ".join(f"{n} = {_text(x, self.design.kinds.get(n))}" for n, x in point.items())
+
+    def remarks(self, variables: Iterable[str], listed: Iterable[str]) -> list[str]:
+        """At which values these variables are held, apart from the ``listed`` covariates."""
+        means: dict[str, str] = {}
+        for name in variables:
+            means |= self._means_behind(name)
+        given = {name: value for name, value in self.chosen.items() if name not in listed}
+        remarks = [f"Held at {self._describe(given)}."] if given else []
+        if means:
+            remarks.append(f"Covariates at their means: {listing(means.values(), 12, False)}.")
+        return remarks
+
+    def _means_behind(self, name: str) -> dict[str, str]:
+        """The columns' means that give a variable's value, or else its own mean."""
+        if name in self.chosen:
+            return {}
+        variable, value = self.design.variables[name], self._value(name)
+        try:
+            point = self._point(name)
+        except ModelError:
+            point = {}
+        if point and np.allclose(value_at(variable, point), value, rtol=1e-9, atol=0):
+            return {n: self._describe({n: x}) for n, x in point.items() if n not in self.chosen}
+        return {name: self._describe({name: value[0]}) if len(value) == 1 else name}
+
+
+def _product(subterm: Subterm, values: list[Array]) -> Array:
+    """For each of the subterm's columns, its product of the numerics' values."""
+    return np.asarray(kronecker([np.ones(1), *values[::-1]])[subterm.product])
+
+
+def _text(value: float, kind: str | None) -> str:
+    if kind == "date":
+        time = np.datetime64(round(value * 86_400), "s")
+        return str(time).replace("T", " ").removesuffix(" 00:00:00")
+    digits = max(4, math.floor(math.log10(abs(value) or 1.0)) + 2) if abs(value) < 1e12 else 4
+    return numbers.format_number(value, digits) + (" days" if kind == "duration" else "")
+
+
+def _not_saved(name: str) -> ModelError:
+    return ModelError(
+        f"This model was saved without the mean of {name!r}. Give a value with at=, or fit the "
+        "model again."
+    )

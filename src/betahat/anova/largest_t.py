@@ -1,0 +1,135 @@
+"""The distribution of the largest of k correlated t statistics, as Dunnett's test needs it.
+
+With G(w) the chance that the largest of k standard normals (or of their absolute values) exceeds
+w, the tail at q is the mean of G(q s), where df s² is chi-squared. G over the tail of one normal
+is smooth and lies between 1 and k, so its logarithm is tabulated once, as a Chebyshev series.
+
+Independent means that are compared with a control have correlations l[i] l[j]. The normals are
+then l[i] z plus independent parts, and G is one integral over z, exact to rounding (Dunnett 1955).
+
+Covariates, blocks and robust covariances spoil that form. G is then the sum over i of the chance
+that normal i is the first to exceed w, and each chance is a mean over fixed quasi-random points,
+by conditioning on one normal after another (Genz 1992). The same points are used on the nearest
+matrix of the product form, whose G is known, and only the ratio of the two sums is relied on.
+"""
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy import special
+
+from betahat.anova.studentization import find_quantile, mean_over_scales
+from betahat.arrays import Array
+from betahat.errors import LimitError
+from betahat.inference.distributions import t_quantile
+
+MOST_CORRELATED = 200
+_LOWEST, _HIGHEST = -6.0, 36.0  # below these G is 1, and above them it nearly underflows
+_LARGEST_LOADING = 0.9995
+_EXACT_DEGREE, _SAMPLED_DEGREE = 110, 19
+_CONDITIONINGS = 2**17  # for each w, in all
+
+
+class LargestT:
+    def __init__(self, correlation: Array, two_sided: bool) -> None:
+        self._count, self._sides = len(correlation), 2 if two_sided else 1
+        domain = _bend(np.array([0.0 if two_sided else _LOWEST, _HIGHEST]))
+        loadings = _nearest_loadings(correlation)
+        product = np.outer(loadings, loadings)
+        np.fill_diagonal(product, 1.0)
+        self._log_ratio = Chebyshev.interpolate(
+            lambda u: np.log(self._exact(_unbend(u), loadings)), _EXACT_DEGREE, domain
+        )
+        if np.abs(correlation - product).max() > 1e-9:
+            if self._count > MOST_CORRELATED:
+                raise LimitError(
+                    f"Dunnett's test takes up to {MOST_CORRELATED} comparisons of correlated "
+                    f"means, not {self._count:,}. Use contrast() with adjust='holm'."
+                )
+            points = _points(self._count)
+
+            def correction(u: Array) -> Array:
+                own, known = (self._sampled(_unbend(u), c, points) for c in (correlation, product))
+                return np.asarray(np.log(own / known))
+
+            self._log_ratio += Chebyshev.interpolate(correction, _SAMPLED_DEGREE, domain)
+
+    def upper_tail(self, q: Array, df: Array | float) -> Array:
+        return mean_over_scales(self._log_tail, q, df, variance=1.0)
+
+    def quantile(self, alpha: float, df: Array) -> Array:
+        one, every = (t_quantile(alpha / self._sides / m, df) for m in (1, self._count))
+        return find_quantile(lambda q: self.upper_tail(q, df), alpha, one, every)
+
+    def _log_tail(self, w: Array) -> Array:
+        log_ratio = self._log_ratio(_bend(np.clip(w, _LOWEST, _HIGHEST)))
+        log_one = np.log(self._sides) + special.log_ndtr(-w)
+        return np.asarray(np.minimum(log_one + np.clip(log_ratio, 0, np.log(self._count)), 0.0))
+
+    def _exact(self, w: Array, loadings: Array) -> Array:
+        """G over one normal's tail, for correlations of the product form."""
+        distinct, counts = np.unique(np.round(loadings, 13), return_counts=True)
+        rest = np.sqrt(1 - distinct**2)
+        step = rest.min() / (2 + np.log(self._count) / 2)
+        ratios = []
+        for limit in w:
+            reach = max(limit, 0.0) + 9
+            z = np.arange(-reach, reach, step)[:, None]
+            beyond = special.ndtr((distinct * z - limit) / rest)
+            if self._sides == 2:
+                beyond += special.ndtr((-distinct * z - limit) / rest)
+            some = -np.expm1(np.log1p(-np.minimum(beyond, 1 - 1e-16)) @ counts)
+            ratios.append(some @ np.exp(-(z[:, 0] ** 2) / 2) / special.ndtr(-limit))
+        return np.array(ratios) * step / np.sqrt(2 * np.pi) / self._sides
+
+    def _sampled(self, w: Array, correlation: Array, points: Array) -> Array:
+        """The same ratio for any correlations. They may be singular."""
+        w, total = w[:, None], np.ones(len(w))
+        correlation = (1 - 1e-10) * correlation + 1e-10 * np.eye(self._count)
+        normals = np.empty((self._count, len(w), points.shape[1]))
+        normals[0] = -special.ndtri(points[0] * special.ndtr(-w))
+        for first in range(1, self._count):
+            order = [first, *range(first)]
+            root, within = np.linalg.cholesky(correlation[np.ix_(order, order)]), 1.0
+            for j in range(1, first + 1):
+                mean = np.tensordot(root[j, :j], normals[:j], 1)
+                low = special.ndtr((-w - mean) / root[j, j]) if self._sides == 2 else 0.0
+                chance = special.ndtr((w - mean) / root[j, j]) - low
+                within = within * chance
+                if j < first:
+                    normals[j] = special.ndtri(np.clip(low + points[j] * chance, 1e-300, 1 - 1e-16))
+            total += np.mean(within, axis=1)
+        return total
+
+
+def _bend(w: Array) -> Array:
+    """A variable in which the ratio changes at an even pace."""
+    return np.asarray(np.arctan((w - 2) / 3))
+
+
+def _unbend(u: Array) -> Array:
+    return np.asarray(2 + 3 * np.tan(u))
+
+
+def _nearest_loadings(correlation: Array) -> Array:
+    """The l for which l[i] l[j] is nearest to the correlations, one entry at a time."""
+    off = correlation - np.diag(correlation.diagonal())
+    values, vectors = np.linalg.eigh(off)
+    loadings = vectors[:, -1] * np.sqrt(max(values[-1], 0.0))
+    for _ in range(500):
+        before = loadings.copy()
+        for i, row in enumerate(off):
+            loadings[i] = 0.0
+            best = row @ loadings / (loadings @ loadings or 1.0)
+            loadings[i] = min(max(best, -_LARGEST_LOADING), _LARGEST_LOADING)
+        if np.abs(loadings - before).max() < 1e-14:
+            break
+    return np.asarray(loadings)
+
+
+def _points(count: int) -> Array:
+    """Sobol' points at the middles of their cells, a row for each normal that is drawn."""
+    from scipy.stats import qmc  # slow to import
+
+    exponent = max(6, min(14, int(np.log2(_CONDITIONINGS / count**2))))
+    points = qmc.Sobol(count - 1, scramble=False).random_base2(exponent)
+    return np.asarray(points.T + 0.5 ** (exponent + 1))
