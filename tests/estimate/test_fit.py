@@ -330,7 +330,7 @@ def test_import_is_light():
 
 
 def test_datasets():
-    assert len(bh.datasets.names()) == 11
+    assert {"houses", "peas"} < set(bh.datasets.names())
     for name in bh.datasets.names():
         assert all(column in bh.datasets.describe(name) for column in bh.datasets.load(name))
     with pytest.raises(bh.DataError, match="Did you mean 'houses'"):

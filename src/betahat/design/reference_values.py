@@ -57,7 +57,7 @@ def find_reference_values(design: Design, means: Means) -> dict[str, Array]:
     row = [m.mean if m.mean.size == 1 else m.mean[None] for m in means.columns.values()]
     frame = frame_of(list(means.columns), row, pd.RangeIndex(1))
     values = {
-        moments_key(name): np.append(m.mean, m.spread / np.sqrt(m.count))
+        moments_key(name): np.append(m.mean, m.std())
         for name, m in means.columns.items()
         if m.mean.size == 1
     }

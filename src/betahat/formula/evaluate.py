@@ -32,7 +32,7 @@ def explained(variable: str) -> Iterator[None]:
         yield
     except BetahatError as error:
         raise type(error)(f"In {variable}: {str(error).rstrip('.')}.") from error.__cause__
-    except MemoryError:
+    except (MemoryError, Warning):
         raise
     except Exception as error:
         raise FormulaError(
