@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import Array
-from betahat.data.columns import read_labels
+from betahat.data import hints
+from betahat.data.columns import Column, read_labels, sorted_levels
 from betahat.data.frame import Frame
 from betahat.errors import FormulaError
 from betahat.formula.evaluate import evaluate
@@ -28,11 +29,14 @@ class Grouping(NamedTuple):
         In a categorical's declared order, and otherwise as first seen. Some may have no row.
     declared : bool
         Whether that order is a categorical's.
+    spec : VariableSpec or None
+        What it was read by.
     """
 
     codes: Array
     labels: "pd.Index[Any]"
     declared: bool = False
+    spec: VariableSpec | None = None
 
     def take(self, rows: Array) -> "Grouping":
         return self._replace(codes=self.codes[rows])
@@ -41,11 +45,80 @@ class Grouping(NamedTuple):
 def read_grouping(spec: VariableSpec, frame: Frame) -> Grouping:
     if spec.stateful:
         raise FormulaError(f"{spec.name} learns from the data, so make it a column to group by it.")
-    raw: Any = None if spec.column is None else frame.raw(spec.column)
-    if isinstance(raw, np.ndarray) and raw.ndim == 1 and raw.dtype.kind in "iu":
-        codes, labels = pd.factorize(raw)  # no Python object for each level
+    if spec.column is None:
+        return _of_column(evaluate(spec, frame))._replace(spec=spec)
+    return grouping_of(frame.raw(spec.column), spec.name)._replace(spec=spec)
+
+
+def grouping_of(values: Any, name: str) -> Grouping:
+    """Of a vector of labels. The usual dtypes are read with no Python object for each level."""
+    if isinstance(values, pd.Categorical):
+        return Grouping(values.codes.astype(np.intp), values.categories, True)
+    numbers = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iu"
+    if numbers or isinstance(getattr(values, "dtype", None), pd.StringDtype):
+        codes, labels = pd.factorize(values)
         return Grouping(codes, pd.Index(labels))
-    column = evaluate(spec, frame) if raw is None else read_labels(raw, spec.name)
-    levels: Sequence[Any] = column.levels or ()
-    index = pd.Index(list(levels), tupleize_cols=False)
+    return _of_column(read_labels(values, name))
+
+
+def _of_column(column: Column) -> Grouping:
+    index = pd.Index(list(column.levels or ()), tupleize_cols=False)
     return Grouping(column.values, index, column.kind == "category")
+
+
+def sort_grouping(grouping: Grouping) -> Grouping:
+    """With only the labels that have rows, in order. No row's label may be missing.
+
+    Declared labels become a CategoricalIndex, which carries their order through `unite_labels`.
+    """
+    labels, seen = grouping.labels, np.zeros(len(grouping.labels), dtype=bool)
+    seen[grouping.codes] = True
+    order = np.flatnonzero(seen)
+    if grouping.declared:
+        labels = pd.CategoricalIndex(pd.Categorical.from_codes(order, labels))
+    else:
+        order = order[_order(labels[order])]
+        labels = labels[order]
+    if np.array_equal(order, np.arange(len(seen))):
+        return grouping._replace(codes=grouping.codes.astype(np.intp, copy=False), labels=labels)
+    places = np.empty(len(seen), dtype=np.intp)
+    places[order] = np.arange(len(order))
+    return grouping._replace(codes=places.take(grouping.codes), labels=labels)
+
+
+def unite_labels(
+    name: str, parts: Sequence["pd.Index[Any]"]
+) -> tuple["pd.Index[Any]", list[Array]]:
+    """The sorted labels of several chunks, and where each chunk's own are among them."""
+    declared = [part for part in parts if isinstance(part, pd.CategoricalIndex)]
+    if len(declared) == len(parts) and all(
+        part.categories.equals(declared[0].categories) for part in declared
+    ):
+        codes = np.concatenate([part.codes for part in declared])
+        united = Grouping(codes, declared[0].categories, True)
+    else:
+        first, *rest = map(plain_labels, parts)
+        for part in rest:
+            if part.dtype != first.dtype or part.dtype == object:
+                hints.require_one_kind(name, first.tolist(), part.tolist())
+        united = Grouping(*first.append(rest).factorize())
+    united = sort_grouping(united)
+    return united.labels, np.split(united.codes, np.cumsum([len(part) for part in parts[:-1]]))
+
+
+def plain_labels(labels: "pd.Index[Any]") -> "pd.Index[Any]":
+    return labels.categories[labels.codes] if isinstance(labels, pd.CategoricalIndex) else labels
+
+
+def number_sorted(values: Array) -> tuple[Array, Array]:
+    """Each integer's place among the distinct ones, and those in increasing order."""
+    codes, distinct = pd.factorize(values, sort=True)
+    return codes, np.asarray(distinct)
+
+
+def _order(labels: "pd.Index[Any]") -> Array:
+    try:
+        return np.asarray(labels.argsort())
+    except TypeError:
+        places = {label: place for place, label in enumerate(labels)}
+        return np.array([places[label] for label in sorted_levels(places)], dtype=np.intp)

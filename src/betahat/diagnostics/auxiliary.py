@@ -19,12 +19,12 @@ from betahat.solvers.rank import echelon
 _DEPENDENT = 1e-7
 
 
-def _reduce(model: Model, rows: Rows, responses: list[Array]) -> tuple[Design, Array]:
+def reduce_responses(design: Design, rows: Rows, responses: list[Array]) -> tuple[Design, Array]:
     """The triangle of the design with other responses, by the same paths as the fit's own."""
     values = {f"#{place}": response for place, response in enumerate(responses)}
-    uncentred = replace(model.design.variables[model.response], centre=0.0)
-    variables = model.design.variables | dict.fromkeys(values, uncentred)
-    design = replace(model.design, responses=tuple(values), offsets=(), variables=variables)
+    uncentred = replace(design.variables[design.responses[0]], centre=0.0)
+    variables = design.variables | dict.fromkeys(values, uncentred)
+    design = replace(design, responses=tuple(values), offsets=(), variables=variables)
     rows = replace(rows, values=rows.values | values, offset=None)
     return design, reduce_rows(design, rows).triangle
 
@@ -33,11 +33,13 @@ def breusch_pagan(model: Model, rows: Rows, residuals: Array) -> tuple[float, in
     """Koenker's n R² of the squared residuals on the unweighted columns and a constant; its df."""
     squares = residuals * residuals
     squares -= np.average(squares, weights=rows.freq_weights)
-    design, triangle = _reduce(model, replace(rows, weights=None, whitener=None), [squares])
+    design, triangle = reduce_responses(
+        model.design, replace(rows, weights=None, whitener=None), [squares]
+    )
     r_factor = decide_rank(with_constant(design, triangle), centering.centering_of(design))
     explained, df = (
         norm(r_factor.response[: r_factor.rank]),
-        r_factor.rank - r_factor.spans_constant(),
+        r_factor.rank - 1 if r_factor.spans_constant() else r_factor.rank,
     )
     if not r_factor.spans_constant():
         outside = r_factor.ones[r_factor.rank :]
@@ -64,7 +66,7 @@ def reset(model: Model, rows: Rows) -> tuple[float, int]:
         return math.nan, 0
     fitted /= reach
     squares = fitted * fitted
-    triangle = _reduce(model, rows, [squares, squares * fitted, residuals / scale])[1]
+    triangle = reduce_responses(design, rows, [squares, squares * fitted, residuals / scale])[1]
     own, added = triangle[:, : design.width], triangle[:, design.width : design.width + 3]
     joint = triangularise(np.column_stack([own @ model.solution.cov_root_working, added]))
     matrix, independent, _ = echelon(joint, rank + 2, tolerance=_DEPENDENT)

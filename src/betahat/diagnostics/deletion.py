@@ -17,12 +17,14 @@ from betahat.design.rows import Rows
 from betahat.errors import LimitError, ModelError
 from betahat.estimate.model import Model
 from betahat.estimate.solution import is_rounding
-from betahat.inference.robust import LEVERAGE_ONE, orthonormal_blocks
+from betahat.inference.basis import Basis, absorbed_shares, orthonormal_blocks
+from betahat.inference.robust import LEVERAGE_ONE
 from betahat.lazy import lazy
 
 HAT_MATRIX_ROWS = 5_000
 # A difference that is a smaller share than this of its terms is found again as a sum of squares.
 _CANCELLED = 1e-3
+_PLAINLY_ONE = 1e-14
 
 
 class Deletion:
@@ -35,14 +37,12 @@ class Deletion:
                 f"{what} deletes one row at a time, which has no meaning when the errors are "
                 "correlated. Use a fit from bh.ols, or from bh.gls with a diagonal sigma."
             )
-        self.residuals, self.leverage = (
-            model.whitened_residuals(self.rows),
-            np.empty(self.rows.size),
-        )
-        for part, block in orthonormal_blocks(model, self.rows):
-            np.einsum("ij,ij->i", block, block, out=self.leverage[part])
+        self._basis, self._shares = Basis(model), absorbed_shares(model, self.rows, what)
+        self.residuals = model.whitened_residuals(self.rows)
+        self.leverage = self._basis.squared_lengths(self.rows) + self._shares
         self.one_minus_h = 1 - self.leverage
-        if len(high := np.flatnonzero(self.one_minus_h < _CANCELLED)):
+        doubtful = (self.one_minus_h < _CANCELLED) & (np.abs(self.one_minus_h) > _PLAINLY_ONE)
+        if len(high := np.flatnonzero(doubtful)):
             # The hat matrix is idempotent, so the rest of a column has squared length h (1 - h).
             rest = self._length_elsewhere(high, np.ones(len(high)), 0.0)
             self.one_minus_h[high] = rest**2 / self.leverage[high]
@@ -81,9 +81,7 @@ class Deletion:
 
     @lazy
     def cooks_d(self) -> Array:
-        return ratio(
-            self.standardized**2 * self.leverage, self.model.solution.rank * self.one_minus_h
-        )
+        return ratio(self.standardized**2 * self.leverage, self.model.rank * self.one_minus_h)
 
     @property
     def dffits(self) -> Array:
@@ -92,14 +90,14 @@ class Deletion:
     @property
     def covratio(self) -> Array:
         with np.errstate(over="ignore"):
-            return np.asarray(self.sigma_ratio ** (2 * self.model.solution.rank) / self.one_minus_h)
+            return np.asarray(self.sigma_ratio ** (2 * self.model.rank) / self.one_minus_h)
 
     def dfbetas(self) -> Array:
         root = self.model.solution.cov_root_params
         directions = ratio(root, norms(root, axis=1)[:, None])
         changes = np.empty((len(root), self.rows.size))
-        for part, block in orthonormal_blocks(self.model, self.rows):
-            sizes = directions @ block.T / np.sqrt(self.one_minus_h[part])
+        for part, block in self._basis.blocks(self.rows, directions.T):
+            sizes = block.T / np.sqrt(self.one_minus_h[part])
             changes[:, part] = self._studentize(sizes, part)
         return changes.T
 
@@ -122,17 +120,15 @@ class Deletion:
         return lengths
 
     def _hat_columns(self, places: Array) -> Iterator[tuple[slice, Array]]:
-        rows = self.rows
-        few = Rows(
-            rows.frame,
-            None,
-            len(places),
-            {name: values[places] for name, values in rows.values.items()},
-            weights=None if rows.weights is None else rows.weights[places],
-        )
-        chosen = orthonormal_rows(self.model, few)
-        for part, block in orthonormal_blocks(self.model, rows):
-            yield part, block @ chosen.T
+        rows, absorbed = self.rows, self.model.absorbed
+        chosen = self._basis.rows_at(rows, places)
+        roots = np.sqrt(np.broadcast_to(self._shares, rows.size))
+        for part, columns in self._basis.blocks(rows, chosen.T):
+            if absorbed is not None:
+                (codes,) = absorbed.codes(rows)
+                shared = codes[part, None] == codes[places]
+                columns += np.where(shared, np.outer(roots[part], roots[places]), 0.0)
+            yield part, columns
 
 
 def orthonormal_rows(model: Model, rows: Rows) -> Array:
@@ -142,6 +138,7 @@ def orthonormal_rows(model: Model, rows: Rows) -> Array:
 def hat_matrix(model: Model) -> pd.DataFrame:
     """The matrix that takes the response to the fitted values."""
     rows = model.rows("The hat matrix")
+    shares = absorbed_shares(model, rows, "The hat matrix")
     if rows.size > HAT_MATRIX_ROWS:
         raise LimitError(
             f"The hat matrix of {rows.size:,} rows would take {8 * rows.size**2 / 1e9:,.1f} GB; "
@@ -156,4 +153,9 @@ def hat_matrix(model: Model) -> pd.DataFrame:
         left, right = left / roots, right * roots
     if rows.freq_weights is not None:
         right = right * rows.freq_weights[:, None]
-    return pd.DataFrame(left @ right.T, rows.index(), rows.index(), copy=False)
+    matrix = left @ right.T
+    if model.absorbed is not None:
+        (codes,) = model.absorbed.codes(rows)
+        copies = 1.0 if rows.freq_weights is None else rows.freq_weights
+        matrix += np.where(codes[:, None] == codes, shares * copies, 0.0)
+    return pd.DataFrame(matrix, rows.index(), rows.index(), copy=False)

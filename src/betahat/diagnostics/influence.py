@@ -24,6 +24,13 @@ _BEYOND = 1 + 1e-10
 
 
 class Cutoffs(NamedTuple):
+    """The values beyond which a row is flagged.
+
+    Attributes
+    ----------
+    leverage, standardized, cooks_d : float
+    """
+
     leverage: float
     standardized: float
     cooks_d: float
@@ -31,7 +38,7 @@ class Cutoffs(NamedTuple):
 
 def cutoffs(model: Model) -> Cutoffs:
     df = model.df_resid
-    return Cutoffs(2 * model.solution.rank / model.totals.nobs, 2.0, 4 / df if df > 0 else math.nan)
+    return Cutoffs(2 * model.rank / model.totals.nobs, 2.0, 4 / df if df > 0 else math.nan)
 
 
 def largest(scores: Array, count: int) -> Array:
@@ -95,10 +102,7 @@ class Influence(Table):
         blocks: list[Block] = [Line(title, "title")]
         if len(places):
             shown = self._frame.iloc[places]
-            cells = {
-                name: [text or "NaN" for text in numbers.format_rounded(shown[name], 3)]
-                for name in _HEADINGS
-            }
+            cells = {name: numbers.format_rounded(shown[name], 3) for name in _HEADINGS}
             if shown["leverage"].max() < 0.1:  # with many rows, three decimals would show zeros
                 for name in ("leverage", "cooks_d"):
                     cells[name] = [numbers.format_number(value, 3) for value in shown[name]]
@@ -135,10 +139,10 @@ def _remarks(deletion: Deletion) -> list[str]:
         )
     if (exact := deletion.sigma_ratio == 0).any():
         remarks.append(
-            f"The fit is exact without {'any one of ' * int(exact.sum() > 1)}"
+            f"The fit is exact without {'any one of ' if exact.sum() > 1 else ''}"
             f"{rows.name_rows(exact)}, whose studentized residual is therefore infinite."
         )
-    if not model.solution.rank:
+    if not model.rank:
         remarks.append("The model has no free coefficients, so Cook's distance is NaN.")
     if rows.freq_weights is not None:
         remarks.append("With frequency weights, the measures are those of one copy of each row.")

@@ -13,7 +13,7 @@ from betahat.arrays import Array
 from betahat.design.rows import Rows
 from betahat.diagnostics.deletion import orthonormal_rows
 from betahat.estimate.model import Model
-from betahat.inference.robust import orthonormal_blocks
+from betahat.inference.basis import Basis
 
 _EXACT_UNDER_ROWS = 100
 _EXACT_UNDER_DF = 30
@@ -55,17 +55,34 @@ def chance_negative(weights: Array) -> float:
 
 
 def _moments(model: Model, rows: Rows) -> tuple[float, float]:
-    """From the traces of MA and (MA)², where M = I - QQ', in one pass over the blocks of Q."""
-    size, rank, df = rows.size, model.solution.rank, model.df_resid
+    """From the traces of MA and (MA)², where M = I - QQ'."""
+    size, df, basis = rows.size, model.df_resid, Basis(model)
+    products, lagged = (_steps_by_lags if basis.allows_cross_products else _steps)(basis, rows)
+    inside = float(products.trace())
+    first = 2 * (size - 1) - inside
+    second = 6 * size - 8 - 4 * (inside - lagged) + float(np.sum(products**2))
+    return first / df, 2 * (second - first**2 / df) / (df * (df + 2))
+
+
+def _steps(basis: Basis, rows: Rows) -> tuple[Array, float]:
+    """Of the differences d between neighbouring rows of Q: Σ d d', and Σ d[i]'d[i + 1]."""
+    rank = basis.root.shape[1]
     products, lagged, recent = np.zeros((rank, rank)), 0.0, np.empty((rank, 0))
-    for _, block in orthonormal_blocks(model, rows):
+    for _, block in basis.blocks(rows):
         stretch = np.concatenate([recent, block.T], axis=1)
         steps = np.diff(stretch)
         fresh = steps[:, 1:] if recent.shape[1] else steps
         products += fresh @ fresh.T
         lagged += float(np.einsum("ij,ij", steps[:, 1:], steps[:, :-1]))
         recent = stretch[:, -2:]
-    inside = float(products.trace())
-    first = 2 * (size - 1) - inside
-    second = 6 * size - 8 - 4 * (inside - lagged) + float(np.sum(products**2))
-    return first / df, 2 * (second - first**2 / df) / (df * (df + 2))
+    return products, lagged
+
+
+def _steps_by_lags(basis: Basis, rows: Rows) -> tuple[Array, float]:
+    """The same from Q'Q = I and the products of rows one and two apart, less those at the ends."""
+    one, two = (basis.lag_products(rows, {lag: 1.0}, None) for lag in (1, 2))
+    first, second, next_to_last, last = basis.rows_at(rows, np.array([0, 1, -2, -1]))
+    ends = np.outer(first, first) + np.outer(last, last)
+    products = 2 * np.eye(len(one)) - ends - one - one.T
+    neighbours = 2 * one.trace() - first @ second - next_to_last @ last
+    return products, float(neighbours - two.trace() - (len(one) - ends.trace()))

@@ -1,18 +1,20 @@
 """The record of a fitted model, with the statistics that follow from its R factor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from betahat.arrays import Array, norm
+from betahat.absorb.effects import Absorbed
+from betahat.arrays import Array, norm, norms, power_of_two
 from betahat.design import blocks, centering
 from betahat.design.reference_values import find_reference_values, take_means
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
-from betahat.errors import ModelError
+from betahat.errors import ModelError, warn
 from betahat.estimate.error_model import Classical, ErrorModel, Sandwich
+from betahat.estimate.multiway import MultiwaySandwich
 from betahat.estimate.r_factor import RFactor
 from betahat.estimate.reduction import Totals
 from betahat.estimate.sample import Chunked, InMemory
@@ -22,9 +24,18 @@ from betahat.lazy import lazy
 
 
 class Covariance(NamedTuple):
-    """A robust covariance: H H' in the model's orthonormal basis, where H is ``meat_root``.
+    """A robust covariance, which in the model's orthonormal basis is its own meat.
 
-    ``options`` are the arguments that would compute it again.
+    Attributes
+    ----------
+    kind, label : str
+    meat_root : ndarray, (rank, rank)
+        H, where the meat is H H'.
+    df : int
+    options : dict
+        The arguments that would compute it again.
+    overlap_root : ndarray, (rank, rank), or None
+        For clusters in several ways, N, where the meat is H H' - N N'.
     """
 
     kind: str
@@ -32,19 +43,51 @@ class Covariance(NamedTuple):
     meat_root: Array
     df: int
     options: dict[str, object]
+    overlap_root: Array | None = None
 
 
 class ResidualSummary(NamedTuple):
+    """What the summary shows of the residuals.
+
+    Attributes
+    ----------
+    quartiles : ndarray, (5,)
+    durbin_watson : float
+    """
+
     quartiles: Array
     durbin_watson: float
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """``sample`` is None once the model has been saved; the two ``stored`` fields then stand in.
+    """A fitted model.
 
-    ``unrestricted`` is the model that a restricted one came from. ``notes`` go under the summary.
-    ``steps`` is the plain record of a stepwise search.
+    Attributes
+    ----------
+    design : Design
+    solution : Solution
+    totals : Totals
+    solver : str
+    occupied : dict of ndarray of bool
+        For the factors of each highest interaction, which cells have rows.
+    sample : InMemory, Chunked or None
+        None once the model has been saved.
+    covariance : Covariance or None
+    unrestricted : Model or None
+        The model that a restricted one came from.
+    notes : tuple of str
+        They go under the summary.
+    steps : dict or None
+        The plain record of a stepwise search.
+    stored_reference_values : dict of ndarray, or None
+    stored_residuals : ResidualSummary or None
+        These two stand in where the rows are not in memory.
+    given_errors : ErrorModel or None
+        It replaces the one that the residuals give.
+    absorbed : Absorbed or None
+        The factors right of the bar. With them, the design has only the terms left of it and no
+        intercept, and the solution is that of the regression within the factors.
     """
 
     design: Design
@@ -60,6 +103,7 @@ class Model:
     stored_reference_values: dict[str, Array] | None = None
     stored_residuals: ResidualSummary | None = None
     given_errors: ErrorModel | None = None
+    absorbed: Absorbed | None = None
 
     @property
     def r_factor(self) -> RFactor:
@@ -74,8 +118,21 @@ class Model:
         return [self.design.layout.names[column] for column in self.solution.aliased]
 
     @property
+    def rank(self) -> int:
+        """The free coefficients, absorbed ones included."""
+        return self.solution.rank + (0 if self.absorbed is None else self.absorbed.rank)
+
+    @property
     def df_resid(self) -> int:
-        return self.totals.nobs - self.solution.rank
+        return self.totals.nobs - self.rank
+
+    @lazy
+    def within(self) -> "Model":
+        """The regression within the absorbed factors: no constant, no rows, and the same df."""
+        if self.absorbed is None:
+            return self
+        totals = self.totals._replace(nobs=self.totals.nobs - self.absorbed.rank)
+        return replace(self, totals=totals, sample=None, absorbed=None)
 
     @property
     def df_inference(self) -> int:
@@ -95,22 +152,32 @@ class Model:
     @lazy
     def has_constant(self) -> bool:
         """Whether the constant lies in the model's space, so that R² and F are centred."""
-        return self.r_factor.spans_constant(self.solution.directions)
+        return self.absorbed is not None or self.r_factor.spans_constant(self.solution.directions)
 
     @property
     def df_model(self) -> int:
-        return self.solution.rank - self.has_constant
+        return self.rank - 1 if self.has_constant else self.rank
 
     @lazy
     def centred_length(self) -> float:
         """The root of the centred total sum of squares."""
-        length = norm(self.r_factor.centred(self.r_factor.response))
-        return 0.0 if length <= 2e-16 * self.r_factor.uncentred_length else length
+        if self.absorbed is None:
+            length = norm(self.r_factor.centred(self.r_factor.response))
+        else:
+            length = norm(self.absorbed.centred[:, -1])
+        return 0.0 if length <= 2e-16 * self.uncentred_length else length
+
+    @property
+    def uncentred_length(self) -> float:
+        """The root of the response's sum of squares about zero."""
+        if self.absorbed is None:
+            return self.r_factor.uncentred_length
+        return norm(self.absorbed.original(self.design)[:, -1])
 
     @property
     def total_length(self) -> float:
         """The root of the total sum of squares that R² is a share of."""
-        return self.centred_length if self.has_constant else self.r_factor.uncentred_length
+        return self.centred_length if self.has_constant else self.uncentred_length
 
     @lazy
     def explained(self) -> Array:
@@ -119,11 +186,17 @@ class Model:
         response = (
             r_factor.centred(r_factor.response) if self.has_constant else r_factor.original[:, -1]
         )
-        return response[: r_factor.rank] * bool(self.df_model and self.total_length)
+        explains = self.df_model and self.total_length
+        return response[: r_factor.rank] if explains else np.zeros(r_factor.rank)
+
+    @property
+    def _explained_is_all(self) -> bool:
+        """Whether `explained` and the residuals are orthogonal parts of the total."""
+        return self.solution.restrictions is None and self.absorbed is None
 
     @property
     def ess(self) -> float:
-        if self.solution.restrictions is not None:
+        if not self._explained_is_all:
             return self.total_length * self.total_length - self.ssr
         return norm(self.explained) * norm(self.explained)
 
@@ -131,7 +204,7 @@ class Model:
     def rsquared(self) -> float:
         if not self.total_length:
             return math.nan
-        if self.solution.restrictions is not None:
+        if not self._explained_is_all:
             return 1 - (self.solution.resid_norm / self.total_length) ** 2
         explained = norm(self.explained)
         return (explained / math.hypot(explained, self.solution.resid_norm)) ** 2
@@ -140,7 +213,7 @@ class Model:
     def rsquared_adj(self) -> float:
         if self.df_resid <= 0:
             return math.nan
-        return 1 - (1 - self.rsquared) * (self.totals.nobs - self.has_constant) / self.df_resid
+        return 1 - (1 - self.rsquared) * (self.df_model + self.df_resid) / self.df_resid
 
     @property
     def llf(self) -> float:
@@ -148,15 +221,16 @@ class Model:
 
     @property
     def aic(self) -> float:
-        return 2 * self.solution.rank - 2 * self.llf
+        return 2 * self.rank - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        return math.log(self.totals.nobs) * self.solution.rank - 2 * self.llf
+        return math.log(self.totals.nobs) * self.rank - 2 * self.llf
 
     @lazy
     def condition_number(self) -> float:
         """Of the weighted design as it stands, without the aliased columns."""
+        self.require_unabsorbed("condition_number")
         if not self.r_factor.rank:
             return math.nan
         independent = self.r_factor.independent
@@ -172,7 +246,14 @@ class Model:
             return self.given_errors
         if self.covariance is None:
             return Classical(self.sigma, self.df_resid)
-        return Sandwich(self.covariance.meat_root, self.covariance.df, self.negligible_std_error)
+        root, overlap, df = (
+            self.covariance.meat_root,
+            self.covariance.overlap_root,
+            self.covariance.df,
+        )
+        if overlap is None:
+            return Sandwich(root, df, self.negligible_std_error)
+        return MultiwaySandwich(root, df, self.negligible_std_error, overlap)
 
     @lazy
     def negligible_std_error(self) -> float:
@@ -186,8 +267,21 @@ class Model:
         return errors
 
     def params_covariance(self) -> Array:
-        cov_root = self.error_model.cov_root_of(self.solution.cov_root_params)
-        covariance: Array = cov_root @ cov_root.T
+        errors, loadings = self.error_model, self.solution.cov_root_params
+        if isinstance(errors, MultiwaySandwich):
+            scales, products = errors.scaled_covariance_of(loadings)
+        else:
+            cov_root = errors.cov_root_of(loadings)
+            scales = power_of_two(norms(cov_root, axis=1))
+            products = (scaled := cov_root / scales[:, None]) @ scaled.T
+        powers = np.frexp(scales)[1] - 1
+        with np.errstate(over="ignore"):
+            covariance: Array = np.ldexp(products, np.add.outer(powers, powers))
+        if np.isinf(covariance).any():
+            warn(
+                "Some covariances are beyond the largest floating-point number, and so infinite. "
+                "bse has their roots; or divide the response by a power of ten."
+            )
         covariance[self.solution.aliased] = covariance[:, self.solution.aliased] = np.nan
         return covariance
 
@@ -208,6 +302,21 @@ class Model:
                 "hypothesis on this one with f_test()."
             )
 
+    def require_unabsorbed(self, what: str, advice: str = "") -> None:
+        if self.absorbed is not None:
+            raise ModelError(
+                f"{what} is not available with absorbed factors. "
+                + (advice or "Write them as terms, with C(), if they have few enough levels.")
+            )
+
+    def require_one_absorbed(self, what: str, advice: str = "") -> None:
+        """Leverage and the effects' variances are known only if at most one factor is absorbed."""
+        if self.absorbed is not None and len(self.absorbed.names) > 1:
+            raise ModelError(
+                f"{what} is not available with several absorbed factors, as it needs the rows' "
+                "leverage. " + (advice or "Absorb the largest, and write the others with C().")
+            )
+
     def require_sample(self, what: str) -> InMemory | Chunked:
         if self.sample is None:
             raise ModelError(
@@ -226,17 +335,22 @@ class Model:
             "predict() on each chunk, or fit a sample that fits in memory."
         )
 
+    def working_fit(self, rows: Rows, working: Array) -> Array:
+        """The fitted working response, with any absorbed effects that go with the coefficients."""
+        values = blocks.multiply(self.design, rows, working)
+        if self.absorbed is not None:
+            values += self.absorbed.total_effect(rows, working)
+        return values
+
     def predict(self, rows: Rows, working: Array | None = None) -> Array:
-        values = blocks.multiply(
-            self.design, rows, self.solution.working if working is None else working
-        )
+        values = self.working_fit(rows, self.solution.working if working is None else working)
         values += centering.response_centre(self.design, self.response)
         return values if rows.offset is None else values + rows.offset
 
     def residuals_of(self, rows: Rows) -> Array:
         """Observed less fitted, unweighted."""
         centred = rows.target(self.response) - centering.response_centre(self.design, self.response)
-        centred -= blocks.multiply(self.design, rows, self.solution.working)
+        centred -= self.working_fit(rows, self.solution.working)
         return centred if self.solution.resid_norm else np.zeros(rows.size)
 
     def whitened_residuals(self, rows: Rows) -> Array:

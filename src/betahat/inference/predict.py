@@ -1,25 +1,48 @@
 """Predictions and their intervals."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array, norms
+from betahat.arrays import Array, norm, norms
 from betahat.data.columns import numbers_of
 from betahat.design import blocks
+from betahat.design.groupings import Grouping, read_grouping
 from betahat.design.model_frame import option_column
-from betahat.design.rows import Rows, encode_new
-from betahat.errors import DataError, require_alpha, require_choice, warn
+from betahat.design.rows import Rows, encode_new, require_columns
+from betahat.errors import DataError, listing, require_alpha, require_choice, warn
 from betahat.estimate.model import Model
+from betahat.formula.other_rows import reads_other_rows
+from betahat.formula.variable_spec import VariableSpec
 from betahat.inference.distributions import t_quantile
 from betahat.inference.linear import estimable
 
+_NEGLIGIBLE = 1e-8
+
 
 def rows_to_predict(model: Model, new: Any) -> Rows:
-    return (
-        model.rows("Predicting without new data") if new is None else encode_new(model.design, new)
-    )
+    if new is None:
+        return model.rows("Predicting without new data")
+    rows = encode_new(model.design, new)
+    if model.absorbed is not None:
+        for name, spec in model.absorbed.specs.items():
+            rows.groupings[name] = _new_grouping(spec, rows)
+    return rows
+
+
+def _new_grouping(spec: VariableSpec, rows: Rows) -> Grouping:
+    if not spec.all_columns():
+        raise DataError(f"{spec.name} reads no column of the data, so new rows have no level.")
+    require_columns(rows.frame, list(spec.all_columns()), {}, "The new data")
+    if spec.column is None and reads_other_rows(spec, rows.frame, None):
+        warn(
+            f"{spec.name} depends on which rows it is computed with, and is computed afresh on "
+            "the new rows. Use a ready column to keep the fitted meaning."
+        )
+    grouping = read_grouping(spec, rows.frame)
+    return grouping._replace(codes=rows.pick(grouping.codes))
 
 
 def in_place(rows: Rows, new: Any, values: Array) -> tuple[Array, "pd.Index[Any]"]:
@@ -39,10 +62,14 @@ def predict(model: Model, new: Any) -> "pd.Series[float]":
 def predict_interval(model: Model, new: Any, kind: str, alpha: float, weights: Any) -> pd.DataFrame:
     require_choice("kind", kind, ("confidence", "prediction"))
     require_alpha(alpha)
+    model.require_one_absorbed("predict_interval()")
+    if model.covariance is not None:
+        model.require_unabsorbed(
+            "predict_interval() under a robust covariance",
+            "That covariance leaves out their effects; use the fit before robust().",
+        )
     rows = rows_to_predict(model, new)
-    values, errors = _estimates(model, rows, new), np.empty(rows.size)
-    for part, block in blocks.design_blocks(model.design, rows):
-        errors[part] = model.error_model.std_errors_of(block @ model.solution.cov_root_working)
+    values, errors = _estimates(model, rows, new), _std_errors(model, rows)
     if kind == "prediction":
         errors = np.hypot(errors, model.sigma / np.sqrt(_precision(model, rows, new, weights)))
     errors[np.isnan(values)] = np.nan
@@ -55,17 +82,61 @@ def predict_interval(model: Model, new: Any, kind: str, alpha: float, weights: A
     return pd.DataFrame(table, index, ["estimate", "std_error", "lower", "upper"])
 
 
+def _blocks(model: Model, rows: Rows) -> Iterator[tuple[slice, Array]]:
+    if model.absorbed is None:
+        return blocks.design_blocks(model.design, rows)
+    return model.absorbed.within_blocks(model.design, rows)
+
+
+def _std_errors(model: Model, rows: Rows) -> Array:
+    errors, root = np.empty(rows.size), model.solution.cov_root_working
+    for part, block in _blocks(model, rows):
+        errors[part] = model.error_model.std_errors_of(block @ root)
+    if model.absorbed is None:
+        return errors
+    # A level's mean response is uncorrelated with the coefficients.
+    weights = model.absorbed.weights[0].take(model.absorbed.codes(rows)[0])
+    return np.asarray(np.hypot(errors, model.sigma / np.sqrt(weights)))
+
+
 def _estimates(model: Model, rows: Rows, new: Any) -> Array:
     values = model.predict(rows)
-    if new is not None and model.solution.null.size:
-        for part, block in blocks.design_blocks(model.design, rows):
-            values[part][~estimable(model.solution, block)] = np.nan
-        if (unknown := np.isnan(values)).any():
-            warn(
-                f"The prediction is NaN in {rows.name_rows(unknown)}: it is not estimable, as it "
-                "involves an empty cell or breaks a dependence that held among the fitted columns."
-            )
+    if new is None:
+        return values
+
+    def withdraw(unknown: Array, reason: str) -> None:
+        if unknown.any():
+            values[unknown] = np.nan
+            warn(f"The prediction is NaN in {rows.name_rows(unknown)}: {reason}.")
+
+    if (absorbed := model.absorbed) is not None:
+        for term, name, codes in zip(absorbed.levels.terms, absorbed.names, absorbed.codes(rows)):
+            given = np.all([rows.groupings[variable].codes >= 0 for variable in term], axis=0)
+            withdraw(given & (codes < 0), f"the fit has not seen that level of {name}")
+        withdraw(
+            ~absorbed.is_connected(rows) & ~np.isnan(values),
+            f"those levels of {listing(absorbed.names, quote=False)} are not connected by the "
+            "fitted rows (they lie in different components), so their sum is not estimable",
+        )
+    if model.solution.null.size:
+        unknown = ~np.isnan(values)
+        for part, block in _blocks(model, rows):
+            unknown[part] &= ~_estimable(model, block)
+        withdraw(
+            unknown,
+            "it is not estimable, as it involves an empty cell or breaks a dependence that held "
+            "among the fitted columns",
+        )
     return values
+
+
+def _estimable(model: Model, block: Array) -> Array:
+    if model.absorbed is None:
+        return estimable(model.solution, block)
+    # What the effects leave of a column is as inexact as the whole column.
+    null, typical = model.solution.null, model.absorbed.lengths[:-1] / norm(model.r_factor.ones)
+    rounding = _NEGLIGIBLE * (np.abs(block) + typical) @ np.abs(null)
+    return np.asarray((np.abs(block @ null) <= rounding).all(axis=1))
 
 
 def _precision(model: Model, rows: Rows, new: Any, weights: Any) -> Array | float:

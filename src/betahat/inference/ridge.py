@@ -15,8 +15,9 @@ class RidgeProblem:
 
     def __init__(self, model: Model) -> None:
         model.require_unrestricted("Ridge regression")
+        model.require_unabsorbed("Ridge regression")
         self.model, r_factor = model, model.r_factor
-        self.skip = int(model.design.layout.has_intercept)
+        self.skip = 1 if model.design.layout.has_intercept else 0
         if r_factor.rank <= self.skip:
             raise ModelError("Ridge regression needs a predictor that varies.")
         columns = r_factor.original[self.skip : r_factor.rank, self.skip :]

@@ -1,4 +1,4 @@
-"""Sandwich covariances, block by block.
+"""Sandwich covariances.
 
 In the model's orthonormal basis the bread is the identity, so each covariance is the Gram matrix
 of some scores: a row's (HC), a cluster's sum, or the sum over a moving window (HAC with Bartlett
@@ -13,22 +13,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from betahat.arrays import Array, norm
-from betahat.data import hints
-from betahat.data.columns import present_levels, read_labels, recode
-from betahat.design import blocks
-from betahat.design.model_frame import require_column
+from betahat.arrays import Array
 from betahat.design.rows import Rows
-from betahat.errors import BetahatError, DataError, ModelError, listing, require_choice, warn
+from betahat.errors import BetahatError, ModelError, listing, require_choice, warn
 from betahat.estimate.model import Covariance, Model
-from betahat.estimate.sample import InMemory, changed_source
+from betahat.estimate.reduction import reduce_rows
+from betahat.inference.basis import Basis, absorbed_shares
+from betahat.inference.basis import orthonormal_blocks as orthonormal_blocks
+from betahat.inference.scores import PASS_LABEL, portable_basis, require_same_rows, residual_length
 from betahat.solvers import householder
-from betahat.solvers.auto import reduce_blocks
+from betahat.solvers.auto import reduce_blocks, safe_cholesky
 
 KINDS = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 LEVERAGE_ONE = 1 - 1e-10
+_PRODUCTS_PER_TABULATED_VALUE = 40
 
 
 def robust(model: Model, kind: str, groups: Any = None, maxlags: int | None = None) -> Model:
@@ -40,7 +39,9 @@ def robust(model: Model, kind: str, groups: Any = None, maxlags: int | None = No
     if model.df_resid <= 0:
         raise ModelError("A robust covariance needs residual degrees of freedom. Use fewer terms.")
     if kind == "cluster":
-        covariance = _cluster(model, groups)
+        from betahat.inference.clusters import cluster  # it loads scipy.sparse
+
+        covariance = cluster(model, groups)
     else:
         covariance = _hac(model, maxlags) if kind == "HAC" else _heteroskedastic(model, kind)
     base = model.unrestricted
@@ -48,11 +49,15 @@ def robust(model: Model, kind: str, groups: Any = None, maxlags: int | None = No
         base = robust(base, kind, groups, maxlags)
     result = replace(model, covariance=covariance, unrestricted=base)
     if (lost := np.isnan(result.std_errors) & ~np.isnan(model.std_errors)).any():
+        names = listing(model.design.layout.index()[lost].tolist())
         warn(
-            "This covariance gives no variance to "
-            f"{listing(model.design.layout.index()[lost].tolist())}, "
-            "so the standard error is NaN: the residuals that it rests on are zero, or cancel "
-            "within each cluster. Use more clusters, or another kind."
+            f"This covariance gives no variance to {names}, so the standard error is NaN: the "
+            "residuals that it rests on are zero, or cancel within each cluster. Use more "
+            "clusters, or another kind."
+            if covariance.overlap_root is None
+            else f"This covariance gives no positive variance to {names}, so the standard error "
+            "is NaN. Clustering in several ways can do that where one has few clusters, or is a "
+            "factor of the model. Absorb that factor, or cluster in one way."
         )
     return result
 
@@ -65,31 +70,17 @@ def with_covariance_of(model: Model, source: Model) -> Model:
     return robust(model, source.covariance.kind, **options)
 
 
-def orthonormal_blocks(model: Model, rows: Rows) -> Iterator[tuple[slice, Array]]:
-    """The rows in the model's orthonormal basis. A row's squared length is its leverage."""
-    for part, block in blocks.whitened_blocks(model.design, rows, model.design.width):
-        yield part, (model.solution.cov_root_working.T @ block.T).T
-
-
-def _portable(model: Model) -> Model:
-    """What a worker needs of the model."""
-    return replace(model, sample=None, unrestricted=None, covariance=None)
-
-
-def _residual_length(rows: Rows, residuals: Array) -> float:
-    return norm(residuals if rows.freq_weights is None else residuals * np.sqrt(rows.freq_weights))
-
-
-def _require_same_rows(model: Model, length: float) -> None:
-    """A source that is read again must give the residual sum of squares that it gave."""
-    solution, r_factor = model.solution, model.r_factor
-    rounding = 1e-11 * (r_factor.lengths[-1] + r_factor.lengths[:-1] @ np.abs(solution.working))
-    slack = 1e-9 * length + rounding if model.solver in ("auto", "qr") else 0.1 * length
-    if not isinstance(model.sample, InMemory) and abs(length - solution.resid_norm) > slack:
-        raise changed_source("other residuals")
-
-
 class _Scores(NamedTuple):
+    """Of some rows.
+
+    Attributes
+    ----------
+    triangle : ndarray, (rank, rank)
+    resid_norm : float
+    leverage_one : str
+        Some of the rows of leverage 1, named; empty if there are none.
+    """
+
     triangle: Array
     resid_norm: float
     leverage_one: str
@@ -103,32 +94,56 @@ class _Scores(NamedTuple):
         )
 
 
-def _row_scores(model: Model, power: float, rows: Rows) -> _Scores:
+def _row_scores(basis: Basis, power: float, rows: Rows) -> _Scores:
+    model = basis.model
     residuals, leverage_one = model.whitened_residuals(rows), np.zeros(rows.size, dtype=bool)
+    shares = np.zeros(rows.size)
+    if model.absorbed is not None and len(model.absorbed.names) == 1:
+        shares += absorbed_shares(model, rows, "")
+
+    def sizes_of(part: slice, squares: Array) -> Array:
+        leverage = squares + shares[part]
+        # No coefficient rests on a row that is alone in its absorbed level.
+        leverage_one[part] = (leverage > LEVERAGE_ONE) & (shares[part] <= LEVERAGE_ONE)
+        sizes: Array = residuals[part]
+        if power:
+            sizes = sizes / np.where(leverage > LEVERAGE_ONE, np.inf, 1 - leverage) ** power
+        return sizes if rows.freq_weights is None else sizes * np.sqrt(rows.freq_weights[part])
 
     def scores() -> Iterable[Array]:
-        for part, block in orthonormal_blocks(model, rows):
-            leverage = np.einsum("ij,ij->i", block, block)
-            leverage_one[part] = leverage > LEVERAGE_ONE
-            size = residuals[part] / np.where(leverage_one[part], np.inf, 1 - leverage) ** power
-            block *= (
-                size if rows.freq_weights is None else size * np.sqrt(rows.freq_weights[part])
-            )[:, None]
+        for part, block in basis.blocks(rows):
+            block *= sizes_of(part, np.einsum("ij,ij->i", block, block))[:, None]
             yield block
 
-    triangle = reduce_blocks(scores, rows.size, model.solution.rank)[0]
+    if basis.tables:
+        triangle = _reweighted(model, rows, sizes_of(slice(None), basis.squared_lengths(rows)))
+    else:
+        triangle = reduce_blocks(scores, rows.size, model.solution.rank)[0]
     return _Scores(
         triangle,
-        _residual_length(rows, residuals),
+        residual_length(rows, residuals),
         rows.name_rows(leverage_one) if leverage_one.any() else "",
     )
 
 
+def _reweighted(model: Model, rows: Rows, sizes: Array) -> Array:
+    """The triangle of the scores, by the fit's own paths for factors with the sizes as weights."""
+    sizes = sizes if rows.weights is None else sizes * np.sqrt(rows.weights)
+    largest, width = np.abs(sizes).max(), model.design.width
+    weights = np.maximum((sizes / (largest or 1.0)) ** 2, 1e-200)
+    triangle = reduce_rows(model.design, replace(rows, weights=weights, freq_weights=None)).triangle
+    scores = triangle[:width, :width] @ model.solution.cov_root_working
+    return householder.triangularise(scores * largest)
+
+
 def _heteroskedastic(model: Model, kind: str) -> Covariance:
     power = {"HC2": 0.5, "HC3": 1.0}.get(kind, 0.0)
+    if power:
+        model.require_one_absorbed(kind, "Use robust('HC1') or robust('cluster', groups=...).")
     sample = model.require_sample("A robust covariance")
-    scores = sample.fold(model.design, partial(_row_scores, _portable(model), power), _Scores.merge)
-    _require_same_rows(model, scores.resid_norm)
+    function = partial(_row_scores, portable_basis(model), power)
+    scores = sample.fold(model.design, function, _Scores.merge, label=PASS_LABEL)
+    require_same_rows(model, scores.resid_norm)
     if scores.leverage_one:
         cause = (
             f"The leverage is 1 in {scores.leverage_one}, so the residual there is zero "
@@ -144,76 +159,42 @@ def _heteroskedastic(model: Model, kind: str) -> Covariance:
     return Covariance(kind, label, scores.triangle.T * math.sqrt(correction), model.df_resid, {})
 
 
-class _Sums(NamedTuple):
-    labels: list[Any]
-    sums: Array
-    resid_norm: float
-
-    def merge(self, other: "_Sums") -> "_Sums":
-        hints.require_one_kind("groups", self.labels, other.labels)
-        places = {label: place for place, label in enumerate(self.labels)}
-        where = [places.setdefault(label, len(places)) for label in other.labels]
-        sums = np.zeros((len(places), self.sums.shape[1]))
-        sums[: len(self.labels)] = self.sums
-        sums[where] += other.sums
-        return _Sums(list(places), sums, math.hypot(self.resid_norm, other.resid_norm))
-
-
-def _cluster_sums(model: Model, groups: Any, rows: Rows) -> _Sums:
-    if isinstance(groups, str):
-        require_column(rows.frame, groups, "groups")
-        groups = rows.frame.raw(groups)
-    column = read_labels(rows.pick(groups), "groups")
-    if (missing := column.missing()) is not None:
-        raise DataError(
-            f"groups is missing in {rows.name_rows(missing)}. Fill those in, or fit without "
-            "those rows."
-        )
-    labels = present_levels(column)
-    codes, residuals = recode(column, labels).values, model.whitened_residuals(rows)
-    sizes = residuals if rows.freq_weights is None else residuals * rows.freq_weights
-    sums = np.zeros((len(labels), model.solution.rank), order="F")
-    for part, block in orthonormal_blocks(model, rows):
-        local, seen = pd.factorize(codes[part])
-        for total, values in zip(sums.T, block.T):
-            total[seen] += np.bincount(local, values * sizes[part])
-    return _Sums(labels, sums, _residual_length(rows, residuals))
-
-
-def _cluster(model: Model, groups: Any) -> Covariance:
-    sample, also = (
-        model.require_sample("A robust covariance"),
-        (groups,) if isinstance(groups, str) else (),
-    )
-    if not also:
-        if not isinstance(sample, InMemory):
-            raise DataError("With chunked data, groups must be the name of a column.")
-        groups = sample.rows.align(groups, "groups")
-    found = sample.fold(
-        model.design, partial(_cluster_sums, _portable(model), groups), _Sums.merge, also
-    )
-    _require_same_rows(model, found.resid_norm)
-    count = len(found.labels)
-    if count < 2:
-        raise DataError(
-            "groups has a single cluster in the rows used; a cluster covariance needs at least 2."
-        )
-    correction = count / (count - 1) * (model.totals.nobs - 1) / model.df_resid
-    meat_root = householder.triangularise(found.sums).T * math.sqrt(correction)
-    label = f"clustered{' by ' + groups if also else ''} ({count:,} clusters, so {count - 1:,} df)"
-    return Covariance("cluster", label, meat_root, count - 1, {"groups": groups})
-
-
 def _hac(model: Model, maxlags: Any) -> Covariance:
-    rows, rank = model.rows("A HAC covariance"), model.solution.rank
+    rows = model.rows("A HAC covariance")
     if not isinstance(maxlags, numbers.Integral) or not 0 <= int(maxlags) < model.totals.nobs:
         raise BetahatError(
             f"maxlags={maxlags!r} must be a whole number from 0 to {model.totals.nobs - 1}."
         )
-    lags, residuals = int(maxlags), model.whitened_residuals(rows)
+    basis, lags, residuals = Basis(model), int(maxlags), model.whitened_residuals(rows)
+    triangle = _hac_by_lags(basis, rows, residuals, lags)
+    if triangle is None:
+        triangle = _hac_by_windows(basis, rows, residuals, lags)
+    return Covariance(
+        "HAC", f"HAC (Newey-West, {lags} lags)", triangle.T, model.df_resid, {"maxlags": lags}
+    )
+
+
+def _hac_by_lags(basis: Basis, rows: Rows, residuals: Array, lags: int) -> Array | None:
+    """From the codes, or None if that would be slower or lose digits."""
+    tables, rank = len(basis.tables), basis.root.shape[1]
+    tabulated = (lags + 1) * tables * (tables + 2 * basis.dense)
+    if (
+        not basis.allows_cross_products
+        or rows.freq_weights is not None
+        or tabulated * _PRODUCTS_PER_TABULATED_VALUE > rank * (rank + 100)
+    ):
+        return None
+    weights = {lag: 1 - lag / (lags + 1) if lag else 0.5 for lag in range(lags + 1)}
+    with np.errstate(all="ignore"):
+        products = basis.lag_products(rows, weights, residuals)
+        return safe_cholesky(products + products.T)
+
+
+def _hac_by_windows(basis: Basis, rows: Rows, residuals: Array, lags: int) -> Array:
+    rank = basis.root.shape[1]
 
     def scores() -> Iterator[Array]:
-        for part, block in orthonormal_blocks(model, rows):
+        for part, block in basis.blocks(rows):
             block *= residuals[part, None]
             yield (
                 block
@@ -230,7 +211,4 @@ def _hac(model: Model, maxlags: Any) -> Covariance:
             recent, running = stretch[len(stretch) - lags :], stretch.cumsum(axis=0)
             yield running[lags + 1 :] - running[: len(block)]
 
-    meat_root = reduce_blocks(window_sums, rows.size + lags, rank)[0].T / math.sqrt(lags + 1)
-    return Covariance(
-        "HAC", f"HAC (Newey-West, {lags} lags)", meat_root, model.df_resid, {"maxlags": lags}
-    )
+    return reduce_blocks(window_sums, rows.size + lags, rank)[0] / math.sqrt(lags + 1)

@@ -1,0 +1,1 @@
+"""Absorbing factors: least squares on their indicators, without forming those columns."""

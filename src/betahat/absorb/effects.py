@@ -1,0 +1,174 @@
+"""What a fit keeps of its absorbed factors.
+
+By Frisch, Waugh and Lovell, the coefficients of the other columns Z are those of the regression
+within the factors: of y - D e(y) on Z - D e(Z), where e(·) are the least-squares effects of the
+indicators D. Keeping e(Z) as well as e(y) gives those rows again from any chunk, and gives the
+effects e(y) - e(Z) b for any coefficients b, restricted ones too.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from betahat.absorb.levels import Levels
+from betahat.arrays import Array, norm, norms
+from betahat.data.frame import frame_of
+from betahat.design import blocks, centering
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.formula.variable_spec import VariableSpec
+from betahat.lazy import lazy
+
+# With two random null vectors it is as good as impossible that a row cancels in both by chance.
+NULL_VECTORS = 2
+_CANCELLED = 1e-7
+
+# Looking labels up costs as much as a fit, so it is done once for as long as the rows live.
+_CODES: "WeakKeyDictionary[Rows, tuple[Levels, list[Array]]]" = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """The k factors right of the bar, in a model of p working columns. Lists go by factor.
+
+    Attributes
+    ----------
+    specs : dict of VariableSpec
+        Of the factors' variables.
+    levels : Levels
+    weights : list of ndarray, (levels,)
+        The total weight of each level.
+    column_effects : list of ndarray, (p + 1, levels)
+        The effects on each working column, and then on the working response.
+    pooled : ndarray, (p + 2, p + 2)
+        The triangle of the working columns, the response and the constant, with nothing absorbed.
+    rank : int
+        Of the indicators; an upper bound unless ``rank_is_exact``.
+    rank_is_exact : bool
+    component_counts : ndarray of int, (k, k)
+        The connected components of each pair of factors; on the diagonal, the levels.
+    components : list of ndarray of int, (levels,)
+        Each level's component, with the factor that splits its own factor most.
+    null : list of ndarray, (0 or 2, levels)
+        Random effects that add up to zero in just the rows whose mean is estimable.
+    """
+
+    specs: dict[str, VariableSpec]
+    levels: Levels
+    weights: list[Array]
+    column_effects: list[Array]
+    pooled: Array
+    rank: int
+    rank_is_exact: bool
+    component_counts: Array
+    components: list[Array]
+    null: list[Array]
+
+    @property
+    def names(self) -> list[str]:
+        return self.levels.names
+
+    @lazy
+    def centred(self) -> Array:
+        """The pooled working columns and response, less their weighted means."""
+        unit = self.pooled[:, -1] / norm(self.pooled[:, -1])
+        return np.asarray(self.pooled[:, :-1] - np.outer(unit, unit @ self.pooled[:, :-1]))
+
+    @lazy
+    def lengths(self) -> Array:
+        """Of the working columns and response before absorbing, which set their rounding."""
+        return norms(self.pooled[:, :-1])
+
+    def original(self, design: Design) -> Array:
+        """The pooled columns and response as the user means them, without their centring."""
+        shifted = self.pooled[:, :-1] - self.pooled[:, -1:] * origin(design)
+        return centering.centering_of(design).inverse.after(shifted)
+
+    def codes(self, rows: Rows) -> list[Array]:
+        return codes_of(self.levels, rows)
+
+    def effects(self, working: Array, response: float = 1.0) -> list[Array]:
+        """The effects that go with these coefficients, on this multiple of the working response."""
+        return [response * own[-1] - working @ own[:-1] for own in self.column_effects]
+
+    def total_effect(self, rows: Rows, working: Array, response: float = 1.0) -> Array:
+        """The sum of those effects in each row; NaN in a row with an unknown level."""
+        total = np.zeros(rows.size)
+        for effects, codes in zip(self.effects(working, response), self.codes(rows)):
+            total += np.append(effects, np.nan).take(codes)
+        return total
+
+    def is_connected(self, rows: Rows) -> Array:
+        """Whether the sum of each row's effects is estimable, given that its levels are known."""
+        total = sum(null[:, codes] for null, codes in zip(self.null, self.codes(rows)))
+        return np.asarray((np.abs(total) <= _CANCELLED).all(axis=0))
+
+    def within_blocks(self, design: Design, rows: Rows) -> Iterator[tuple[slice, Array]]:
+        """Unweighted blocks of the working columns less their effects."""
+        effects = [own[:-1] for own in self.column_effects]
+        for part, block in within_blocks(design, rows, self.codes(rows), effects):
+            yield part, block.T
+
+    def of_response(self, place: int, width: int, pooled: Array) -> "Absorbed":
+        """For one of several responses, which follow ``width`` columns."""
+        own = [*range(width), width + place]
+        effects = [effects[own] for effects in self.column_effects]
+        return replace(self, column_effects=effects, pooled=pooled)
+
+
+def codes_of(levels: Levels, rows: Rows) -> list[Array]:
+    """For each factor, the level of each row; -1 where that is missing or unknown."""
+    known, codes = _CODES.get(rows, (None, []))
+    if known is not levels:
+        codes = levels.find(rows.groupings)
+        remember_codes(rows, levels, codes)
+    return codes
+
+
+def remember_codes(rows: Rows, levels: Levels, codes: list[Array]) -> None:
+    _CODES[rows] = levels, codes
+
+
+def within_blocks(
+    design: Design, rows: Rows, codes: list[Array], effects: list[Array]
+) -> Iterator[tuple[slice, Array]]:
+    """Transposed blocks of as many columns as have effects, less those effects."""
+    for part, block in blocks.buffers(rows.size, len(effects[0])):
+        blocks.fill(design, rows, part, block)
+        for factor_effects, factor_codes in zip(effects, codes):
+            for values, own in zip(block, factor_effects):
+                values -= own.take(factor_codes[part], mode="clip")
+        yield part, block
+
+
+def origin(design: Design) -> Array:
+    """The constant c in Z = X B + c, for the working columns and response, which effects absorb."""
+    zeros = {
+        name: np.zeros(
+            1 if variable.width == 1 else (1, variable.width),
+            float if variable.levels is None else np.intp,
+        )
+        for name, variable in design.variables.items()
+    }
+    row = Rows(frame_of([], [], pd.RangeIndex(1)), None, 1, zeros)
+    working = np.empty((design.width + 1, 1))
+    blocks.fill(design, row, slice(None), working)
+    original = np.append(blocks.design_matrix(design, row), 0.0)[None]
+    return np.asarray(working[:, 0] - centering.centering_of(design).after(original)[0])
+
+
+def without_intercept(design: Design) -> Design:
+    """The design of the terms left of the bar: coded as beside an intercept, and centred."""
+    old = [part for term in design.layout.predictors for part in term.subterms]
+    layout = replace(
+        design.layout.restricted_to(list(design.layout.predictors)), constant_absorbed=True
+    )
+    centred_subterms = frozenset(
+        part.start
+        for part, before in zip(layout.subterms, old)
+        if part.plain or before.start in design.centred_subterms
+    )
+    return replace(design, layout=layout, centred_subterms=centred_subterms)

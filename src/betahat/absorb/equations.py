@@ -1,0 +1,131 @@
+"""The least-squares effects of the absorbed factors on any columns, and the indicators' rank.
+
+Three or more factors can have dependences that no pair of them shows, as age, period and cohort
+do. Solving the homogeneous equations from a random start leaves that start's part in their null
+space. If nothing is left, the rank from the pairs is exact. If something is, more starts count the
+dimensions, as far as that is affordable.
+"""
+
+import numpy as np
+from scipy.linalg import qr
+
+from betahat.absorb.connections import Connections, largest_first, partners, rank_bound
+from betahat.absorb.effects import NULL_VECTORS
+from betahat.absorb.iteration import Iteration
+from betahat.absorb.schur import Schur
+from betahat.absorb.tables import components
+from betahat.absorb.tally import Pairs
+from betahat.arrays import Array, nonzero
+
+TOLERANCE = 1e-13
+_COLUMNS_AT_ONCE = 16
+_LEAST_PROBES, _MOST_PROBES, _PROBED_ENTRIES = 8, 512, 50_000_000
+_NOTHING_LEFT = 1e-6
+
+
+class Equations:
+    """D'WD e = D'Wz. ``rank`` is that of D; an upper bound unless ``rank_is_exact``."""
+
+    def __init__(self, weights: list[Array], pairs: Pairs) -> None:
+        self.weights, factors = weights, range(len(weights))
+        self.connections = Connections(
+            [len(own) for own in weights],
+            {pair: components(table) for pair, table in pairs.items()},
+        )
+        counts = self.connections.counts
+        self.rank, self.rank_is_exact = rank_bound(counts, factors), True
+        self._order, self._random = largest_first(counts, factors), np.random.default_rng(0)
+        self._iteration: Iteration | None = None
+        self._null: list[Array] = []
+        if len(weights) > 1:
+            labels, start = [], 0
+            for pair in partners(counts, self._order):
+                labels.append(self.connections.labels[pair] + start)
+                start += counts[pair]
+            self._iteration = Iteration(Schur(weights, pairs, self._order), np.concatenate(labels))
+            if len(weights) > 2:
+                self._find_dependences(self._iteration)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the equations are so ill-conditioned that a solution should be checked."""
+        return self._iteration is not None and self._iteration.stalled
+
+    def solve(self, sums: list[Array], lengths: Array) -> list[Array]:
+        """By factor, the effects on m columns, (m, levels), to `TOLERANCE` of these lengths."""
+        (first, *rest), iteration = self._order, self._iteration
+        means = sums[first] / self.weights[first]
+        if iteration is None:
+            return [means]
+        scales = nonzero(lengths)
+        right = np.concatenate([sums[factor].T for factor in rest])
+        right = np.ascontiguousarray((right - iteration.schur.scatter(means.T)) / scales)
+        solution = _in_batches(iteration, right, np.zeros_like(right), TOLERANCE) * scales
+        effects = self._by_factor(iteration, solution)
+        effects[first] += means
+        self.connections.normalise(effects)
+        return effects
+
+    def random_null(self) -> list[Array]:
+        """By factor, effects of size about 1 that add up to zero only where a sum is estimable."""
+        counts, iteration = self.connections.counts, self._iteration
+        needed = bool(self._null) or np.triu(counts, 1).max() > 1
+        null = self.connections.random_null(self._random, NULL_VECTORS if needed else 0)
+        if iteration is not None and self._null:
+            basis = np.hstack(self._null)
+            basis = basis / np.abs(basis).max(axis=0)
+            mixed = basis @ self._random.uniform(-1, 1, (basis.shape[1], NULL_VECTORS))
+            null = [one + other for one, other in zip(null, self._by_factor(iteration, mixed))]
+        return null
+
+    def _by_factor(self, iteration: Iteration, vectors: Array) -> list[Array]:
+        """With the first factor's effects that offset these of the others."""
+        parts = [-iteration.schur.gather(vectors), *(vectors[s] for s in iteration.schur.spans)]
+        return [np.ascontiguousarray(parts[place].T) for place in np.argsort(self._order)]
+
+    def _find_dependences(self, iteration: Iteration) -> None:
+        if not self._probe(iteration, 1).size:
+            return
+        iteration.pin(np.empty(0, dtype=np.intp))
+        size = iteration.schur.entries + len(iteration.diagonal)
+        most = min(max(_PROBED_ENTRIES // size, _LEAST_PROBES), _MOST_PROBES)
+        asked, count = 0, 2
+        while asked < most:
+            null = self._probe(iteration, count)
+            found = null.shape[1]
+            if found:
+                iteration.pin(qr(null.T, mode="r", pivoting=True)[1][:found])
+                self._null.append(null / np.sqrt(iteration.diagonal)[:, None])
+                self.rank -= found
+            if found < count:
+                return
+            asked, count = asked + count, 2 * count
+        self.rank_is_exact = False
+
+    def _probe(self, iteration: Iteration, count: int) -> Array:
+        """An orthonormal basis of up to ``count`` null vectors, scaled by the diagonal's root."""
+        roots = np.sqrt(iteration.diagonal)[:, None]
+
+        def null_part(vectors: Array, target: float) -> Array:
+            return _in_batches(iteration, np.zeros_like(vectors), vectors / roots, target) * roots
+
+        left = null_part(self._random.normal(size=(len(roots), count)), 1e-9)
+        # What is left may be the error along a weak link, which shrinks when it is solved again.
+        settled = False
+        while True:
+            basis, sizes, _ = np.linalg.svd(left, full_matrices=False)
+            basis, sizes = basis[:, sizes > _NOTHING_LEFT], sizes[sizes > _NOTHING_LEFT]
+            if not len(sizes) or (settled and sizes.min() > 0.5):
+                return np.asarray(basis)
+            left, settled = null_part(basis, 1e-14), True
+
+
+def _in_batches(iteration: Iteration, right: Array, start: Array, target: float) -> Array:
+    parts = []
+    for first in range(0, right.shape[1], _COLUMNS_AT_ONCE):
+        own, own_start = (
+            np.ascontiguousarray(part[:, first : first + _COLUMNS_AT_ONCE])
+            for part in (right, start)
+        )
+        parts.append(iteration.solve(own, own_start, np.full(own.shape[1], target)))
+    return np.hstack(parts)

@@ -1,0 +1,245 @@
+"""Fitting a formula with a bar.
+
+One pass tallies the levels, from which their effects on every column follow. A second reduces the
+columns less those effects. Where little is left of a column, or the effects were hard to find, the
+sums of what is left are solved for a correction, until that no longer matters.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from betahat.absorb.effects import (
+    Absorbed,
+    codes_of,
+    remember_codes,
+    within_blocks,
+    without_intercept,
+)
+from betahat.absorb.equations import Equations
+from betahat.absorb.iteration import no_convergence
+from betahat.absorb.levels import Levels, Terms, levels_of
+from betahat.absorb.pile import Pile
+from betahat.absorb.tally import Tally, add_sums, add_tallies, tally_rows
+from betahat.arrays import EPS, Array, norm, norms
+from betahat.design import centering
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.errors import ModelError
+from betahat.estimate import solution as solutions
+from betahat.estimate.model import Model
+from betahat.estimate.prepare import FitInputs
+from betahat.estimate.r_factor import RFactor, with_constant
+from betahat.estimate.reduction import Reduction, reduce_rows
+from betahat.estimate.sample import FitOptions, changed_source
+from betahat.formula.variable_spec import VariableSpec
+from betahat.solvers import householder
+from betahat.solvers.auto import reduce_blocks
+from betahat.solvers.rank import ARITHMETIC, echelon
+
+_LITTLE_LEFT = 1e-2
+_ACCURATE = 1e-11
+_MOST_CORRECTIONS = 6
+
+
+@dataclass(eq=False)
+class FirstPass:
+    """What the first pass makes of some rows.
+
+    Attributes
+    ----------
+    pooled : Reduction
+        With nothing absorbed.
+    tallies : Pile of Tally
+    specs : dict of VariableSpec
+        Of the factors' variables.
+    """
+
+    pooled: Reduction
+    tallies: Pile[Tally]
+    specs: dict[str, VariableSpec]
+
+    def merge(self, other: "FirstPass") -> "FirstPass":
+        tallies = self.tallies.merge(other.tallies)
+        return FirstPass(self.pooled.merge(other.pooled), tallies, self.specs)
+
+
+def first_pass(terms: Terms, fit_options: FitOptions) -> Callable[[Design, Rows], FirstPass]:
+    if not isinstance(fit_options.solver, str) or fit_options.solver not in ("auto", "qr"):
+        raise ModelError(
+            "With absorbed factors only solver='auto' and solver='qr' are available. Use one of "
+            "those, or write the factors as terms, with C()."
+        )
+    return partial(_tally, terms)
+
+
+def _tally(terms: Terms, design: Design, rows: Rows) -> FirstPass:
+    if rows.whitener is not None:
+        raise ModelError(
+            "Absorbing is not available when the errors are correlated. Write the factors as "
+            "terms, with C(), or use bh.ols and robust('cluster')."
+        )
+    design, (levels, codes) = without_intercept(design), levels_of(terms, rows.groupings)
+    remember_codes(rows, levels, codes)
+    pooled = reduce_rows(design, rows)
+    specs: dict[str, Any] = {name: grouping.spec for name, grouping in rows.groupings.items()}
+    return FirstPass(pooled, Pile(add_tallies, (tally_rows(design, rows, levels, codes),)), specs)
+
+
+class _Within(NamedTuple):
+    """The m columns and responses, less their effects.
+
+    Attributes
+    ----------
+    triangle : ndarray, (m, m)
+    sums : list of ndarray, (m, levels)
+        By factor, their weighted sums, which exact effects would make zero. Empty if not asked for.
+    """
+
+    triangle: Array
+    sums: list[Array]
+
+    def merge(self, other: "_Within") -> "_Within":
+        sums = [mine + theirs for mine, theirs in zip(self.sums, other.sums)]
+        return _Within(householder.merge(self.triangle, other.triangle), sums)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reducer:
+    """The later passes. This is all that a worker is sent.
+
+    Attributes
+    ----------
+    design : Design
+    levels : Levels
+    effects : list of ndarray, (m, levels)
+    solver : str
+    """
+
+    design: Design
+    levels: Levels
+    effects: list[Array]
+    solver: str
+
+    def reduce(self, with_sums: bool, rows: Rows) -> _Within:
+        codes, weights = codes_of(self.levels, rows), rows.total_weights
+        if any(own.min() < 0 for own in codes):
+            raise changed_source("other levels")
+        sums = [np.zeros_like(own) for own in self.effects] if with_sums else []
+
+        def weighted() -> Iterator[Array]:
+            for own in sums:  # the blocks may be read twice
+                own[:] = 0.0
+            for part, block in within_blocks(self.design, rows, codes, self.effects):
+                if with_sums:
+                    add_sums(sums, block, codes, part, weights)
+                if weights is not None:
+                    block *= np.sqrt(weights[part])
+                yield block.T
+
+        if self.solver == "qr":
+            return _Within(householder.Householder().factorize(weighted()), sums)
+        return _Within(reduce_blocks(weighted, rows.size, len(self.effects[0]))[0], sums)
+
+
+class WithinFit:
+    """The joint triangle of the terms left of the bar and all the responses, within the factors."""
+
+    def __init__(self, inputs: FitInputs[FirstPass]) -> None:
+        self.inputs, self.design = inputs, without_intercept(inputs.design)
+        tally, specs = inputs.reduction.tallies.total(), inputs.reduction.specs
+        pooled = with_constant(self.design, inputs.reduction.pooled.triangle)
+        equations = Equations(tally.weights, tally.pairs)
+        lengths = norms(pooled[:, :-1])
+        effects = equations.solve(tally.sums, lengths)
+        reducer = _Reducer(self.design, tally.levels, effects, inputs.sample.fit_options.solver)
+        self.triangle = self._converge(reducer, equations, lengths)
+        connections = equations.connections
+        self.absorbed = Absorbed(
+            specs,
+            tally.levels,
+            tally.weights,
+            effects,
+            pooled,
+            equations.rank,
+            equations.rank_is_exact,
+            connections.counts,
+            [connections.finest(factor) for factor in range(len(effects))],
+            equations.random_null(),
+        )
+
+    def _converge(self, reducer: _Reducer, equations: Equations, lengths: Array) -> Array:
+        """The triangle, after correcting the reducer's effects in place as often as needed."""
+        sample = self.inputs.sample
+
+        def read(with_sums: bool) -> _Within:
+            function = partial(reducer.reduce, with_sums)
+            return sample.fold(self.design, function, _Within.merge, label="Absorbing")
+
+        within = read(equations.stalled)
+        if not within.sums:
+            if (np.abs(within.triangle.diagonal()) >= _LITTLE_LEFT * lengths).all():
+                return within.triangle
+            within = read(True)
+        for _ in range(_MOST_CORRECTIONS):
+            corrections = equations.solve(within.sums, _LITTLE_LEFT * norms(within.triangle))
+            stored = lengths + sum(
+                norms(own * np.sqrt(weights), axis=1)
+                for own, weights in zip(reducer.effects, equations.weights)
+            )
+            allowed = _ACCURATE * np.abs(within.triangle.diagonal()) + 4 * EPS * stored
+            allowed[allowed == 0] = 1.0
+            # A correction c to sums s takes c's off the column's squared length.
+            shares = sum(
+                np.einsum("ij,ij->i", own / allowed[:, None], sums / allowed[:, None])
+                for own, sums in zip(corrections, within.sums)
+            )
+            if np.all(shares <= 1):
+                return within.triangle
+            for own, correction in zip(reducer.effects, corrections):
+                own += correction
+            within = read(True)
+        raise no_convergence()
+
+    def model(self, design: Design, place: int | None) -> Model:
+        """Of the response at ``place``, or of the only one."""
+        width, pooled, sample = design.width, self.inputs.reduction.pooled, self.inputs.sample
+        absorbed, triangle = self.absorbed, self.triangle
+        if place is not None:
+            own = [*range(width), width + place]
+            triangle = householder.triangularise(triangle[:, own])
+            absorbed = absorbed.of_response(
+                place, width, householder.triangularise(absorbed.pooled[:, [*own, -1]])
+            )
+        totals = pooled.totals._replace(n_dropped=self.inputs.n_dropped)
+        solution = _solve(design, triangle, absorbed)
+        if solution.rank + absorbed.rank >= totals.nobs:
+            solution.resid_norm = 0.0
+        return Model(
+            design,
+            solution,
+            totals,
+            sample.fit_options.solver,
+            pooled.occupied,
+            sample,
+            stored_reference_values=self.inputs.reference_values,
+            absorbed=absorbed,
+        )
+
+
+def _solve(design: Design, triangle: Array, absorbed: Absorbed) -> solutions.Solution:
+    """Rank and a perfect fit are judged by the rounding of the columns before absorbing."""
+    width, uncentred = design.width, norms(absorbed.original(design))
+    noise = ARITHMETIC * absorbed.lengths + EPS * uncentred
+    matrix = np.zeros((width + 2,) * 2, order="F")
+    matrix[:-1, :-1] = np.where(norms(triangle) > noise, triangle, 0.0)
+    matrix[-1, -1] = norm(absorbed.pooled[:, -1])  # the constant, orthogonal to what is left
+    matrix, independent, _ = echelon(matrix, width, noise[:-1] / EPS)
+    solution = solutions.solve(RFactor(matrix, independent, centering.centering_of(design)))
+    arithmetic = absorbed.lengths @ np.append(np.abs(solution.working), 1.0)
+    if solution.resid_norm <= EPS * (solutions.ROUNDINGS * arithmetic + uncentred[-1]):
+        solution.resid_norm = 0.0
+    return solution

@@ -1,0 +1,230 @@
+"""Covariances for errors that are correlated within clusters, in one way or several.
+
+The meat of one way is the Gram matrix of its clusters' sums of scores. Several ways combine by
+inclusion and exclusion (Cameron, Gelbach and Miller, 2011): each set of them gives the clusters of
+its intersection, added if the set is odd and subtracted if even, each with its own G / (G - 1).
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from betahat.absorb.connections import rank_bound
+from betahat.absorb.levels import Levels, levels_of, unite
+from betahat.absorb.pile import Pile
+from betahat.absorb.tables import cross_table, entries
+from betahat.absorb.tally import add_sums
+from betahat.arrays import Array
+from betahat.design import blocks
+from betahat.design.groupings import Grouping, grouping_of
+from betahat.design.model_frame import require_column
+from betahat.design.rows import Rows
+from betahat.errors import DataError, LimitError
+from betahat.estimate.model import Covariance, Model
+from betahat.estimate.sample import Chunked, InMemory
+from betahat.inference.basis import Basis
+from betahat.inference.scores import PASS_LABEL, portable_basis, require_same_rows, residual_length
+from betahat.solvers import householder
+from betahat.solvers.auto import reduce_blocks, safe_cholesky
+
+_MOST_WAYS = 4
+_ENTRIES_WORTH_CROSS_PRODUCTS = 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Each cluster's sum of residuals times f, as in `Basis`. Lists go by set of ways.
+
+    Attributes
+    ----------
+    clusters : Levels
+    dense : list of ndarray, (dense columns, G)
+    coded : list of csr_array, (G, rows of the basis' root)
+    nesting : dict of ndarray of int, (2, levels seen)
+        For each way and absorbed factor that may be nested in it: its levels, and their clusters.
+    resid_norm : float
+    """
+
+    clusters: Levels
+    dense: list[Array]
+    coded: list[Any]
+    nesting: dict[tuple[int, int], Array]
+    resid_norm: float
+
+    @property
+    def size(self) -> int:
+        parts = (*self.clusters.cells, *self.dense, *self.coded, *self.nesting.values())
+        return sum(int(part.size) for part in parts)
+
+
+def cluster(model: Model, groups: Any) -> Covariance:
+    sample = model.require_sample("A robust covariance")
+    ways, basis = _read_ways(groups, sample), portable_basis(model)
+    columns = tuple(way for way in ways if isinstance(way, str))
+    function = partial(_sum_rows, basis, ways)
+    sums = sample.fold(model.design, function, Pile.merge, columns, PASS_LABEL).total()
+    require_same_rows(model, sums.resid_norm)
+    counts = sums.clusters.sizes[: len(ways)]
+    for way, count in zip(ways, counts):
+        if count < 2:
+            raise DataError(
+                f"groups{f' ({way})' if len(ways) > 1 and isinstance(way, str) else ''} has a "
+                "single cluster in the rows used; a cluster covariance needs at least 2."
+            )
+    nobs, nested = model.totals.nobs, sorted({factor for _, factor in sums.nesting})
+    correction = (nobs - 1) / (nobs - _columns_counted(model, nested))
+    roots: dict[int, list[Array]] = {1: [], 0: []}
+    for term, count, dense, coded in zip(
+        sums.clusters.terms, sums.clusters.sizes, sums.dense, sums.coded
+    ):
+        scale = math.sqrt(count / (count - 1) * correction)
+        roots[len(term) % 2].append(_triangle(basis, dense, coded) * scale)
+    added, overlap = (reduce(householder.merge, own).T if own else None for own in roots.values())
+    assert added is not None
+    df, by = min(counts) - 1, f" by {' and '.join(columns)}" if len(columns) == len(ways) else ""
+    label = f"clustered{by} ({' and '.join(f'{c:,}' for c in counts)} clusters, so {df:,} df)"
+    options: dict[str, object] = {"groups": ways[0] if len(ways) == 1 else ways}
+    return Covariance("cluster", label, added, df, options, overlap)
+
+
+def _columns_counted(model: Model, nested: list[int]) -> int:
+    """The rank, with absorbed factors that are nested in the clusters as one column in all."""
+    if model.absorbed is None or not nested:
+        return model.rank
+    counts = model.absorbed.component_counts
+    others = [factor for factor in range(len(counts)) if factor not in nested]
+    return min(model.solution.rank + max(rank_bound(counts, others), 1), model.rank)
+
+
+def _read_ways(groups: Any, sample: InMemory | Chunked) -> list[Any]:
+    """For each way, a column's name, or a label for each row of the data."""
+    rows = sample.rows if isinstance(sample, InMemory) else None
+    lengths = () if rows is None else (rows.size, rows.frame.size)
+    ways = [groups]
+    if isinstance(groups, pd.DataFrame):
+        ways = [column for _, column in groups.items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        ways = list(groups.T)
+    elif isinstance(groups, list | tuple) and len(groups) not in lengths:
+        vectors = (hasattr(way, "__len__") and not isinstance(way, tuple) for way in groups)
+        ways = list(groups) if len(groups) <= _MOST_WAYS and all(vectors) else ways
+    elif hasattr(groups, "columns") and hasattr(groups, "__getitem__"):
+        ways = [groups[name] for name in getattr(groups, "column_names", groups.columns)]
+    if not 0 < len(ways) <= _MOST_WAYS:
+        raise (LimitError if ways else DataError)(
+            f"groups gives {len(ways)} ways to cluster. Give from 1 to {_MOST_WAYS} columns."
+        )
+    if rows is None and not all(isinstance(way, str) for way in ways):
+        raise DataError(
+            "With chunked data, groups must be the name of a column, or a list of them."
+        )
+    ways = [way.to_flat_index() if isinstance(way, pd.MultiIndex) else way for way in ways]
+    return [
+        way if rows is None or isinstance(way, str) else rows.align(way, "groups") for way in ways
+    ]
+
+
+def _grouping(way: Any, rows: Rows) -> Grouping:
+    if isinstance(way, str):
+        require_column(rows.frame, way, "groups")
+    grouping = grouping_of(
+        rows.pick(rows.frame.raw(way) if isinstance(way, str) else way), "groups"
+    )
+    if grouping.codes.min() < 0:
+        raise DataError(
+            f"groups is missing in {rows.name_rows(grouping.codes < 0)}. Fill those in, or fit "
+            "without those rows."
+        )
+    return grouping
+
+
+def _sum_rows(basis: Basis, ways: list[Any], rows: Rows) -> Pile[_Sums]:
+    names = [f"groups[{place}]" for place in range(len(ways))] if ways[1:] else ["groups"]
+    terms = tuple(term for size in range(len(ways)) for term in combinations(names, size + 1))
+    clusters, codes = levels_of(terms, {n: _grouping(way, rows) for n, way in zip(names, ways)})
+    residuals, absorbed = basis.model.whitened_residuals(rows), basis.model.absorbed
+    sizes = residuals if rows.freq_weights is None else residuals * rows.freq_weights
+    dense = [np.zeros((basis.dense, count)) for count in clusters.sizes]
+    for part, block in basis.dense_blocks(rows):
+        add_sums(dense, block.T, codes, part, sizes)
+    coded = [sparse.csr_array((count, len(basis.root))) for count in clusters.sizes]
+    for one in basis.entries(rows, slice(0, rows.size)):
+        coded = [
+            total + sparse.csr_array(cross_table(own, one.places, one.times(sizes), total.shape))
+            for total, own in zip(coded, codes)
+        ]
+    candidates = {
+        (way, factor): (levels, codes[way])
+        for factor, levels in enumerate([] if absorbed is None else absorbed.codes(rows))
+        for way in range(len(ways))
+    }
+    sums = _Sums(clusters, dense, coded, _nested(candidates), residual_length(rows, residuals))
+    return Pile(_add, (sums,))
+
+
+def _nested(candidates: dict[tuple[int, int], Any]) -> dict[tuple[int, int], Array]:
+    """Those pairs of vectors, levels and clusters, in which no level has two clusters."""
+    nesting = {}
+    for key, (levels, clusters) in candidates.items():
+        homes = np.full(levels.max() + 1, -1)
+        homes[levels] = clusters
+        if np.array_equal(homes.take(levels), clusters):
+            seen = np.flatnonzero(homes >= 0)
+            nesting[key] = np.array([seen, homes[seen]])
+    return nesting
+
+
+def _add(parts: Sequence[_Sums]) -> _Sums:
+    if len(parts) == 1:
+        return parts[0]
+    clusters, places = unite([part.clusters for part in parts])
+    dense, coded = [], []
+    for term, (count, own) in enumerate(zip(clusters.sizes, places)):
+        dense.append(np.zeros((len(parts[0].dense[term]), count)))
+        moved = []
+        for part, where in zip(parts, own):
+            dense[term][:, where] += part.dense[term]
+            row, column, values = entries(part.coded[term])
+            moved.append((where[row], column, values))
+        row, column, values = map(np.concatenate, zip(*moved))
+        coded.append(sparse.csr_array((values, (row, column)), (count, parts[0].coded[0].shape[1])))
+    candidates = {
+        key: np.hstack(
+            [
+                [part.nesting[key][0], where[part.nesting[key][1]]]
+                for part, where in zip(parts, places[key[0]])
+            ]
+        )
+        for key in parts[0].nesting
+        if all(key in part.nesting for part in parts)
+    }
+    length = math.hypot(*(part.resid_norm for part in parts))
+    return _Sums(clusters, dense, coded, _nested(candidates), length)
+
+
+def _triangle(basis: Basis, dense: Array, coded: Any) -> Array:
+    """Of the clusters' sums of scores."""
+    count, rank = coded.shape[0], basis.root.shape[1]
+    if basis.allows_cross_products and count * rank > _ENTRIES_WORTH_CROSS_PRODUCTS:
+        with np.errstate(all="ignore"):
+            products = (coded.T @ coded).toarray()
+            products[:, : basis.dense] = coded.T @ dense.T
+            products[: basis.dense] = products[:, : basis.dense].T
+            products[: basis.dense, : basis.dense] = dense @ dense.T
+            triangle = safe_cholesky(basis.root.T @ products @ basis.root)
+        if triangle is not None:
+            return triangle
+
+    def scores() -> Iterator[Array]:
+        for part in blocks.spans(count, blocks.block_rows(rank)):
+            block = (basis.root[: basis.dense].T @ dense[:, part]).T
+            yield block + coded[part] @ basis.root if basis.tables else block
+
+    return reduce_blocks(scores, count, rank)[0]
