@@ -98,9 +98,8 @@ def _columns_counted(model: Model, nested: list[int]) -> int:
     """The rank, with absorbed factors that are nested in the clusters as one column in all."""
     if model.absorbed is None or not nested:
         return model.rank
-    counts = model.absorbed.component_counts
-    others = [factor for factor in range(len(counts)) if factor not in nested]
-    return min(model.solution.rank + max(rank_bound(counts, others), 1), model.rank)
+    nested_rank = min(rank_bound(model.absorbed.component_counts, nested), model.absorbed.rank)
+    return model.rank - nested_rank + 1
 
 
 def _read_ways(groups: Any, sample: InMemory | Chunked) -> list[Any]:
