@@ -1,19 +1,40 @@
 """The errors and the warning, with helpers for wording them."""
 
 import difflib
+import linecache
 import os
 import sys
+import textwrap
+import traceback
 import unicodedata
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 from itertools import islice
 from types import FrameType
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_QUIET = ContextVar("betahat_quiet", default=False)
+_MOST_SOURCE_LINES = 6
 
 
 class BetahatError(ValueError):
     """The base of every error that betahat raises."""
+
+    @property
+    def _render_traceback_(self) -> Callable[[], list[str]]:
+        """IPython prints what this gives in place of the traceback, if the attribute exists.
+
+        It does not exist in any mode but IPython's default. So ``%tb plain`` shows every frame,
+        and whoever has chosen a mode with ``%xmode`` keeps it.
+        """
+        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+        if shell is not None and shell.InteractiveTB.mode != "Context":
+            raise AttributeError("_render_traceback_")
+        return partial(_brief_traceback, self, shell)
 
 
 class FormulaError(BetahatError):
@@ -46,7 +67,53 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str) -> None:
     """Warn, attributing the warning to the user's line."""
-    warnings.warn(message, BetahatWarning, stacklevel=caller()[1] + 1)
+    if not _QUIET.get():
+        warnings.warn(message, BetahatWarning, stacklevel=caller()[1] + 1)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop our warnings in this thread. ``warnings.catch_warnings`` would affect every thread."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
+def _brief_traceback(error: BaseException, shell: Any) -> list[str]:
+    """The frames that led into betahat, the message, and where any foreign cause arose."""
+    lines = []
+    for frame in traceback.extract_tb(error.__traceback__):
+        if frame.filename.startswith(_PACKAGE):
+            break
+        if f"{os.sep}IPython{os.sep}" not in frame.filename:
+            lines += _frame_lines(frame, shell)
+    name = type(error).__name__
+    if shell is not None and shell.colors.lower() != "nocolor":
+        name = f"\x1b[1;31m{name}\x1b[0m"
+    lines += ["", f"{name}: {error}", *getattr(error, "__notes__", ())]
+    cause = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
+    frames = [] if cause is None else traceback.extract_tb(cause.__traceback__)
+    if own := [frame for frame in frames if not _is_library(frame.filename)]:
+        lines += ["", f"It followed {type(cause).__name__}: {cause}", *_frame_lines(own[-1], shell)]
+    return [*lines, "", "For the full traceback, run %tb plain"]
+
+
+def _is_library(filename: str) -> bool:
+    generated = not linecache.getline(filename, 1)
+    installed = filename.startswith((_PACKAGE, os.path.dirname(os.__file__)))
+    return generated or installed or "-packages" in filename
+
+
+def _frame_lines(frame: traceback.FrameSummary, shell: Any) -> list[str]:
+    cell = shell and shell.compile.format_code_name(frame.filename)
+    place = " ".join(cell) if cell else f"File {frame.filename}"
+    first = frame.lineno or 0
+    numbers = range(first, (frame.end_lineno or first) + 1)[:_MOST_SOURCE_LINES]
+    source = textwrap.dedent("".join(linecache.getline(frame.filename, n) for n in numbers))
+    within = "" if frame.name == "<module>" else f", in {frame.name}"
+    return [f"{place}, line {first}{within}", *textwrap.indent(source, "    ").splitlines()]
 
 
 def listing(items: Collection[object], most: int = 6, quote: bool = True) -> str:

@@ -1,6 +1,7 @@
 """The model's assumptions, each with a test and a plain reading."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ from scipy import special
 
 from betahat.arrays import Array
 from betahat.design.rows import Rows
-from betahat.diagnostics import auxiliary, collinearity, normality, serial
+from betahat.diagnostics import advice, auxiliary, collinearity, normality, serial
 from betahat.diagnostics.columns import Centred
 from betahat.diagnostics.deletion import Deletion
 from betahat.errors import listing, require_alpha
 from betahat.estimate.model import Model
 from betahat.inference.distributions import f_p_value, t_p_value
 from betahat.report import numbers
+from betahat.report.cells import Alert, Phrase
 from betahat.report.document import Block, Grid, Line
 from betahat.report.table import Table, notes
 
@@ -23,6 +25,17 @@ _MANY_ROWS = 5_000
 
 
 class Finding(NamedTuple):
+    """A row of the table. What a test does not have, or could not find, is NaN.
+
+    Attributes
+    ----------
+    test : str
+    statistic, df, df_denom, p_value : float
+    concern : bool
+    reading : str
+        The result in words, and what to do about a concern.
+    """
+
     test: str
     statistic: float
     df: float
@@ -47,14 +60,22 @@ class _Checker:
             self.obstacle = "the fit is perfect"
         else:
             self.residuals: Array = model.whitened_residuals(rows) / model.sigma
-        self.covariance = "classical" if model.covariance is None else model.covariance.kind
 
     def _finding(
-        self, test: str, statistic: float, p_value: float, calm: str, alarm: str, *dfs: int
+        self,
+        test: str,
+        statistic: float,
+        p_value: float,
+        calm: str,
+        alarm: Callable[[], str],
+        *dfs: int,
     ) -> Finding:
+        """``alarm`` is put off, since finding advice may take a pass over the rows."""
         df, df_denom = (*dfs, math.nan, math.nan)[:2]
         concern = bool(p_value < self.alpha)
-        return Finding(test, statistic, df, df_denom, p_value, concern, alarm if concern else calm)
+        return Finding(
+            test, statistic, df, df_denom, p_value, concern, alarm() if concern else calm
+        )
 
     def constant_variance(self) -> Finding:
         test = "Breusch-Pagan"
@@ -65,17 +86,15 @@ class _Checker:
             return _untested(test, "there is no predictor for the variance to change with")
         if math.isnan(statistic):
             return _untested(test, "all the residuals have the same size")
-        step = (
-            'Use robust("HC3"), weights, or a transformed response.'
-            if self.covariance == "classical"
-            else "The robust covariance allows for that, but prediction intervals do not."
-        )
         return self._finding(
             test,
             statistic,
             float(special.chdtrc(df, statistic)),
             "No sign that the residuals' spread changes with the predictors.",
-            f"The residuals' spread changes with the predictors. {step}",
+            lambda: (
+                "The residuals' spread changes with the predictors. "
+                + advice.for_unequal_variances(self.model)
+            ),
             df,
         )
 
@@ -98,8 +117,10 @@ class _Checker:
             statistic,
             p_value,
             "No sign that the residuals are other than normal.",
-            f"The residuals are not normal (skewness {skewness:z.2f}, excess kurtosis "
-            f'{kurtosis:z.2f}). See plot("qq"), and consider transforming the response.',
+            lambda: (
+                f"The residuals are not normal (skewness {skewness:z.2f}, excess kurtosis "
+                f'{kurtosis:z.2f}). See plot("qq"), and consider transforming the response.'
+            ),
             *([] if few else [2]),
         )
 
@@ -110,17 +131,14 @@ class _Checker:
         statistic = float(np.sum(np.diff(self.residuals) ** 2)) / model.df_resid
         if model.totals.nobs != self.rows.size:
             return _untested(test, "frequency weights do not say in what order the rows came")
-        step = (
-            f"The {self.covariance} covariance may already allow for that."
-            if self.covariance in ("HAC", "cluster")
-            else 'If they are in order of time or place, use robust("HAC", maxlags=...) or bh.gls.'
-        )
         return self._finding(
             test,
             statistic,
             serial.two_sided_p_value(model, self.rows, statistic),
             "No sign that neighbouring rows have correlated residuals.",
-            f"Neighbouring rows have correlated residuals. {step}",
+            lambda: (
+                "Neighbouring rows have correlated residuals. " + advice.for_correlated_rows(model)
+            ),
         )
 
     def linearity(self) -> Finding:
@@ -137,8 +155,10 @@ class _Checker:
             statistic,
             float(f_p_value(statistic, df, df_denom)),
             "No sign that the residuals curve with the fitted values.",
-            'The residuals curve with the fitted values. See plot("residuals"), and try a '
-            "transformation, poly(x, 2) or an interaction.",
+            lambda: (
+                "The residuals curve with the fitted values. "
+                + advice.for_curvature(self.model, self.rows)
+            ),
             df,
             df_denom,
         )
@@ -157,7 +177,7 @@ class _Checker:
             float(statistic),
             min(tests * float(t_p_value(statistic, model.df_resid - 1)), 1.0),
             f"The most extreme residual, in {name}, is within what chance allows.",
-            f"There is an outlier in {name}: {how}. Check its data, and see influence().",
+            lambda: f"There is an outlier in {name}: {how}. Check its data, and see influence().",
             model.df_resid - 1,
         )
 
@@ -184,11 +204,10 @@ def _collinearity(model: Model) -> Finding:
             "remove the overlap."
         )
     elif high:
-        degree = "severely " * (statistic > collinearity.SEVERE_VIF)
-        step = "centre" if collinearity.has_interactions(model) else "drop or combine"
+        degree = "severely " if statistic > collinearity.SEVERE_VIF else ""
         reading = (
             f"Overlap with other terms {degree}inflates the variance of "
-            f"{listing(high, quote=False)}. See vif(); {step} predictors, or use ridge()."
+            f"{listing(high, quote=False)}. {advice.for_collinearity(model, high)}"
         )
     return Finding(test, statistic, math.nan, math.nan, math.nan, bool(aliased or high), reading)
 
@@ -212,9 +231,17 @@ def check(model: Model, alpha: float) -> Table:
             [[label, *_cells(found)] for label, found in labelled.items()],
             left=frozenset({1, 5}),
         ),
-        Line("Readings:", "heading"),
-        *notes(*(f"{label}: {found.reading}" for label, found in labelled.items())),
     ]
+    concerns = [
+        Phrase(Alert(f"{label}:"), f" {found.reading}")
+        for label, found in labelled.items()
+        if found.concern
+    ]
+    others = [f"{label}: {found.reading}" for label, found in labelled.items() if not found.concern]
+    if concerns:
+        blocks += [Line("Concerns:", "heading"), *notes(*concerns)]
+    if others:
+        blocks += [Line("Other readings:" if concerns else "Readings:", "heading"), *notes(*others)]
     if model.totals.nobs > _MANY_ROWS and any(f.p_value < alpha for f in findings.values()):
         blocks += notes("With so many rows the tests detect slight departures too; see plot().")
     return Table(pd.DataFrame(findings.values(), index=list(findings)), blocks, look=None)
@@ -228,5 +255,5 @@ def _cells(found: Finding) -> list[str]:
         numbers.format_rounded([found.statistic], 3)[0],
         ", ".join(f"{df:.0f}" for df in (found.df, found.df_denom) if not math.isnan(df)),
         *numbers.blank_nan(numbers.format_p_values([found.p_value])),
-        "concern" if found.concern else "ok",
+        Alert("concern") if found.concern else "ok",
     ]

@@ -9,13 +9,17 @@ from betahat.diagnostics.columns import Centred, left_out_note, uncentred, weigh
 from betahat.errors import ModelError, listing
 from betahat.estimate.model import Model
 from betahat.report import numbers
-from betahat.report.document import Grid, Line
+from betahat.report.document import WHOLE, Block, Excerpt, Grid, Line
 from betahat.report.table import Look, Table, grid_of, notes
 from betahat.solvers.householder import triangularise
 
 MODERATE_VIF, SEVERE_VIF = 5, 10
 _LARGE_INDEX = 30
 _LARGE_PROPORTION = 0.5
+# With more columns the matrix of proportions is mostly zeros, and its large entries are listed.
+_WIDEST_MATRIX = 6
+_LISTED_INDEX, _LISTED_PROPORTION = 10, 0.3
+_FEWEST_DIMENSIONS, _MOST_DIMENSIONS, _MOST_COEFFICIENTS = 3, 8, 5
 
 
 def inflation(centred: Centred) -> pd.DataFrame:
@@ -50,17 +54,15 @@ def vif(model: Model) -> Table:
     centred = Centred(model).require_digits(model.response)
     found = inflation(centred)
     found["tolerance"] = 1 / found["vif"]
-    found["flag"] = [
-        f"> {SEVERE_VIF}" if value > SEVERE_VIF else f"> {MODERATE_VIF}" * (value > MODERATE_VIF)
-        for value in found["per_df"]
-    ]
+    found["flag"] = np.array([_flag(value) for value in found["per_df"]], dtype=object)
     general = bool((found["df"] > 1).any())
     look = Look(
-        ["df", "vif", "tolerance", *["per_df"] * general, "flag"],
+        ["df", "vif", "tolerance", *(["per_df"] if general else []), "flag"],
         {"vif": "GVIF" if general else "VIF", "tolerance": "Tolerance"}
         | {"per_df": "GVIF^(1/Df)", "flag": ""},
         {name: numbers.format_rounded(found[name], 3) for name in ("vif", "per_df")}
-        | {"tolerance": [f"{x:.3f}" if x >= 0.001 else f"{x:.2g}" for x in found["tolerance"]]},
+        | {"tolerance": [_tolerance(value) for value in found["tolerance"]]},
+        excerpt=Excerpt((-found["per_df"]).tolist(), "the most inflated terms"),
     )
     remarks = notes(
         "A term of several columns is flagged by GVIF^(1/Df)." if general else None,
@@ -73,12 +75,18 @@ def vif(model: Model) -> Table:
     return Table(found[["df", "vif", "tolerance"]], blocks, look=None)
 
 
-def has_interactions(model: Model) -> bool:
-    return any(len(term.variables) > 1 for term in model.design.layout.terms)
+def _flag(value: float) -> str:
+    return next((f"> {limit}" for limit in (SEVERE_VIF, MODERATE_VIF) if value > limit), "")
+
+
+def _tolerance(value: float) -> str:
+    return (
+        numbers.format_rounded([value], 3)[0] if value >= 0.001 else numbers.format_number(value, 2)
+    )
 
 
 def _origin_note(model: Model) -> str | None:
-    if not has_interactions(model):
+    if all(len(term.variables) < 2 for term in model.design.layout.terms):
         return None
     return "With interactions, the values depend on the variables' origins and the factors' coding."
 
@@ -105,12 +113,6 @@ def collinearity(model: Model, center: bool) -> Table:
         pd.RangeIndex(1, len(independent) + 1, name="dimension"),
         ["eigenvalue", "condition_index", *names],
     )
-    cells = [
-        list(map(str, frame.index)),
-        [numbers.format_number(value) for value in values**2],
-        numbers.format_rounded(indices, 2),
-        *(numbers.format_rounded(column, 3) for column in proportions.T),
-    ]
     remarks = notes(
         f"The columns are {'centred and' if center else 'not centred, but'} scaled to length 1.",
         *_dependencies(indices, proportions, names),
@@ -118,8 +120,45 @@ def collinearity(model: Model, center: bool) -> Table:
         weights_note(model),
     )
     title = Line("Condition indices and variance proportions", "title")
-    grid = Grid(["", "Eigenvalue", "Index", *names], list(zip(*cells)))
-    return Table(frame, [title, grid, *remarks], look=None)
+    show = _matrix if len(names) <= _WIDEST_MATRIX else _worst_dimensions
+    return Table(frame, [title, *show(values, proportions, names), *remarks], look=None)
+
+
+def _dimension_cells(values: Array, place: int) -> list[str]:
+    index = numbers.format_rounded([values[0] / values[place]], 2)
+    return [str(place + 1), numbers.format_number(values[place] ** 2), *index]
+
+
+def _matrix(values: Array, proportions: Array, names: list[str]) -> list[Block]:
+    rows = [
+        [*_dimension_cells(values, place), *numbers.format_rounded(shares, 3)]
+        for place, shares in enumerate(proportions)
+    ]
+    return [Grid(["", "Eigenvalue", "Index", *names], rows)]
+
+
+def _worst_dimensions(values: Array, proportions: Array, names: list[str]) -> list[Block]:
+    weak = int((values[0] > _LISTED_INDEX * values).sum())
+    count = min(max(weak, _FEWEST_DIMENSIONS), _MOST_DIMENSIONS)
+    rows, rules = list[list[str]](), set()
+    for place in range(len(values))[::-1][:count]:
+        shares = proportions[place]
+        large = max(int((shares > _LISTED_PROPORTION).sum()), 2)  # a dependence takes two columns
+        listed = np.argsort(-shares, kind="stable")[: min(large, _MOST_COEFFICIENTS)]
+        entries = [[names[c], *numbers.format_rounded([shares[c]], 3)] for c in listed]
+        if large > len(listed):
+            entries.append([f"and {large - len(listed):,} more above {_LISTED_PROPORTION}", ""])
+        rules.add(len(rows))
+        rows.append([*_dimension_cells(values, place), *entries[0]])
+        rows += [["", "", "", *entry] for entry in entries[1:]]
+    header = ["", "Eigenvalue", "Index", "Coefficient", "Proportion"]
+    return [
+        Grid(header, rows, left=frozenset({3}), excerpt=WHOLE, rules=frozenset(rules - {0})),
+        *notes(
+            f"These are the {count} largest of {len(values):,} indices, each with its largest "
+            "proportions; to_frame() has them all."
+        ),
+    ]
 
 
 def _singular(matrix: Array) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ class Centred:
     """The design's columns and then the response, less their weighted means.
 
     ``predictors`` are the places of all the design's columns but the intercept. A constant column
-    is exactly zero. ``blurred`` names the columns whose spread the R factor has all but lost.
+    is exactly zero. ``blurred`` names the columns whose variation the R factor has all but lost.
     """
 
     def __init__(self, model: Model) -> None:
@@ -59,10 +59,10 @@ class Centred:
         if not model.centred_length:
             self.columns[:, -1] = 0.0
         self.lengths = norms(self.columns)
-        spreads = norms(working) * (not layout.has_intercept)
-        blurred = np.flatnonzero((spreads > 0) & (spreads < _TOO_FAR * sizes))
+        variation = np.zeros_like(sizes) if layout.has_intercept else norms(working)
+        blurred = np.flatnonzero((variation > 0) & (variation < _TOO_FAR * sizes))
         self.blurred = [(*layout.names, model.response)[column] for column in blurred]
-        self.predictors = np.arange(layout.has_intercept, r_factor.width)
+        self.predictors = np.arange(1 if layout.has_intercept else 0, r_factor.width)
 
     def require_digits(self, *unused: str) -> "Centred":
         if names := [name for name in self.blurred if name not in unused]:
@@ -100,7 +100,7 @@ class Centred:
             triangle, r_factor.rank, r_factor.lengths[r_factor.independent] * 100
         )
         effects = matrix[:, -1].copy()
-        effects[-1] = abs(effects[-1]) * bool(model.solution.resid_norm)
+        effects[-1] = abs(effects[-1]) if model.solution.resid_norm else 0.0
         return Square(
             r_factor.independent[independent], matrix[: len(independent), independent], inverse
         ), effects

@@ -120,7 +120,7 @@ def _partial(centred: Centred) -> Array:
     added = (inverse / norms(inverse, axis=1)[:, None]) @ effects[:-1]
     unexplained = np.hypot(added, effects[-1])
     defined = (unexplained > 1e-11 * total) | (effects[-1] > 0)
-    return ratio(added, unexplained * (defined & (total > 0)))
+    return ratio(added, np.where(defined & (total > 0), unexplained, 0.0))
 
 
 def standardized_params(model: Model) -> "pd.Series[float]":

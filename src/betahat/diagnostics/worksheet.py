@@ -11,7 +11,8 @@ from betahat.diagnostics.columns import Centred, left_out_note, response_label, 
 from betahat.errors import LimitError, ModelError, plural
 from betahat.estimate.model import Model
 from betahat.report import numbers
-from betahat.report.document import Block, Grid, Line
+from betahat.report.cells import Phrase
+from betahat.report.document import WHOLE, Block, Grid, Line
 from betahat.report.table import Table, notes
 from betahat.solvers.doolittle import eliminate, multiplier_rows
 
@@ -44,7 +45,7 @@ class Worksheet(Table):
 
     def __init__(self, model: Model) -> None:
         model.require_unrestricted("The worksheet")
-        independent = model.r_factor.independent[int(model.design.layout.has_intercept) :]
+        independent = model.r_factor.independent[1 if model.design.layout.has_intercept else 0 :]
         names, size = (
             [model.design.layout.names[column] for column in independent],
             len(independent),
@@ -76,7 +77,7 @@ class Worksheet(Table):
         )
         self.slopes = pd.Series(slopes, names)
         self.ess = float(a_rows[:, size] @ b_rows[:, size]) / count
-        self.q = float(left * bool(model.solution.resid_norm)) / (model.df_resid or math.nan)
+        self.q = (float(left) if model.solution.resid_norm else 0.0) / (model.df_resid or math.nan)
         with np.errstate(over="ignore"):
             self.covariance = pd.DataFrame(self.q * inverse, names, names)
         frame = pd.DataFrame(
@@ -101,7 +102,7 @@ class Worksheet(Table):
             rule += f", with weighted sums and n = sum(w) = {_text(count)}"
         values = frame.to_numpy()
         sizes = np.abs(values).sum(axis=1)
-        gap = np.max(np.abs(values[:, :-1].sum(axis=1) - values[:, -1]) / sizes)
+        discrepancy = np.max(np.abs(values[:, :-1].sum(axis=1) - values[:, -1]) / sizes)
         return [
             Line(
                 f"Gauss-Doolittle worksheet for {' '.join(model.design.formula.split())}", "title"
@@ -112,7 +113,7 @@ class Worksheet(Table):
             _grid(frame),
             *notes(
                 "The check column starts as each row's sum and is eliminated with the rest. It "
-                f"still equals the row sums, to {_digits(gap)}."
+                f"still equals the row sums, to {_digits(discrepancy)}."
             ),
         ]
 
@@ -139,13 +140,18 @@ class Worksheet(Table):
         return [
             *blocks,
             Line("Each is the identity but for the row shown."),
-            Grid(["", "Row", *self.slopes.index, ""], cells, left=frozenset({size + 2})),
+            Grid(
+                ["", "Row", *self.slopes.index, ""],
+                cells,
+                left=frozenset({size + 2}),
+                excerpt=WHOLE,
+            ),
         ]
 
     def _results(self, model: Model, independent: Array) -> list[Block]:
         inverse, other = self.inverse.to_numpy(), self.doolittle_inverse.to_numpy()
         scales = np.sqrt(other.diagonal())
-        gap = np.max(np.abs(inverse - other) / scales / scales[:, None])
+        discrepancy = np.max(np.abs(inverse - other) / scales / scales[:, None])
         params, lengths = (
             model.solution.params[independent],
             np.sqrt(self.moments.to_numpy().diagonal()),
@@ -153,20 +159,23 @@ class Worksheet(Table):
         size = max(norm(params * lengths[:-1]), lengths[-1])
         error = norm((self.slopes.to_numpy() - params) * lengths[:-1]) / size if size else 0.0
         results = self.slopes.to_frame("Slope").assign(**{"Std. Error": math.sqrt(self.q) * scales})
-        last, over = len(self.multiplier_matrices), " / n" * model.design.layout.has_intercept
+        last, over = (
+            len(self.multiplier_matrices),
+            " / n" if model.design.layout.has_intercept else "",
+        )
         return [
             Line(f"4. The inverse of Mxx, as the product P({last}) ... P(1)", "heading"),
             _grid(self.inverse),
             Line("and as Cij = sum(Ah,Ii Bh,Ij) over the worksheet's rows h:", "heading"),
             _grid(self.doolittle_inverse),
-            *notes(f"The two agree to {_digits(gap)}."),
+            *notes(f"The two agree to {_digits(discrepancy)}."),
             Line("5. Slopes b = C Mxy, with covariance Q C", "heading"),
             _grid(results),
             Line(
-                f"Regression sum of squares: sum(Aiy Biy){over} = {_text(self.ess)}",
+                Phrase(f"Regression sum of squares: sum(Aiy Biy){over} = ", _text(self.ess)),
                 "heading",
             ),
-            Line(f"Q = (Myy - b'Mxy) / {model.df_resid} = {_text(self.q)}"),
+            Line(Phrase(f"Q = (Myy - b'Mxy) / {model.df_resid} = ", _text(self.q))),
             *notes(
                 f"The slopes agree with the fit's to {_digits(error)}.",
                 model.undefined_reason(),
@@ -210,11 +219,11 @@ def _text(value: float) -> str:
 
 def _grid(frame: pd.DataFrame) -> Grid:
     rows = [[name, *map(_text, row)] for name, row in zip(frame.index, frame.to_numpy())]
-    return Grid(["", *frame.columns], rows)
+    return Grid(["", *frame.columns], rows, excerpt=WHOLE)
 
 
 def _digits(error: float) -> str:
     if error < 10.0**-_FULL_DIGITS:
         return f"{_FULL_DIGITS} digits or more"
-    independent = plural(round(-math.log10(min(error, 1.0))), "digit")
-    return f"only about {independent}, as the moments are ill-conditioned"
+    digits = plural(round(-math.log10(min(error, 1.0))), "digit")
+    return f"only about {digits}, as the moments are ill-conditioned"

@@ -46,17 +46,17 @@ def summary(
     model: Model, alpha: float = 0.05, brief: bool = False, intervals: bool = False
 ) -> Table:
     """``brief`` is how a fit shows itself: without the residuals, which take a pass."""
-    frame, held = coefficient_frame(model, alpha), model.solution.restrictions
+    frame, restrictions = coefficient_frame(model, alpha), model.solution.restrictions
     blocks: list[Block] = [Line("Call:", "heading"), call_line(model)]
-    if held is not None:
+    if restrictions is not None:
         blocks += [
             Line("Restrictions:", "heading"),
-            *(Line(f"  {text}", "code") for text in held.labels),
+            *(Line(f"  {text}", "code") for text in restrictions.labels),
         ]
     if not brief:
         blocks += _residuals(model)
     blocks += _coefficients(model, frame, alpha if intervals else None, brief)
-    if held is not None:
+    if restrictions is not None:
         blocks += _restrictions(model)
     return Table(frame, [*blocks, *_statistics(model), *notes(*_remarks(model))], look=None)
 

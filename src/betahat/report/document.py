@@ -84,6 +84,11 @@ class Grid(NamedTuple):
     def is_left(self, column: int) -> bool:
         return column < self.labels or column in self.left
 
+    @property
+    def stacked(self) -> bool:
+        """Whether an entry has several rows. A label that wraps must not then part them."""
+        return self.excerpt.span > 1
+
     def side(self, column: int) -> Literal["left", "center", "right"]:
         return "left" if self.is_left(column) else "center" if self.centered else "right"
 

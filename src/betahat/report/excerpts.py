@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from betahat.report.document import WHOLE, Block, Excerpt, Grid, Line
+from betahat.report.document import DIVIDER, WHOLE, Block, Excerpt, Grid, Line
 
 # "auto" shortens what is long, on screen only.
 MaxRows = int | Literal["auto"] | None
@@ -51,7 +51,18 @@ def announced(grid: Grid, places: Sequence[int], count: int, max_rows: MaxRows) 
     ]
 
 
-def shortened(block: Block, max_rows: MaxRows) -> list[Block]:
+def shortened(blocks: Sequence[Block], max_rows: MaxRows) -> list[Block]:
+    result = [part for block in blocks for part in _shortened(block, max_rows)]
+    for place, block in enumerate(result):  # a legend stays next to its grid
+        if isinstance(block, Line) and block == DIVIDER:
+            start = place
+            while start and isinstance(before := result[start - 1], Line) and before.role == "note":
+                start -= 1
+            result[start : place + 2] = result[place : place + 2] + result[start:place]
+    return result
+
+
+def _shortened(block: Block, max_rows: MaxRows) -> list[Block]:
     """A long grid with fewer rows. On screen, a very wide one also has only its first columns."""
     if isinstance(block, Line) or block.excerpt.above == WHOLE.above:
         return [block]

@@ -8,35 +8,56 @@ a long one is written as several.
 import math
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from betahat.report.document import Block, Grid, Line, typeset
 from betahat.report.latex_text import FALLBACK, FALLBACK_DEFINITION, escape
-from betahat.report.layout import Panel, fits, panels, width_of, wrap
+from betahat.report.layout import Panel, fits, panels, typeset_width, width_of, wrap
 from betahat.report.text import marked_up
 
-# A line, and the space between two columns, in digits: at the normal size and at the small one.
-_NORMAL, _SMALL = (66, 2.4), (79, 1.45)
-_SMALL_FONT = r"\footnotesize\setlength{\tabcolsep}{3pt}"
+
+class _Size(NamedTuple):
+    """A size of type.
+
+    Attributes
+    ----------
+    commands : str
+    line, gap : float
+        The width of a line and the space between two columns, in digits.
+    digit, leading : float
+        The width of a digit and the height of a line, in points.
+    """
+
+    commands: str
+    line: float
+    gap: float
+    digit: float
+    leading: float
+
+
+_NORMAL = _Size("", 68, 2.4, 5.0, 12)
+_SMALL = _Size(r"\footnotesize\setlength{\tabcolsep}{3pt}", 80, 1.42, 4.25, 9.5)
+_SMALLEST = _Size(r"\scriptsize\setlength{\tabcolsep}{2pt}", 86, 1.01, 3.99, 8)
 _SIDES = {"left": r"\raggedright", "center": r"\centering", "right": r"\raggedleft"}
-_LINES_ON_A_PAGE = 40
-_LONGEST_WORD, _SHORTEST_PIECE = 30, 8
+_PAGE_HEIGHT = 480  # points, with room to spare
+_LONGEST_WORD, _SHORTEST_PIECE = 30, 12
 
 
 def as_latex(blocks: Sequence[Block]) -> str:
-    parts, caption, height = [], None, 0
+    parts, caption, height = [], None, 0.0
     for block in typeset(blocks):
         if isinstance(block, Grid):
-            for tabular, lines in _tabulars(block):
+            for tabular, own_height in _tabulars(block):
                 parts.append(tabular)
-                height += lines
+                height += own_height
         elif block.role == "caption":
             caption = block.text
         else:
             parts.append(_paragraph(block))
-            height += math.ceil(len(block.text) / _NORMAL[0])
+            height += _NORMAL.leading * math.ceil(len(block.text) / _NORMAL.line)
     body = "\n\n".join(parts)
     if caption is not None:
-        body = _captioned(body, caption, floats=height <= _LINES_ON_A_PAGE)
+        body = _captioned(body, caption, floats=height <= _PAGE_HEIGHT)
     return f"{FALLBACK_DEFINITION}\n{body}" if FALLBACK in body else body
 
 
@@ -56,7 +77,7 @@ def _paragraph(line: Line) -> str:
     text = rf"\noindent{font}{{{_latex(line.text, _LONGEST_WORD)}}}"
     space = r"\smallskip" if line.role == "heading" else ""
     together = r"\nopagebreak" if line.role in ("title", "heading") else ""
-    if len(line.text) > _NORMAL[0] // 2:
+    if len(line.text) > _NORMAL.line // 2:
         return rf"{space}{{\raggedright{text}\par}}{together}"
     return rf"{space}{text}\par{together}" if together else text
 
@@ -75,47 +96,57 @@ def _latex(text: str, longest: int | None = None) -> str:
     return marked_up(text, breakable, r"\textbf{%s}")
 
 
-def _tabulars(grid: Grid) -> Iterator[tuple[str, int]]:
-    """Each with about how many lines it takes."""
-    found = panels(grid, *_NORMAL)
-    small = not fits(found)
-    for panel in panels(grid, *_SMALL) if small else found:
+def _fitted(grid: Grid) -> tuple[_Size, list[Panel]]:
+    """The smallest type is used only to keep the columns side by side."""
+    options = [
+        (size, panels(grid, size.line, size.gap, typeset_width))
+        for size in (_NORMAL, _SMALL, _SMALLEST)
+    ]
+    return options[0] if fits(options[0][1]) else min(options[1:], key=lambda pair: len(pair[1]))
+
+
+def _tabulars(grid: Grid) -> Iterator[tuple[str, float]]:
+    """Each with about its height."""
+    size, found = _fitted(grid)
+    for panel in found:
         part = panel.grid
         columns = "".join(part.side(column)[0] for column in range(len(part.header)))
         opening = [rf"\noindent\begin{{tabular}}{{{columns}}}", r"\hline"]
-        opening += [_row(panel, part.header, "b"), r"\hline"] if any(part.header) else []
-        for places, height in _pages(panel):
+        opening += [_row(panel, size, part.header, "b"), r"\hline"] if any(part.header) else []
+        for places, height in _pages(panel, size.leading):
             lines = list(opening)
             for place in places:
                 lines += [r"\hline"] if place in part.rules else []
-                lines.append(_row(panel, part.rows[place], "t"))
+                lines.append(_row(panel, size, part.rows[place], "b" if part.stacked else "t"))
             tabular = "\n".join([*lines, r"\hline", r"\end{tabular}"])
-            yield (rf"{{{_SMALL_FONT}{tabular}\par}}" if small else tabular) + r"\smallskip", height
+            yield (
+                rf"{{{size.commands}{tabular}\par}}\smallskip" if size.commands else tabular,
+                height,
+            )
 
 
-def _pages(panel: Panel) -> Iterator[tuple[range, int]]:
-    def height_of(row: Sequence[str]) -> int:
+def _pages(panel: Panel, leading: float) -> Iterator[tuple[range, float]]:
+    def height_of(row: Sequence[str]) -> float:
         # Wrapped lines are seldom full.
-        return max(
-            [1, *(math.ceil(1.15 * width_of(row[c]) / panel.widths[c]) for c in panel.wrapped)]
+        return leading * max(
+            [1, *(math.ceil(1.15 * typeset_width(row[c]) / panel.widths[c]) for c in panel.wrapped)]
         )
 
     rows, header = panel.grid.rows, height_of(panel.grid.header)
     start, height = 0, header
     for place, row in enumerate(rows):
-        if height >= _LINES_ON_A_PAGE and row[0]:  # a row without a label belongs to the last
+        if height >= _PAGE_HEIGHT and row[0]:  # a row without a label belongs to the last
             yield range(start, place), height
             start, height = place, header
         height += height_of(row)
     yield range(start, len(rows)), height
 
 
-def _row(panel: Panel, cells: Sequence[str], anchor: str) -> str:
+def _row(panel: Panel, size: _Size, cells: Sequence[str], anchor: str) -> str:
     texts = []
     for column, (text, width) in enumerate(zip(cells, panel.widths)):
-        # Capitals are wider than digits, so all long text in a narrowed column gets a box.
-        if column in panel.wrapped and width_of(text) > 0.7 * width:
-            side, box = _SIDES[panel.grid.side(column)], _box_width(panel, column)
+        if column in panel.wrapped and typeset_width(text) > 0.9 * width:
+            side, box = _SIDES[panel.grid.side(column)], _box_width(panel, size, column)
             content = rf"{side}\strut{{}}{_latex(text, width * 2 // 3)}\strut"
             texts.append(rf"\parbox[{anchor}]{{{box}}}{{{content}}}")
         else:
@@ -124,12 +155,11 @@ def _row(panel: Panel, cells: Sequence[str], anchor: str) -> str:
     return re.sub(r"^(?=\s*[\[*])", "{}", " & ".join(texts)) + r" \\"
 
 
-def _box_width(panel: Panel, column: int) -> str:
-    """Its share of what the other columns leave, so that a wider page is used."""
-    digit = 0.5  # em
-    widths, wrapped = panel.widths, panel.wrapped
+def _box_width(panel: Panel, size: _Size, column: int) -> str:
+    """A label gets its share of what the other columns leave, so that a wider page is used."""
+    widths = panel.widths
     if not panel.grid.is_left(column):
-        return f"{digit * widths[column]:.1f}em"
-    shared = sum(widths[c] for c in wrapped if panel.grid.is_left(c))
-    taken = _SMALL[0] - shared
-    return rf"\dimexpr(\linewidth-{digit * taken + 1:.1f}em)*{widths[column]}/{shared}\relax"
+        return f"{size.digit * widths[column]:.0f}pt"
+    shared = sum(widths[other] for other in panel.wrapped if panel.grid.is_left(other))
+    taken = size.digit * (sum(widths) + size.gap * len(widths) - shared)
+    return rf"\dimexpr(\linewidth-{math.ceil(taken)}pt)*{widths[column]}/{shared}\relax"

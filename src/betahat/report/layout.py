@@ -1,16 +1,18 @@
 """Fitting a grid to a width: long text wraps, and what still does not fit continues below."""
 
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from betahat.report.document import Grid, display_width, visible
 
 # Text that is no wider than this never wraps.
-NARROWEST_LABEL = 20
-_NARROWEST_HEADING = 12
+_NARROWEST_LABEL = 16
+_NARROWEST_HEADING = 13
 # A line may end after a space or a sign that joins words, or before a bracket.
-_BREAK = re.compile(r"(?<=[ :/])(?! )|(?<=_)(?=\w)|(?<=\w)(?=\[)")
+_BREAK = re.compile(r"(?<=[ :/])(?! |-$)|(?<=_)(?=\w)|(?<=\w)(?=\[)")
 
 
 class Panel(NamedTuple):
@@ -20,7 +22,7 @@ class Panel(NamedTuple):
     ----------
     grid : Grid
     widths : (columns,) int
-        In characters.
+        In characters, or in digits for a proportional font.
     wrapped : set of int
         The columns that have wider text than that.
     """
@@ -34,14 +36,28 @@ def width_of(text: str) -> int:
     return display_width(visible(text))
 
 
-def panels(grid: Grid, width: float, gap: float) -> list[Panel]:
+def typeset_width(text: str) -> int:
+    """About how many digits of a proportional font are as wide as the text."""
+    return math.ceil(sum(map(_typeset_width, visible(text))))
+
+
+@cache
+def _typeset_width(character: str) -> float:
+    if character in " .,:;-|'()[]fijlt":
+        return 0.65
+    return 1.55 if character.isupper() or character in "mw%&<>=+−≤≥" else display_width(character)
+
+
+def panels(
+    grid: Grid, width: float, gap: float, measure: Callable[[str], int] = width_of
+) -> list[Panel]:
     """The grid in as few panels as fit the width, where each column also takes up ``gap``."""
     natural, least = [], []
     for column, (heading, *cells) in enumerate(zip(grid.header, *grid.rows)):
-        head, body = width_of(heading), max(map(width_of, cells), default=0)
+        head, body = measure(heading), max(map(measure, cells), default=0)
         natural.append(max(head, body))
         least.append(
-            min(natural[-1], NARROWEST_LABEL)
+            min(natural[-1], _NARROWEST_LABEL)
             if grid.is_left(column)
             else max(body, min(head, _NARROWEST_HEADING))
         )
@@ -102,12 +118,15 @@ def wrap(text: str, width: int, indent: str = "  ") -> list[str]:
     """Lines no wider than ``width``. Those after the first are indented."""
     if display_width(text) <= width:
         return [text]
-    room = width - len(indent)
-    first, minus, second = text.partition(" - ")
-    if minus and display_width(first) + 2 <= width and display_width(second) <= room:
-        return [f"{first} -", indent + second]  # a pair reads best with a level on each line
+    first, *second = text.split(" - ")
+    if len(second) == 1:  # each level of a pair starts a line
+        return _filled(f"{first} -", width, indent) + _filled(indent + second[0], width, indent)
+    return _filled(text, width, indent)
+
+
+def _filled(text: str, width: int, indent: str) -> list[str]:
     lines = [""]
-    for piece in _unbreakable(text, room):
+    for piece in _unbreakable(text, width - len(indent)):
         if display_width((lines[-1] + piece).rstrip()) > width:
             lines.append(indent)
         lines[-1] += piece

@@ -24,7 +24,7 @@ def format_column(
 ) -> list[str]:
     """A common format, fixed or scientific, in which each value shows its significant digits.
 
-    With ``decimals``, the values are first rounded to so many places.
+    With ``decimals``, digits beyond so many places do not count, and a value may print as zero.
     """
     exact = _floats(values)
     shown = exact if decimals is None else _floats(round(x, decimals) for x in exact)
@@ -35,8 +35,12 @@ def format_column(
     mantissa = max([1, *(count for count, _ in needed)]) - 1
     fixed_width = whole + (places + 1 if places else 0)
     scientific_width = 5 + (mantissa + 1 if mantissa else 0)
-    spec = f".{places}f" if fixed_width <= scientific_width else f".{mantissa}e"
-    return [Number(_text(x, spec), value) for x, value in zip(shown, exact)]
+    # The exact value is printed where it can be, as rounding twice may change the last digit.
+    if fixed_width <= scientific_width:
+        return [Number(_text(value, f"z.{places}f"), value) for value in exact]
+    return [
+        Number(_text(value if x else x, f".{mantissa}e"), value) for x, value in zip(shown, exact)
+    ]
 
 
 def format_number(value: float, digits: int = 4) -> str:

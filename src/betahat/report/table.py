@@ -51,8 +51,7 @@ class Table:
 
     def _shown(self) -> list[Block]:
         """The blocks, shortened and with the user's options."""
-        parts = (excerpts.shortened(block, self._style.max_rows) for block in self._blocks())
-        return styled([block for part in parts for block in part], self._style)
+        return styled(excerpts.shortened(self._blocks(), self._style.max_rows), self._style)
 
     def _with_style(self, style: Style) -> Self:
         table = object.__new__(type(self))

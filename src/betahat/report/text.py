@@ -85,7 +85,7 @@ def _panel_lines(panel: Panel) -> list[str]:
             wrap(text, panel.widths[column], "  " if grid.is_left(column) else "")
             for column, text in enumerate(row)
         ]
-        if heading:  # a heading ends on the line above its column
+        if heading or grid.stacked:  # it ends on the line above what belongs to it
             return list(reversed(list(zip_longest(*map(reversed, cells), fillvalue=""))))
         return list(zip_longest(*cells, fillvalue=""))
 

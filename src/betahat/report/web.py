@@ -4,7 +4,7 @@ import html
 from collections.abc import Sequence
 
 from betahat.report.document import Block, Grid, typeset, visible
-from betahat.report.layout import NARROWEST_LABEL, width_of
+from betahat.report.layout import width_of
 from betahat.report.text import marked_up
 
 # Colours are inherited, so that light and dark themes both work. An alert sets both of its own.
@@ -22,6 +22,7 @@ _LINE_STYLES = {
     "plain": "white-space:pre-wrap;",
     "note": "opacity:.85;max-width:55em;margin:.15em 0;",
 }
+_WIDEST_UNWRAPPED = 20  # characters
 _WRAPPED = "white-space:pre-wrap;overflow-wrap:anywhere;min-width:10em;max-width:40em;"
 
 
@@ -52,8 +53,9 @@ def _table(grid: Grid) -> str:
         out = []
         for column, text in enumerate(cells):
             tag = "th" if head or column < grid.labels else "td"
-            wraps = (head or grid.is_left(column)) and width_of(text) > NARROWEST_LABEL
-            style = f"text-align:{grid.side(column)};padding:.2em .6em;"
+            wraps = (head or grid.is_left(column)) and width_of(text) > _WIDEST_UNWRAPPED
+            anchor = "bottom" if head or grid.stacked else "top"
+            style = f"text-align:{grid.side(column)};vertical-align:{anchor};padding:.2em .6em;"
             style += _WRAPPED if wraps else "white-space:pre;"
             out.append(f'<{tag} style="{style}{border}">{_html(text)}</{tag}>')
         return f"<tr>{''.join(out)}</tr>"

@@ -5,21 +5,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import docx
+from docx.enum.section import WD_ORIENT
 from docx.enum.style import WD_STYLE_TYPE
+from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT
 from docx.enum.text import WD_ALIGN_PARAGRAPH, WD_COLOR_INDEX
 from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
-from docx.shared import Inches, Pt, RGBColor
+from docx.shared import Pt, RGBColor
 
 from betahat.report.cells import Alert, parts_of
 from betahat.report.document import Block, Grid, Line, typeset, visible
-from betahat.report.layout import Panel, fits, panels
+from betahat.report.layout import Panel, fits, panels, typeset_width
 
-# In points: a line that fits both A4 and Letter, and the space between two columns.
-_LINE, _GAP = 450, 11
-_SIZE, _SMALL_SIZE = 10, 8.5
-# A character's width in ems: a little over a digit's, since a cell that is too narrow wraps.
-_CHARACTER = 0.54
+# In points: the line of an upright and of a turned page, and a cell's margin on each side.
+_PORTRAIT, _LANDSCAPE, _MARGIN = 468, 680, 4
+_SIZE, _SMALL_SIZE = 10, 9
+# A number must not wrap, even on a machine that replaces our font with one as wide as DejaVu.
+_FONT, _DIGIT = "Times New Roman", 0.66  # ems
+_CRAMPED_LABEL = 24  # digits
 _SIDES = {
     "left": WD_ALIGN_PARAGRAPH.LEFT,
     "center": WD_ALIGN_PARAGRAPH.CENTER,
@@ -28,14 +31,16 @@ _SIDES = {
 
 
 def as_word(blocks: Sequence[Block]) -> bytes:
-    document = _blank_document()
+    blocks = typeset(blocks)
+    wide = any(_is_cramped(block) for block in blocks if isinstance(block, Grid))
+    document, line = _blank_document(wide), _LANDSCAPE if wide else _PORTRAIT
     after_table = False
-    for block in typeset(blocks):
+    for block in blocks:
         if isinstance(block, Line):
             _add_line(document, block, after_table)
             after_table = False
             continue
-        size, found = _fitted(block)
+        size, found = _fitted(block, line)
         for panel in found:
             if after_table:  # Word joins tables that touch
                 document.add_paragraph()
@@ -46,13 +51,18 @@ def as_word(blocks: Sequence[Block]) -> bytes:
     return content.getvalue()
 
 
-def _blank_document() -> Any:
+def _blank_document(landscape: bool) -> Any:
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
     section, styles = document.sections[0], document.styles
-    section.left_margin = section.right_margin = Inches(1)
+    if landscape:
+        section.orientation = WD_ORIENT.LANDSCAPE
+        section.page_width, section.page_height = section.page_height, section.page_width
+    section.left_margin = section.right_margin = (
+        section.page_width - Pt(_LANDSCAPE if landscape else _PORTRAIT)
+    ) // 2
     normal = styles["Normal"]
-    normal.font.name, normal.font.size = "Calibri", Pt(_SIZE)
+    normal.font.name, normal.font.size = _FONT, Pt(_SIZE)
     normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(3), 1.0
     styles["Caption"].font.size, styles["Caption"].font.color.rgb = Pt(11), RGBColor(0, 0, 0)
     for name, size in (("Table Text", _SIZE), ("Table Text Small", _SMALL_SIZE), ("Table Note", 9)):
@@ -62,12 +72,19 @@ def _blank_document() -> Any:
     return document
 
 
-def _fitted(grid: Grid) -> tuple[float, list[Panel]]:
+def _fitted(grid: Grid, line: float) -> tuple[float, list[Panel]]:
     for size in (_SIZE, _SMALL_SIZE):
-        found = panels(grid, _LINE / (size * _CHARACTER), _GAP / (size * _CHARACTER))
+        found = panels(grid, line / (size * _DIGIT), 2 * _MARGIN / (size * _DIGIT), typeset_width)
         if fits(found):
             break
     return size, found
+
+
+def _is_cramped(grid: Grid) -> bool:
+    """On an upright page."""
+    first, *others = _fitted(grid, _PORTRAIT)[1]
+    narrowed = (first.widths[column] for column in first.wrapped if grid.is_left(column))
+    return bool(others) or any(width < _CRAMPED_LABEL for width in narrowed)
 
 
 def _add_line(document: Any, line: Line, after_table: bool) -> None:
@@ -94,8 +111,9 @@ def _add_table(document: Any, panel: Panel, size: float) -> None:
     grid = panel.grid
     table = document.add_table(0, len(grid.header))
     table.autofit = False
+    _set_margins(table)
     for column, width in zip(table.columns, panel.widths):
-        column.width = Pt(width * size * _CHARACTER + _GAP)
+        column.width = Pt(width * size * _DIGIT + 2 * _MARGIN)
     # Setting a style by name searches all the styles, which is slow for thousands of cells.
     style = document.styles["Table Text" if size == _SIZE else "Table Text Small"].style_id
     first = -1 if any(grid.header) else 0
@@ -112,10 +130,20 @@ def _add_table(document: Any, panel: Panel, size: float) -> None:
             runs = _write(paragraph, text)
             if edges:
                 _rule(cell, edges)
+            if heading or grid.stacked:
+                cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
             if heading:
                 paragraph.paragraph_format.keep_with_next = True
                 for run in runs:
                     run.bold = True
+
+
+def _set_margins(table: Any) -> None:
+    margins = OxmlElement("w:tblCellMar")
+    for edge in ("left", "right"):
+        twentieths = {qn("w:w"): str(20 * _MARGIN), qn("w:type"): "dxa"}
+        margins.append(OxmlElement(f"w:{edge}", twentieths))
+    table._tbl.tblPr.find(qn("w:tblLayout")).addnext(margins)  # the schema fixes the order
 
 
 def _rule(cell: Any, edges: list[str]) -> None:

@@ -100,7 +100,9 @@ def _put_text(cell: Any, text: str) -> Any:
         if text.startswith(("=", "+", "-", "@")):
             cell.quotePrefix = True  # it stays text when the cell is edited
         if any(isinstance(part, Alert) for part in parts_of(text)):
-            cell.font, cell.fill = _BOLD, PatternFill("solid", fgColor="FFD24D")
+            cell.font = _BOLD
+        if isinstance(text, Alert):
+            cell.fill = PatternFill("solid", fgColor="FFD24D")
     return cell
 
 

@@ -1,5 +1,6 @@
 """The result of `Fit.ridge`."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -83,7 +84,11 @@ class Ridge:
             pd.Index(grid, name="penalty"),
             names,
         )
-        return Table(frame, [Line("Ridge path, by penalty", "title")], look=Look(verbatim=True))
+        # However many multiples of the golden ratio are taken, their fractions fall evenly.
+        scores = np.arange(len(grid)) * (1 + math.sqrt(5)) / 2 % 1
+        whole = len(problem.default_penalties())
+        look = Look(verbatim=True, excerpt=Excerpt(scores.tolist(), "about evenly spaced", whole))
+        return Table(frame, [Line("Ridge path, by penalty", "title")], look=look)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the coefficients of the scaled columns against the penalty, and mark this one.

@@ -33,8 +33,8 @@ class Measures:
     @property
     def cp(self) -> float:
         """Mallows' Cp, on the full model's error variance."""
-        spread = self.resid_norm / self.full.sigma if self.full.sigma > 0 else math.nan
-        return spread * spread - (self.nobs - 2 * self.rank)
+        relative = self.resid_norm / self.full.sigma if self.full.sigma > 0 else math.nan
+        return relative * relative - (self.nobs - 2 * self.rank)
 
     @lazy
     def has_constant(self) -> bool:
@@ -52,4 +52,5 @@ class Measures:
     def rsquared_adj(self) -> float:
         if self.df_resid <= 0:
             return math.nan
-        return 1 - (1 - self.rsquared) * (self.nobs - self.has_constant) / self.df_resid
+        df_total = self.nobs - 1 if self.has_constant else self.nobs
+        return 1 - (1 - self.rsquared) * df_total / self.df_resid

@@ -13,7 +13,14 @@ from betahat.solvers.rank import ARITHMETIC, dependence, echelon, null_vectors
 
 
 class Moves(NamedTuple):
-    """For each term that may move, the rank and the residual that the model would then have."""
+    """For each term that may move, the rank and the residual that the model would then have.
+
+    Attributes
+    ----------
+    terms, ranks : ndarray of int, (m,)
+    residuals : ndarray, (m,)
+        Roots of residual sums of squares.
+    """
 
     terms: Array
     ranks: Array
@@ -29,7 +36,7 @@ def move(space: Space, trial: Trial, term: int, entering: bool) -> Trial:
     return updated(space, trial, term) or begin(space, toggled(trial.terms, term), entering)
 
 
-def schema(space: Space, trial: Trial, entering: bool, leaving: bool) -> Moves:
+def possible_moves(space: Space, trial: Trial, entering: bool, leaving: bool) -> Moves:
     """The moves in the directions asked for."""
     terms = trial.terms
     joiners = space.may_enter(terms) if entering else space.owners[:0]
@@ -83,8 +90,8 @@ def _additions(space: Space, trial: Trial, terms: Array) -> tuple[Array, Array]:
             if width == 1:
                 added[one] = 0
             else:
-                matrix, kept, _ = echelon(triangles[one], width, floors[one] / EPS)
-                added[one], left[one] = len(kept), abs(matrix[-1, -1])
+                matrix, independent, _ = echelon(triangles[one], width, floors[one] / EPS)
+                added[one], left[one] = len(independent), abs(matrix[-1, -1])
         ranks[group] += added
         residuals[group] = np.where(added > 0, left * columns.unit, trial.resid_norm)
     return ranks, residuals

@@ -20,10 +20,17 @@ _TINY = 1e-60
 
 
 class Nodes(NamedTuple):
-    """``sizes`` counts the terms that ``taken`` marks.
+    """A batch of m nodes, each with u undecided columns.
 
-    No subset with just one more term has a residual sum of squares below the entry of ``ahead``
-    for that term's columns.
+    Attributes
+    ----------
+    triangles : ndarray, (u + 1, u + 1, m)
+    taken : ndarray of bool, (terms, m)
+    sizes : ndarray of int, (m,)
+        How many terms are taken.
+    ahead : ndarray, (u, m)
+        No subset with just one more term has a residual sum of squares below the entry for that
+        term's columns.
     """
 
     triangles: Array

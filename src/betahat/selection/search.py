@@ -14,7 +14,7 @@ import numpy as np
 from betahat.arrays import EPS, Array
 from betahat.selection import nodes
 from betahat.selection.hierarchy import with_prerequisites
-from betahat.selection.moves import begin, move, schema
+from betahat.selection.moves import begin, move, possible_moves
 from betahat.selection.nodes import Nodes
 from betahat.selection.space import Space, Trial, toggled
 from betahat.solvers.householder import triangularise
@@ -48,7 +48,7 @@ def _strongest_first(space: Space, most: int) -> list[int]:
     backward = bool(space.model.solution.resid_norm) and 2 * most > len(space.terms)
     trial, order = begin(space, space.required | backward, not backward), []
     for _ in range(min(int((~space.required).sum()), _WORTH_RANKING)):
-        moves = schema(space, trial, entering=not backward, leaving=backward)
+        moves = possible_moves(space, trial, entering=not backward, leaving=backward)
         way = -1 if backward else 1  # a tie favours the earlier term
         order.append(int(moves.terms[::way][moves.residuals[::way].argmin()]))
         trial = move(space, trial, order[-1], not backward)
@@ -71,9 +71,9 @@ def _triangle_of_others(trial: Trial) -> Array:
     count, start = len(trial.others), len(trial.inside)
     triangle = triangularise(trial.matrix[trial.rank :, start:])
     floors = nodes.NOTHING * trial.columns.lengths[trial.others]
-    matrix, kept, _ = echelon(triangle, count, floors / EPS, tolerance=0.0)
+    matrix, independent, _ = echelon(triangle, count, floors / EPS, tolerance=0.0)
     result = np.zeros_like(triangle)
-    result[np.append(kept, count)] = matrix
+    result[np.append(independent, count)] = matrix
     return result
 
 

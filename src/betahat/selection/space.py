@@ -18,8 +18,14 @@ from betahat.solvers.rank import echelon
 class Columns(NamedTuple):
     """The design's columns and then the response, each scaled to a length near 1.
 
-    ``uncentred_lengths`` are their lengths as the data were stored, on the same scale. ``unit``
-    is the response's scale.
+    Attributes
+    ----------
+    matrix : ndarray, (rows of the R factor, p + 1)
+    lengths : ndarray, (p + 1,)
+    uncentred_lengths : ndarray, (p + 1,)
+        As the data were stored, on the same scale.
+    unit : float
+        The response's scale.
     """
 
     matrix: Array
@@ -31,11 +37,22 @@ class Columns(NamedTuple):
 class Trial(NamedTuple):
     """One set of terms, solved.
 
-    ``inside`` are their columns, and ``independent`` the places among those that are not aliased.
-    ``matrix`` has the inside columns, the ``others`` and the response, rotated so that the first
-    ``rank`` rows span the model. ``inverse`` inverts the independent columns in those rows.
-    ``resid_norm`` is the root of the residual sum of squares in the data's units. It is zero if it
-    is no more than ``rounding``.
+    Attributes
+    ----------
+    terms : ndarray of bool, (terms,)
+    columns : Columns
+    inside, others : ndarray of int, (k,) and (m,)
+        The terms' columns, and further ones that are carried along.
+    matrix : ndarray, (at least rank + 1, k + m + 1)
+        Those and the response, rotated so that the first ``rank`` rows span the model.
+    independent : ndarray of int, (rank,)
+        The places among ``inside`` that are not aliased.
+    inverse : ndarray, (rank, rank)
+        Of the independent columns in the first rows.
+    resid_norm : float
+        The root of the residual sum of squares, in the data's units.
+    rounding : float
+        A ``resid_norm`` that is no more than this is set to zero.
     """
 
     terms: Array
@@ -58,7 +75,7 @@ class Space:
 
     A working column is centred by other columns, so it stands for its term only beside those.
     Mostly they belong to its prerequisites. The other terms that centre some column are
-    ``anchors``, such as a in ``0 + a + x``. While one is out, those columns are taken unshifted.
+    ``anchors``, such as a in ``0 + a + x``. While one is out, those columns are taken uncentred.
     """
 
     def __init__(self, model: Model, keep: Any) -> None:

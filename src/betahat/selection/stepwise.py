@@ -12,13 +12,21 @@ from betahat.errors import BetahatError, ModelError, require_choice
 from betahat.estimate.model import Model
 from betahat.selection import chosen
 from betahat.selection.measures import PERFECT, Measures
-from betahat.selection.moves import Moves, begin, move, schema
+from betahat.selection.moves import Moves, begin, move, possible_moves
 from betahat.selection.space import Space, Trial, toggled
 
 _TIE = 1e-11
 
 
 class Rule(NamedTuple):
+    """The arguments of `stepwise`, checked.
+
+    Attributes
+    ----------
+    criterion, direction, start : str
+    f_enter, f_remove : float
+    """
+
     criterion: str
     direction: str
     start: str
@@ -94,7 +102,7 @@ class _Walk:
     def step(self) -> bool:
         """Make the best move that the rule allows, if there is one."""
         before, self.barred = self.trial, False
-        moves = schema(self.space, before, self.entering, self.leaving)
+        moves = possible_moves(self.space, before, self.entering, self.leaving)
         self.crowded = bool((moves.ranks >= self.nobs).any())
         for term in self._allowed(moves):
             terms = toggled(before.terms, term)

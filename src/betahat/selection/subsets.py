@@ -27,7 +27,16 @@ _MEASURES = ("ssr", "rsquared", "rsquared_adj", "cp", "aic", "bic")
 
 
 class BestSubsets(NamedTuple):
-    """For each row of ``frame``: its set of terms, and its number of free coefficients."""
+    """The best subset of each of m sizes.
+
+    Attributes
+    ----------
+    frame : DataFrame, (m, 7)
+    sets : list of m ndarray of bool, (terms,)
+    ranks : ndarray of int, (m,)
+        The number of free coefficients.
+    notes : list of str or None
+    """
 
     frame: pd.DataFrame
     sets: list[Array]
@@ -46,8 +55,9 @@ def best_subsets(model: Model, max_terms: Any, keep: Any, progress: bool | None)
     kept = space.names(space.required)
     most = _read_max_terms(max_terms, len(layout.predictors), kept)
     _require_room(space, most - len(kept), len(kept))
+    intercepts = 1 if layout.has_intercept else 0
     with progress_bar(progress, "Best subsets", " subsets") as advance:
-        trials = search(space, most + layout.has_intercept, advance)[0 if kept else 1 :]
+        trials = search(space, most + intercepts, advance)[0 if kept else 1 :]
     rows = [Measures(model, trial) for trial in trials]
     frame = pd.DataFrame(
         {name: [getattr(row, name) for row in rows] for name in _MEASURES},
