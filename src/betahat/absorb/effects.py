@@ -87,6 +87,10 @@ class Absorbed:
         shifted = self.pooled[:, :-1] - self.pooled[:, -1:] * origin(design)
         return centering.centering_of(design).inverse.after(shifted)
 
+    def centred_original(self, design: Design) -> Array:
+        """Those less their weighted means."""
+        return centering.centering_of(design).inverse.after(self.centred)
+
     def codes(self, rows: Rows) -> list[Array]:
         return codes_of(self.levels, rows)
 

@@ -172,7 +172,17 @@ class Model:
         """The root of the response's sum of squares about zero."""
         if self.absorbed is None:
             return self.r_factor.uncentred_length
-        return norm(self.absorbed.original(self.design)[:, -1])
+        return norm(self.pooled[:, -2])
+
+    @property
+    def pooled(self) -> Array:
+        """A root of the cross-products of the user's columns, the response and the constant.
+
+        Unlike the R factor, it has nothing absorbed.
+        """
+        if self.absorbed is None:
+            return np.column_stack([self.r_factor.original, self.r_factor.ones])
+        return np.column_stack([self.absorbed.original(self.design), self.absorbed.pooled[:, -1]])
 
     @property
     def total_length(self) -> float:
@@ -340,6 +350,13 @@ class Model:
         values = blocks.multiply(self.design, rows, working)
         if self.absorbed is not None:
             values += self.absorbed.total_effect(rows, working)
+        return values
+
+    def within_times(self, rows: Rows, working: Array) -> Array:
+        """The working columns, less any absorbed effects on them, times a vector."""
+        values = blocks.multiply(self.design, rows, working)
+        if self.absorbed is not None:
+            values += self.absorbed.total_effect(rows, working, response=0.0)
         return values
 
     def predict(self, rows: Rows, working: Array | None = None) -> Array:

@@ -121,6 +121,14 @@ def absorbed_line(model: Model) -> list[Block]:
     return [Line(f"Absorbed: {', '.join(named)}", "heading")]
 
 
+def absorbed_note(model: Model) -> str | None:
+    """For tables that have no row for the absorbed factors."""
+    if model.absorbed is None:
+        return None
+    names = listing(model.absorbed.names, 12, quote=False)
+    return " ".join([f"Every term comes after the absorbed {names}.", *rank_remarks(model)])
+
+
 def absorbed_remarks(model: Model) -> list[str]:
     """For the summary's notes."""
     if model.absorbed is None:
