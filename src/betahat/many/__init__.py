@@ -1,0 +1,1 @@
+"""One formula fitted to each of many groups or windows, in batches."""

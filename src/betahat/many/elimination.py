@@ -1,0 +1,234 @@
+"""Many small least-squares problems, solved at once from their cross-products.
+
+Gauss-Jordan steps turn the upper triangle of G = [Z y]'[Z y] into the unit triangle W with
+W'GW = D, a diagonal. Column j of W is what the earlier columns leave of column j. So the last one
+holds the negated coefficients, the last pivot is the residual sum of squares, and W D⁻¹ W' is the
+inverse of Z'Z. Every step acts on all fits at once.
+
+The relative error is about the unit of rounding times the trace of the inverse of G scaled to a
+unit diagonal, as in `solvers.auto`. A fit for which that is too large is done again, from its rows,
+in doubled precision. The error is then (eps × condition)², which is less than Householder's
+eps × condition. Only that pass decides the rank, by the rule of `solvers.rank`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from betahat.arrays import EPS, Array, nonzero
+from betahat.many.arithmetic import LEAST, MOST, Doubled, Numbers, require_range, rounded
+from betahat.many.columns import Columns
+from betahat.solvers.rank import ARITHMETIC
+
+_SAFE_TRACE = 1e4
+_SAFE_SPREAD = 1e-11  # of a column's size; with less, its values may differ only by their rounding
+_MOST_INHERITED = 1e-7
+_ROUNDINGS = 8.0
+_BAND_ENTRIES = 4096
+
+
+class Solutions(NamedTuple):
+    """m fits of p columns, with v centres each. All is NaN for a fit that was not made.
+
+    Attributes
+    ----------
+    params, std_errors : ndarray, (p, m)
+        NaN where aliased.
+    sigma, rsquared : ndarray, (m,)
+    rank : ndarray of int, (m,)
+    working : ndarray, (p, m)
+        The coefficients on the working columns; zero where aliased.
+    centres : ndarray, (v, m)
+    null : ndarray, (p, m)
+        A haphazard mix of the working coefficients whose fitted values are all zero. Just the
+        estimable rows are orthogonal to it. It is zero at full rank.
+    """
+
+    params: Array
+    std_errors: Array
+    sigma: Array
+    rsquared: Array
+    rank: Array
+    working: Array
+    centres: Array
+    null: Array
+
+
+class Moments(NamedTuple):
+    """The cross-products of m fits' k working columns.
+
+    Attributes
+    ----------
+    gram : ndarray or Doubled, (k, k, m)
+        Only the upper triangle is read, and solving overwrites it.
+    centres : ndarray or Doubled, (v, m)
+    """
+
+    gram: Numbers
+    centres: Numbers
+
+    def take(self, fits: Array) -> "Moments":
+        return Moments(self.gram.take(fits, 2), self.centres.take(fits, 1))
+
+
+def as_slice(places: Array) -> Array | slice:
+    """Consecutive places as a slice, which needs no copy."""
+    consecutive = len(places) and (places[1:] > places[:-1]).all()
+    if consecutive and places[-1] - places[0] == len(places) - 1:
+        return slice(places[0], places[-1] + 1)
+    return places
+
+
+class Batches:
+    """Fills in `Solutions` a batch at a time. Threads may work on different batches."""
+
+    def __init__(self, columns: Columns, nobs: Array, unfitted: Array) -> None:
+        self.columns, self.nobs = columns, nobs
+        p, v, m = columns.p, columns.v, len(nobs)
+        self.solutions = Solutions(
+            params=np.empty((p, m)),
+            std_errors=np.empty((p, m)),
+            sigma=np.empty(m),
+            rsquared=np.empty(m),
+            rank=np.zeros(m, dtype=np.int32),
+            working=np.empty((p, m)),
+            centres=np.empty((v, m)),
+            null=np.zeros((p, m)),
+        )
+        for array in self.solutions:
+            if array.dtype.kind == "f":
+                array[..., unfitted] = np.nan
+
+    def solve(self, places: Array, moments: Moments) -> Array:
+        """Store the fits at these places, and say which are accurate."""
+        at = as_slice(places)
+        elimination = _Elimination(self.columns, moments)
+        for name, values in elimination.results(self.nobs[at]).items():
+            getattr(self.solutions, name)[..., at] = values
+        return elimination.accurate
+
+
+class _Elimination:
+    def __init__(self, columns: Columns, moments: Moments) -> None:
+        self.columns, (self.gram, self.centres) = columns, moments
+        self.doubled = isinstance(self.gram, Doubled)
+        gram, p, ones = self.gram, columns.p, columns.ones
+        self.squares = np.einsum("jjm->jm", rounded(gram)).copy()
+        self.lengths = np.sqrt(self.squares)
+        self.uncentred = columns.uncentred_sizes(self.lengths, self.centres)
+        if self.doubled:
+            require_range(self.lengths)
+        total = gram[min(ones, p), max(ones, p)]
+        self.centred_total = gram[p, p] - total * (total * (1.0 / gram[ones, ones]))
+        self.aliased = np.zeros((p, self.squares.shape[1]), dtype=bool)
+        self.reciprocals = np.empty(self.aliased.shape)
+        self.explained = np.zeros(self.aliased.shape[1])
+        self.accurate = np.ones(self.aliased.shape[1], dtype=bool)
+        for j in range(p):
+            self._step(j)
+
+    def _step(self, j: int) -> None:
+        gram, k, p = self.gram, self.columns.k, self.columns.p
+        if self.doubled:
+            aliased = self.aliased[j] = self._depends(j)
+            gram[j, j:, aliased], gram[j, j, aliased] = 0.0, 1.0
+        reciprocal = 1.0 / gram[j, j]
+        self.reciprocals[j], multipliers = rounded(reciprocal), gram[j, j + 1 :] * reciprocal
+        if j or self.columns.ones:
+            self.explained += rounded(multipliers[p - j - 1]) * rounded(gram[j, p])
+        # Few fits take many rows at once, although that works below the diagonal too.
+        band = max(_BAND_ENTRIES // rounded(multipliers).size, 1)
+        for top in range(j + 1, k, band):
+            own = slice(top, top + band)
+            gram[own, top:] -= gram[j, own, None] * multipliers[top - j - 1 :]
+        for top in range(0, j, band):
+            own = slice(top, min(top + band, j))
+            gram[own, j + 1 :] -= gram[own, j, None] * multipliers
+        gram[j, j + 1 :], gram[j, j], gram[j + 1 :, j] = -multipliers, 1.0, 0.0
+
+    def _depends(self, j: int) -> Array:
+        """Whether the earlier columns leave no more of this one than rounding could."""
+        lengths, stored = self.lengths[: j + 1], EPS * self.uncentred[: j + 1]
+        inherited = ARITHMETIC * lengths + np.minimum(stored, _MOST_INHERITED * lengths)
+        noise = inherited[j] + (inherited[:j] * np.abs(rounded(self.gram[:j, j]))).sum(axis=0)
+        floor = np.maximum(noise, ARITHMETIC * lengths[j] + stored[j])
+        return np.asarray(~(rounded(self.gram[j, j]) > floor * floor))
+
+    def results(self, nobs: Array) -> dict[str, Array]:
+        """The fields of `Solutions`."""
+        gram, p = self.gram, self.columns.p
+        found = {"working": -rounded(gram[:p, p]), "centres": rounded(self.centres)}
+        rank = found["rank"] = p - self.aliased.sum(axis=0) if self.doubled else np.array(p)
+        ssr = self._residual_squares(found["working"], nobs > rank)
+        found["sigma"] = np.sqrt(ssr / (nobs - rank))
+        found["rsquared"] = self._rsquared(ssr, rank)
+        if deficient := self.aliased.any():
+            found["null"] = self._null()
+        gram[p, p] = 1.0
+        roots = gram[: p + 1, : p + 1]
+        for j, scale in enumerate(np.sqrt(self.reciprocals)):
+            roots[: j + 1, j] *= scale
+        variances = np.einsum("ijm,ijm->im", rounded(roots[:p, :p]), rounded(roots[:p, :p]))
+        if not self.doubled:
+            self._check(variances, found["working"], ssr)
+        self.columns.uncentre(roots, self.centres)
+        changed = range(p) if deficient else self.columns.parents
+        if deficient:
+            self._clear_aliased(roots)
+        for j in changed:
+            variances[j] = np.einsum("jm,jm->m", rounded(roots[j, :p]), rounded(roots[j, :p]))
+        found["params"] = 0.0 - rounded(roots[:p, p])
+        found["std_errors"] = np.sqrt(variances, out=variances) * found["sigma"]
+        if deficient:
+            found["params"][self.aliased] = found["std_errors"][self.aliased] = np.nan
+        return found
+
+    def _residual_squares(self, working: Array, has_df: Array) -> Array:
+        """Exactly zero for a perfect fit, as in `estimate.solution`."""
+        p = self.columns.p
+        ssr = rounded(self.gram[p, p]).copy()
+        if self.doubled:
+            arithmetic = self.lengths[p] + (self.lengths[:p] * np.abs(working)).sum(axis=0)
+            floor = EPS * (_ROUNDINGS * arithmetic + self.uncentred[p])
+            ssr[~has_df | (ssr <= floor * floor)] = 0.0
+        return ssr
+
+    def _rsquared(self, ssr: Array, rank: Array) -> Array:
+        """Centred where the constant lies in the span of the fit's columns."""
+        p, ones = self.columns.p, self.columns.ones
+        explained, centred = self.explained, np.array(True)
+        if ones:
+            if self.columns.constant is None:
+                outside = rounded(self.gram[ones, ones]) / self.squares[ones]
+                centred = outside <= ARITHMETIC**2
+                self.accurate &= outside > 1 / _SAFE_TRACE
+            beyond = np.maximum(rounded(self.centred_total - self.gram[p, p]), 0.0)
+            explained = np.where(centred, np.where(rank > 1, beyond, 0.0), explained)
+        rsquared = explained / (explained + ssr)
+        if self.doubled:
+            flat = rounded(self.centred_total) <= (EPS * self.uncentred[p]) ** 2
+            rsquared[centred & flat] = np.nan
+        return np.asarray(rsquared)
+
+    def _check(self, variances: Array, working: Array, ssr: Array) -> None:
+        p, squares, lengths = self.columns.p, self.squares, self.lengths
+        trace = np.einsum("jm,jm->m", squares[:p], variances)
+        trace += (squares[p] + np.einsum("jm,jm,jm->m", squares[:p], working, working)) / ssr
+        self.accurate &= (trace <= _SAFE_TRACE) & (ssr > 0)
+        sound = (lengths > _SAFE_SPREAD * self.uncentred + LEAST) & (lengths < MOST)
+        self.accurate &= sound.all(axis=0)
+
+    def _null(self) -> Array:
+        p, ones = self.columns.p, self.columns.ones
+        vectors, lengths = rounded(self.gram[:p, :p]), self.lengths[:p]
+        vectors = np.where(np.abs(vectors) * lengths[:, None] < 1e-10 * lengths, 0.0, vectors)
+        mix = np.random.default_rng(0).uniform(1, 2, (p, 1)) / nonzero(lengths / self.lengths[ones])
+        return np.asarray(np.einsum("ijm,jm->im", vectors, np.where(self.aliased, mix, 0.0)))
+
+    def _clear_aliased(self, roots: Doubled) -> None:
+        """An aliased column of ``roots`` is a null vector: add it until its row is zero."""
+        for j in self.columns.parents[::-1]:
+            if len(fits := np.flatnonzero(self.aliased[j])):
+                own = roots[:, :, fits]
+                roots[:, :, fits] = own - own[:, j, None] * (own[j] * (1.0 / own[j, j]))
+        roots[:, :-1][:, self.aliased] = 0.0

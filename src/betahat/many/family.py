@@ -1,0 +1,180 @@
+"""The record of many fits, and how it is made from a formula and data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.data.sources import open_source
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.errors import DataError, ModelError, listing, plural, warn
+from betahat.estimate.prepare import FitInputs
+from betahat.estimate.reading import read_data
+from betahat.estimate.sample import Chunked, FitOptions, InMemory
+from betahat.lazy import lazy
+from betahat.many.columns import Columns
+from betahat.many.elimination import Solutions
+from betahat.many.groups import GroupSums, fit_groups
+from betahat.many.keys import places_in
+from betahat.many.rolling import fit_windows
+from betahat.many.windows import Reach, Window, reach_of, windows_of
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """m fits of one design.
+
+    Attributes
+    ----------
+    columns : Columns
+    sample : InMemory, Chunked or None
+        None once a pickle has lost its source of chunks.
+    by : tuple of str
+    window : Window or None
+        None for a fit per group.
+    index : Index, (m,)
+        The groups' keys, or the data's index.
+    nobs : ndarray of int, (m,)
+    solutions : Solutions
+    n_dropped : int
+        The rows left out for missing values.
+    """
+
+    columns: Columns
+    sample: InMemory | Chunked | None
+    by: tuple[str, ...]
+    window: Window | None
+    index: "pd.Index[Any]"
+    nobs: Array
+    solutions: Solutions
+    n_dropped: int
+
+    @property
+    def design(self) -> Design:
+        return self.columns.design
+
+    @property
+    def noun(self) -> str:
+        return "group" if self.window is None else "window"
+
+    @lazy
+    def fitted(self) -> Array:
+        """Whether each fit was made."""
+        if len(self.solutions.working):
+            return np.asarray(~np.isnan(self.solutions.working[0]))
+        return np.asarray(~np.isnan(self.solutions.sigma))
+
+    @property
+    def df_resid(self) -> Array:
+        return np.where(self.fitted, self.nobs - self.solutions.rank, 0)
+
+    def rows(self, what: str) -> Rows:
+        if isinstance(self.sample, InMemory):
+            return self.sample.rows
+        raise ModelError(
+            f"{what} needs every row in memory, and these groups were fitted in chunks. Use "
+            "predict() on each chunk."
+        )
+
+    @lazy
+    def groups_of_rows(self) -> Array:
+        """For a fit per group, the place of each row of the data; negative if it has none."""
+        return places_in(self.index, self.rows("This").frame)
+
+    @lazy
+    def reach(self) -> Reach:
+        assert self.window is not None
+        return reach_of(self.rows("This").frame, self.window, self.by)
+
+    def name(self, chosen: Array) -> str:
+        """The fits at a mask, for a message."""
+        count = int(np.count_nonzero(chosen))
+        labels = self.index[chosen][:4].tolist()
+        shown = listing([str(x) if isinstance(x, pd.Timestamp) else x for x in labels])
+        more = ", ..." if count > len(labels) else ""
+        where = "" if self.window is None else "ending at "
+        return f"{count:,} of {plural(len(self.index), self.noun)} ({where}{shown}{more})"
+
+    def shortcomings(self) -> list[str]:
+        """Why some results are NaN, other than for windows that are not yet full."""
+        solutions, names, found = self.solutions, self.design.layout.names, []
+        if self.window is None and not self.fitted.all():
+            found.append(f"No row is complete in {self.name(~self.fitted)}, so all is NaN there.")
+        elif not self.fitted.any():
+            found.append("No window is full, so all is NaN. Shorten it, or set a lower min_rows=.")
+        if (deficient := self.fitted & (solutions.rank < len(names))).any():
+            aliased = np.isnan(solutions.params[:, deficient]).any(axis=1)
+            found.append(
+                f"Some coefficients cannot be estimated, and are NaN, in {self.name(deficient)}: "
+                f"{listing([name for name, own in zip(names, aliased) if own])}. There are too few "
+                "rows, or the column is a combination of earlier ones, which then take up its "
+                "effect."
+            )
+        if (saturated := self.fitted & np.isnan(solutions.sigma)).any():
+            found.append(
+                f"No residual degrees of freedom remain in {self.name(saturated)}, so standard "
+                "errors and tests are NaN there."
+            )
+        if (perfect := solutions.sigma == 0).any():
+            found.append(f"The fit is perfect in {self.name(perfect)}, so tests are NaN there.")
+        return found
+
+
+def _no_summary(design: Design, rows: Rows) -> None:
+    """Rows in memory are fitted once they have all been read."""
+
+
+def _read_frame(
+    formula: str, data: Any, options: FitOptions, scope: Mapping[str, Any], by: tuple[str, ...]
+) -> tuple[FitInputs[None], InMemory]:
+    inputs = read_data(formula, data, options, scope, lambda _: _no_summary, group_by=by)
+    assert isinstance(inputs.sample, InMemory)
+    return inputs, inputs.sample
+
+
+def fit_by(
+    formula: str, data: Any, options: FitOptions, scope: Mapping[str, Any], by: tuple[str, ...]
+) -> Family:
+    inputs: FitInputs[Any]
+    if open_source(data) is None:
+        inputs, sample = _read_frame(formula, data, options, scope, by)
+        columns = Columns(inputs.design)
+        grouped = fit_groups(columns, sample.rows, by, sample.fit_options.row_options)
+    else:
+        reducer = partial(GroupSums.of, by, options.row_options)
+        inputs = read_data(formula, data, options, scope, lambda _: reducer, group_by=by)
+        columns, grouped = Columns(inputs.design), inputs.reduction.solve()
+    return _announced(Family(columns, inputs.sample, by, None, *grouped, inputs.n_dropped))
+
+
+def fit_rolling(
+    formula: str,
+    data: Any,
+    options: FitOptions,
+    scope: Mapping[str, Any],
+    by: tuple[str, ...],
+    window: Window,
+) -> Family:
+    if open_source(data) is not None:
+        raise DataError(
+            "ols_rolling gives a result for every row, so it needs the data in memory. Collect "
+            "the columns that the formula uses into one table."
+        )
+    inputs, sample = _read_frame(formula, data, options, scope, by)
+    columns, rows = Columns(inputs.design), sample.rows
+    windows = windows_of(rows, window, by, columns.p)
+    solutions, index = fit_windows(columns, rows, windows), rows.frame.index
+    return _announced(
+        Family(columns, sample, by, window, index, windows.nobs, solutions, inputs.n_dropped)
+    )
+
+
+def _announced(family: Family) -> Family:
+    if found := family.shortcomings():
+        warn(" ".join(found))
+    return family

@@ -1,0 +1,220 @@
+"""A fit for each group.
+
+For a few columns, each product is summed by group in the rows' own order. For more, and for groups
+that need doubled precision, the rows are sorted, and groups of about one size are padded to the
+same length, so that one batched matrix product gives all their cross-products.
+
+Chunks are read once, before it is known which groups are ill-conditioned, so their sums are always
+in doubled precision. Two sums merge by moving to one centre, and adding.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.data.columns import numbers_of
+from betahat.data.frame import Frame
+from betahat.design.blocks import spans
+from betahat.design.model_frame import RowOptions, option_column
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.lazy import lazy
+from betahat.many.arithmetic import MOST_ROWS, Doubled, cross_products, widened
+from betahat.many.columns import Columns
+from betahat.many.elimination import Batches, Moments, Solutions
+from betahat.many.keys import Keys, by_group, number_groups, read_groupings
+from betahat.threads import map_in_threads
+
+_BATCH_ENTRIES = 200_000
+_MOST_TABULATED = 8
+_TABULATED_ROWS = 32_768
+
+# The keys in order, each group's count of observations, and the fits.
+Grouped = tuple["pd.Index[Any]", Array, Solutions]
+
+
+def wanted_rows(frame: Frame, options: RowOptions) -> Array:
+    """Those that neither ``subset`` nor a zero weight leaves out, complete or not."""
+    wanted = np.ones(frame.size, dtype=bool)
+    for name, option in options.per_row.items():
+        if option is not None:
+            values = numbers_of(option_column(frame, option, name))
+            wanted &= values == 1 if name == "subset" else values != 0
+    return wanted
+
+
+class _Groups:
+    """The rows' groups, numbered as in ``keys``. ``wanted`` ones have rows, complete or not."""
+
+    def __init__(
+        self, columns: Columns, rows: Rows, by: tuple[str, ...], options: RowOptions
+    ) -> None:
+        self.columns, self.rows = columns, rows
+        if rows.used_rows is None:
+            codes, self.keys = number_groups(dict(zip(by, rows.groupings.values())))
+        else:
+            codes, self.keys = number_groups(read_groupings(rows.frame, by))
+        self.codes, count = rows.pick(codes).astype(np.intp, copy=False), len(self.keys.index)
+        self.sizes = self.nobs = np.bincount(self.codes, minlength=count)
+        if rows.freq_weights is not None:
+            self.nobs = np.bincount(self.codes, rows.freq_weights, count).astype(np.int64)
+        self.wanted = self.sizes > 0
+        if rows.used_rows is not None:
+            self.wanted[codes[(codes >= 0) & wanted_rows(rows.frame, options)]] = True
+
+    @lazy
+    def order(self) -> Array:
+        return by_group(self.codes, len(self.sizes))
+
+    @lazy
+    def starts(self) -> Array:
+        return np.asarray(np.cumsum(self.sizes) - self.sizes)
+
+    def batches(self, groups: Array) -> Iterator[Array]:
+        """Groups that have rows, in batches that need little padding."""
+        ranked = groups[np.argsort(self.sizes[groups], kind="stable")]
+        sizes, stop, k = self.sizes[ranked], len(ranked), self.columns.k
+        while stop:
+            longest = sizes[stop - 1]
+            room = max(_BATCH_ENTRIES // (k * max(min(longest, MOST_ROWS), k)), 1)
+            start = max(stop - room, int(np.searchsorted(sizes, -(-7 * longest // 10))))
+            yield ranked[start:stop]
+            stop = start
+
+    def moments(self, groups: Array, doubled: bool) -> Moments:
+        starts, last = self.starts[groups], self.sizes[groups] - 1
+        central = self.order[np.stack([starts, starts + last // 2, starts + last])]
+        centres, gram = widened(self.columns.centres(self.rows, central), doubled), None
+        for part in spans(last.max() + 1, MOST_ROWS):
+            steps = np.arange(part.start, part.stop)
+            at = self.order[starts[:, None] + np.minimum(steps, last[:, None])]
+            block = self.columns.weighted(self.rows, at, centres)
+            block[:, steps > last[:, None]] = 0.0
+            gram = cross_products(block) if gram is None else gram + cross_products(block)
+        return Moments(gram, centres)
+
+    def tabulated(self) -> Moments:
+        """Of all groups, with the rows in their own order."""
+        k, count, size = self.columns.k, len(self.sizes), self.rows.size
+        members, step = np.zeros(count, dtype=np.intp), max(_TABULATED_ROWS, 2 * count)
+        for part in spans(size, step):
+            members[self.codes[part]] = np.arange(part.start, part.stop)
+        centres = self.columns.centres(self.rows, np.stack([members] * 3))
+        plain = self.columns.ones == 0 and self.rows.total_weights is None
+
+        def tabulate(stripe: slice) -> Array:
+            gram = np.zeros((k, k, count))
+            with np.errstate(all="ignore"):
+                for part in spans(size, step, stripe):
+                    codes = self.codes[part]
+                    block = self.columns.weighted(self.rows, part, centres.take(codes, axis=1))
+                    for i, j in zip(*np.triu_indices(k)):
+                        if j or not plain:
+                            terms = block[j] if plain and not i else block[i] * block[j]
+                            gram[i, j] += np.bincount(codes, terms[:, 0], count)
+            return gram
+
+        stripes = [slice(0, None, 2), slice(1, None, 2)] if size > 8 * step else [slice(None)]
+        with np.errstate(all="ignore"):
+            gram = reduce(np.add, map_in_threads(tabulate, stripes))
+        if plain:
+            gram[0, 0] = self.sizes
+        return Moments(gram, centres)
+
+
+def _parts(columns: Columns, count: int) -> Iterator[slice]:
+    return spans(count, max(_BATCH_ENTRIES // columns.k**2, 1))
+
+
+def fit_groups(columns: Columns, rows: Rows, by: tuple[str, ...], options: RowOptions) -> Grouped:
+    groups = _Groups(columns, rows, by, options)
+    index, ranked = groups.keys.take(groups.wanted).sorted()
+    ranked = np.flatnonzero(groups.wanted)[ranked]
+    places, nobs = np.empty(len(groups.sizes), dtype=np.intp), groups.nobs[ranked]
+    places[ranked] = np.arange(len(ranked))
+    batches, pending = Batches(columns, nobs, nobs == 0), ranked[nobs > 0]
+
+    def inaccurate(moments: Callable[[Array], Moments], own: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(own[~batches.solve(places[own], moments(own))])
+
+    if columns.k <= _MOST_TABULATED:
+        first = groups.tabulated().take
+        jobs = (pending[part] for part in _parts(columns, len(pending)))
+    else:
+        first, jobs = partial(groups.moments, doubled=False), groups.batches(pending)
+    pending = np.concatenate(list(map_in_threads(partial(inaccurate, first), jobs)))
+    second = partial(inaccurate, partial(groups.moments, doubled=True))
+    deque(map_in_threads(second, groups.batches(pending)), maxlen=0)
+    return index, nobs, batches.solutions
+
+
+@dataclass(eq=False)
+class GroupSums:
+    """What some chunks say of m groups.
+
+    Attributes
+    ----------
+    columns : Columns
+    keys : Keys
+    nobs : ndarray of int, (m,)
+    gram : Doubled, (k, k, m)
+    centres : ndarray, (v, m)
+    """
+
+    columns: Columns
+    keys: Keys
+    nobs: Array
+    gram: Doubled
+    centres: Array
+
+    @classmethod
+    def empty(cls, columns: Columns, keys: Keys) -> "GroupSums":
+        k, m = columns.k, len(keys.index)
+        gram, centres = Doubled(np.zeros((k, k, m))), np.zeros((columns.v, m))
+        return cls(columns, keys, np.zeros(m, dtype=np.int64), gram, centres)
+
+    @classmethod
+    def of(
+        cls, by: tuple[str, ...], options: RowOptions, design: Design, rows: Rows
+    ) -> "GroupSums":
+        groups = _Groups(Columns(design), rows, by, options)
+        sums = cls.empty(groups.columns, groups.keys.take(groups.wanted))
+        sums.nobs, places = groups.nobs[groups.wanted], np.cumsum(groups.wanted) - 1
+        with np.errstate(all="ignore"):
+            for own in groups.batches(np.flatnonzero(groups.sizes)):
+                gram, centres = groups.moments(own, doubled=True)
+                sums.gram[:, :, places[own]], sums.centres[:, places[own]] = gram, centres.high
+        return sums
+
+    def merge(self, other: "GroupSums") -> "GroupSums":
+        keys, places = self.keys.union(other.keys)
+        sums, own = self.empty(self.columns, keys), slice(len(self.nobs))
+        sums.nobs[own], sums.centres[:, own] = self.nobs, self.centres
+        sums.gram[:, :, own] = self.gram
+        fresh = sums.nobs[places] == 0
+        sums.centres[:, places[fresh]] = other.centres[:, fresh]
+        sums.nobs[places] += other.nobs
+        with np.errstate(all="ignore"):
+            for part in _parts(self.columns, len(places)):
+                gram, at = other.gram[:, :, part].copy(), places[part]
+                self.columns.recentre(gram, Doubled(sums.centres[:, at]) - other.centres[:, part])
+                sums.gram[:, :, at] += gram
+        return sums
+
+    def solve(self) -> Grouped:
+        index, order = self.keys.sorted()
+        nobs = self.nobs[order]
+        batches, fitted = Batches(self.columns, nobs, nobs == 0), np.flatnonzero(nobs)
+        with np.errstate(all="ignore"):
+            for part in _parts(self.columns, len(fitted)):
+                own = order[fitted[part]]
+                moments = Moments(self.gram.take(own, 2), Doubled(self.centres[:, own]))
+                batches.solve(fitted[part], moments)
+        return index, nobs, batches.solutions
