@@ -91,7 +91,7 @@ def _brief_traceback(error: BaseException, shell: Any) -> list[str]:
             lines += _frame_lines(frame, shell)
     name = type(error).__name__
     if shell is not None and shell.colors.lower() != "nocolor":
-        name = f"\x1b[1;31m{name}\x1b[0m"
+        name = f"\x1b[1m{name}\x1b[0m"  # bold, since red is hard to read in a dark theme
     lines += ["", f"{name}: {error}", *getattr(error, "__notes__", ())]
     cause = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
     frames = [] if cause is None else traceback.extract_tb(cause.__traceback__)

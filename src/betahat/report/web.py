@@ -56,6 +56,7 @@ def _table(grid: Grid) -> str:
             wraps = (head or grid.is_left(column)) and width_of(text) > _WIDEST_UNWRAPPED
             anchor = "bottom" if head or grid.stacked else "top"
             style = f"text-align:{grid.side(column)};vertical-align:{anchor};padding:.2em .6em;"
+            style += "font-weight:normal;" if tag == "th" and not head else ""
             style += _WRAPPED if wraps else "white-space:pre;"
             out.append(f'<{tag} style="{style}{border}">{_html(text)}</{tag}>')
         return f"<tr>{''.join(out)}</tr>"
