@@ -13,7 +13,6 @@ from betahat.arrays import Array
 from betahat.design import centering
 from betahat.design.rows import Rows
 from betahat.design.spec import Design, Subterm
-from betahat.solvers import doubled
 
 ALL = slice(None)
 _BLOCK_ENTRIES = 400_000
@@ -117,18 +116,14 @@ def weighted_blocks(design: Design, rows: Rows, stripe: slice = ALL) -> Iterator
         yield block
 
 
-def exact_blocks(design: Design, rows: Rows) -> Iterator[tuple[Array, Array, Array | None]]:
-    """Blocks of the columns and the response, each with what centring rounded off, and weights."""
-    centres = centering.plain_centres(design)[:, None]
-    plain = {subterm.start for subterm in design.layout.subterms if subterm.plain}
-    raw = replace(design, responses=(), centred_subterms=design.centred_subterms - plain)
-    for part, out in buffers(
-        rows.size, len(centres), doubled.MOST_ROWS // (4 if len(centres) > 6 else 1)
-    ):
-        fill(raw, rows, part, out[:-1])
-        out[-1] = rows.target(design.responses[0], part)
-        high, low = doubled.two_sum(out, -centres)
-        yield high.T, low.T, None if rows.total_weights is None else rows.total_weights[part]
+def sketch(design: Design, rows: Rows, count: int) -> Array:
+    """About ``count`` evenly spaced rows of `weighted_blocks`."""
+    part = slice(None, None, rows.size // count | 1)  # an odd step, as cycles are often even
+    out = np.empty((full_width(design), len(range(rows.size)[part])))
+    fill(design, rows, part, out)
+    if rows.total_weights is not None:
+        out *= np.sqrt(rows.total_weights[part])
+    return out.T
 
 
 def design_matrix(design: Design, rows: Rows) -> Array:

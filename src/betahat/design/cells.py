@@ -19,6 +19,9 @@ from betahat.design.rows import Rows
 from betahat.design.spec import Design, Subterm, cell_numbers
 from betahat.solvers.auto import reduce_blocks
 
+# By the factors of an interaction, which of their cells have rows.
+Occupied = dict[tuple[str, ...], Array]
+
 _STEP = 32_768
 
 
@@ -165,7 +168,7 @@ class Cells:
             yield out.T
 
 
-def occupied_cells(design: Design, codes: dict[str, Array]) -> dict[tuple[str, ...], Array]:
+def occupied_cells(design: Design, codes: dict[str, Array]) -> Occupied:
     """For the factors of each highest interaction, which cells have rows: an axis per factor."""
     factors = design.layout.factors
     crossed = {
@@ -173,11 +176,27 @@ def occupied_cells(design: Design, codes: dict[str, Array]) -> dict[tuple[str, .
         for term in design.layout.terms
         if len(names := tuple(name for name in term.variables if name in factors)) > 1
     }
+    highest: list[frozenset[str]] = []
+    for group in sorted(crossed, key=len, reverse=True):
+        if not any(group < other for other in highest):
+            highest.append(group)
     result = {}
-    for group, names in crossed.items():
-        if not any(group < other for other in crossed):
-            sizes = tuple(factors[name] for name in names)
-            seen = np.zeros(math.prod(sizes), dtype=bool)
-            seen[cell_numbers([codes[name] for name in names], sizes)] = True
-            result[names] = seen.reshape(sizes, order="F")
+    for names in (names for group, names in crossed.items() if group in highest):
+        sizes = tuple(factors[name] for name in names)
+        seen = np.zeros(math.prod(sizes), dtype=bool)
+        seen[cell_numbers([codes[name] for name in names], sizes)] = True
+        result[names] = seen.reshape(sizes, order="F")
     return result
+
+
+def filled_columns(design: Design, occupied: Occupied) -> Array | None:
+    """The places of all columns but those that empty cells leave zero; None if that is all."""
+    filled = np.ones(blocks.full_width(design), dtype=bool)
+    for names, seen in occupied.items():
+        if seen.all():
+            continue
+        codes = dict(zip(names, np.nonzero(seen)))
+        for subterm in design.layout.subterms:
+            if len(subterm.factors) > 1 and codes.keys() >= set(subterm.factors):
+                filled[subterm.columns] = subterm.coding[:, subterm.cells(codes)].any(axis=1)
+    return None if filled.all() else np.flatnonzero(filled)

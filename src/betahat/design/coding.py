@@ -1,27 +1,39 @@
-"""Patsy's choice of contrasts for each term, as a `Layout`.
-
-Patsy is shown stand-ins that have each variable's levels or width, and no rows.
-"""
+"""Each term's columns and their names, as a `Layout`. Patsy gives each factor's contrast matrix."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-import patsy
-import patsy.builtins
+from patsy import ContrastMatrix, PatsyError, Treatment
+from patsy.contrasts import code_contrast_matrix
 
 from betahat import limits
+from betahat.design.redundancy import choose_codings
 from betahat.design.spec import Layout, Subterm, Term
 from betahat.errors import FormulaError, LimitError, listing
 
 Terms = tuple[tuple[str, ...], ...]
 _LEVELS_WORTH_CACHING = 300
+_ABSORB = "If one is an ID, leave it out or absorb it, as in y ~ x | id; otherwise use fewer terms."
 
 
 class Outline(NamedTuple):
-    """What coding depends on."""
+    """What a variable's coding depends on.
+
+    Attributes
+    ----------
+    name : str
+    width : int
+        How many numeric columns it gives.
+    levels : tuple or None
+        None unless it is a factor.
+    contrast : object
+        As given to ``C()``; None is treatment coding.
+    """
 
     name: str
     width: int
@@ -42,110 +54,94 @@ def _cached(terms: Terms, outlines: tuple[Outline, ...], spelling: str) -> Layou
     return _lay_out(terms, outlines)
 
 
-class _StandIn:
-    """Follows patsy's protocol for factors."""
-
-    origin = None
-
-    def __init__(self, outline: Outline) -> None:
-        self.outline = outline
-
-    def name(self) -> str:
-        return self.outline.name
-
-    def __repr__(self) -> str:
-        return self.outline.name
-
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        if self.outline.levels is None:
-            return np.zeros((1, self.outline.width))
-        return patsy.builtins.C([], self.outline.contrast, self.outline.levels)
-
-
 def _lay_out(terms: Terms, outlines: tuple[Outline, ...]) -> Layout:
     by_name = {outline.name: outline for outline in outlines}
     require_room(terms, by_name)
     if all(outline.levels is None and outline.width == 1 for outline in outlines):
         return _numeric_layout(terms)
-    stand_ins = {name: _StandIn(outline) for name, outline in by_name.items()}
-    listed = [patsy.Term([stand_ins[name] for name in term]) for term in terms]
-    try:
-        (info,) = patsy.design_matrix_builders([listed], lambda: [{}], patsy.EvalEnvironment([]))
-    except (
-        patsy.PatsyError,
-        AssertionError,
-        AttributeError,
-        IndexError,
-        TypeError,
-        ValueError,
-    ) as error:
-        chosen = [
-            f"{o.name}, which has {len(o.levels or ())} levels here ({listing(o.levels or ())})"
-            for o in outlines
-            if o.contrast is not None
-        ]
-        cause = getattr(error, "message", None) or str(error) or "two columns would get one name"
-        raise FormulaError(
-            f"The factors cannot be coded: {cause}. Check "
-            f"{'the contrast of ' + '; '.join(chosen) if chosen else 'their levels'}."
-        ) from error
+    contrast_of = cache(lambda name, full: _contrast(by_name[name], full))
+    factors = {outline.name for outline in outlines if outline.levels is not None}
     names: list[str] = []
     laid = []
-    all_names, spans = info.column_names, info.term_slices
-    for variables, term in zip(terms, listed):
-        parts, start = [], len(names)
-        for subterm in info.term_codings[term]:
-            parts.append(_subterm(subterm, start))
-            start += subterm.num_columns
-        names += all_names[spans[term]]
-        laid.append(Term(variables, tuple(parts)))
-    _require_columns(len(names), by_name)
+    for term, codings in zip(terms, choose_codings(terms, factors)):
+        subterms = []
+        for coding in codings:
+            own = [by_name[name] for name in term if name in coding or name not in factors]
+            contrasts = {name: contrast_of(name, full) for name, full in coding.items()}
+            labels = [_labels(outline, contrasts.get(outline.name)) for outline in own]
+            _require_columns(len(names) + math.prod(map(len, labels)), by_name)
+            subterms.append(_subterm(own, contrasts, len(names)))
+            names += (":".join(parts[::-1]) or "Intercept" for parts in product(*labels[::-1]))
+        laid.append(Term(term, tuple(subterms)))
+    if len(set(names)) < len(names):
+        twice = [name for name, count in Counter(names).items() if count > 1]
+        raise FormulaError(
+            f"The factors cannot be coded: two columns would get one name, {listing(twice)}. "
+            "Check their levels and contrasts."
+        )
     return Layout(tuple(laid), tuple(names))
 
 
 def _numeric_layout(terms: Terms) -> Layout:
     """With only single numeric columns there is no coding to decide: a term is a column."""
-    product, coding = np.zeros(1, dtype=np.intp), np.ones((1, 1))
+    first, coding = np.zeros(1, dtype=np.intp), np.ones((1, 1))
     laid = tuple(
-        Term(term, (Subterm(term, (), (), (), product, coding, start),))
+        Term(term, (Subterm(term, (), (), (), first, coding, start),))
         for start, term in enumerate(terms)
     )
     return Layout(laid, tuple(term.name for term in laid))
 
 
-def _subterm(info: Any, start: int) -> Subterm:
+def _contrast(outline: Outline, full: bool) -> ContrastMatrix:
+    levels = outline.levels or ()
+    try:
+        contrast = code_contrast_matrix(full, levels, outline.contrast, default=Treatment)
+        if contrast.matrix.shape[0] != len(levels):
+            raise ValueError(f"the contrast has {contrast.matrix.shape[0]} rows")
+        finite = np.isfinite(np.asarray(contrast.matrix, dtype=float)).all()
+    except (PatsyError, AssertionError, AttributeError, IndexError, TypeError, ValueError) as error:
+        raise FormulaError(
+            f"The factors cannot be coded: {getattr(error, 'message', error)}. Check the contrast "
+            f"of {outline.name}, which has {len(levels)} levels here ({listing(levels)})."
+        ) from error
+    if not finite:
+        raise FormulaError(f"The contrast of {outline.name} must hold finite numbers.")
+    return contrast
+
+
+def _labels(outline: Outline, contrast: ContrastMatrix | None) -> list[str]:
+    if contrast is not None:
+        return [f"{outline.name}{suffix}" for suffix in contrast.column_suffixes]
+    if outline.width == 1:
+        return [outline.name]
+    return [f"{outline.name}[{column}]" for column in range(outline.width)]
+
+
+def _subterm(outlines: list[Outline], contrasts: dict[str, ContrastMatrix], start: int) -> Subterm:
     numerics, factors, sizes, full = [], [], [], []
-    product, coding, products = np.zeros(1, dtype=np.intp), np.ones((1, 1)), 1
-    for stand_in in info.factors:
-        name, width, levels, _ = stand_in.outline
+    numbers, coding, products = np.zeros(1, dtype=np.intp), np.ones((1, 1)), 1
+    for name, width, levels, _ in outlines:
         if levels is None:
             numerics.append(name)
-            product = np.add.outer(products * np.arange(width), product).ravel()
+            numbers = np.add.outer(products * np.arange(width), numbers).ravel()
             coding, products = np.tile(coding, (width, 1)), products * width
             continue
-        matrix = np.asarray(info.contrast_matrices[stand_in].matrix, dtype=float)
-        if not np.isfinite(matrix).all():
-            raise FormulaError(f"The contrast of {name} must hold finite numbers.")
+        matrix = np.asarray(contrasts[name].matrix, dtype=float).T
         factors.append(name)
         sizes.append(len(levels))
-        full += [name] * (matrix.shape[1] >= len(levels))
-        product, coding = np.tile(product, matrix.shape[1]), np.kron(matrix.T, coding)
+        if len(matrix) >= len(levels):
+            full.append(name)
+        numbers = np.concatenate([numbers[:0], *[numbers] * len(matrix)])
+        blocks = matrix[:, None, :, None] * coding[:, None, :]
+        coding = blocks.reshape(len(numbers), len(levels) * coding.shape[1])
+    coding = np.ascontiguousarray(coding)
     return Subterm(
-        tuple(numerics),
-        tuple(factors),
-        tuple(sizes),
-        tuple(full),
-        product,
-        np.ascontiguousarray(coding),
-        start,
+        tuple(numerics), tuple(factors), tuple(sizes), tuple(full), numbers, coding, start
     )
 
 
 def require_room(terms: Terms, outlines: Mapping[str, Outline]) -> None:
-    """Refuse a design that is sure to be too wide, before patsy builds its contrasts."""
+    """Refuse a design that is sure to be too wide, before its contrasts are built."""
     total = widest = 0
     for term in terms:
         sizes = [len(levels) for name in term if (levels := outlines[name].levels) is not None]
@@ -167,6 +163,10 @@ def _require_columns(count: int, outlines: Mapping[str, Outline]) -> None:
         raise LimitError(
             f"The design would have {count:,} columns or more; the limit is "
             f"{limits.DESIGN_COLUMNS:,}. "
-            + (f"{', '.join(causes)}. If one is an ID, leave it out; " if causes else "")
+            + (
+                f"{', '.join(causes)}. If one is an ID, leave it out or absorb it, as in y ~ x | id; "
+                if causes
+                else ""
+            )
             + f"{'otherwise use' if causes else 'Use'} fewer terms or levels."
         )

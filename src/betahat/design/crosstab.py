@@ -15,7 +15,16 @@ _STEP = 262_144
 
 
 class _Group(NamedTuple):
-    """The columns of a subterm with factors that share one covariate."""
+    """The k columns of a subterm with factors that share one covariate.
+
+    Attributes
+    ----------
+    subterm : Subterm
+    covariate : int
+        Its place among the `Covariates`.
+    columns : ndarray of int, (k,)
+    coding : ndarray, (k, cells)
+    """
 
     subterm: Subterm
     covariate: int
@@ -26,6 +35,12 @@ class _Group(NamedTuple):
 def tables_needed(design: Design, covariates: Covariates) -> int:
     groups = sum(len(set(part.product.tolist())) for part in design.layout.subterms if part.factors)
     return groups * (groups + 1) // 2 + groups * (covariates.count + 1)
+
+
+def table_entries(design: Design) -> int:
+    """About how many numbers the two-way tables hold."""
+    cells = [part.coding.shape[1] for part in design.layout.subterms if part.factors]
+    return (sum(cells) ** 2 - sum(count * count for count in cells)) // 2
 
 
 def gram(design: Design, rows: Rows, covariates: Covariates) -> Array:

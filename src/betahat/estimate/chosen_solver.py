@@ -1,4 +1,4 @@
-"""The solution of a solver that the user chose, held against the default path's."""
+"""The solution of a named solver, with a warning if it lost digits."""
 
 import math
 from typing import Any
@@ -9,9 +9,9 @@ from betahat.arrays import EPS, Array, norm, norms, power_of_two
 from betahat.errors import warn
 from betahat.estimate.r_factor import RFactor
 from betahat.estimate.solution import Solution, condition, rounding_errors, solve
+from betahat.solvers.backend import TOLERATED
 from betahat.solvers.householder import back_substitute, triangularise
 
-_TOLERATED = 1e-10
 _BROKEN = 0.1
 # An error this many times what Householder would make is the solver's own.
 _MARGIN = 30
@@ -20,7 +20,7 @@ _MARGIN = 30
 def solve_as_chosen(
     reference: Solution, from_gram: bool, triangle: Array, solver: Any, name: str
 ) -> Solution | None:
-    """The rank is the reference's. None, with a warning, if the solver's R factor is unusable."""
+    """The rank is the reference's. None, with a warning, if the solver's answer is unusable."""
     r_factor, resid_norm = reference.r_factor, reference.resid_norm
     rank, columns = r_factor.rank, np.append(r_factor.independent, r_factor.width)
     own = triangularise(triangle[:, columns])
@@ -28,10 +28,7 @@ def solve_as_chosen(
     covariance_error = float(np.abs(turn.T @ turn - np.eye(rank)).max(initial=0.0))
     residual_error = abs(abs(own[rank, rank]) / resid_norm - 1) if resid_norm else 0.0
     if not (covariance_error < _BROKEN and residual_error < _BROKEN):
-        warn(
-            f"The {name!r} solver broke down on these data, which are too ill-conditioned for it "
-            "or fit too exactly. The results are those of solver='qr'."
-        )
+        _warn_of_breakdown(name)
         return None
     matrix = r_factor.matrix.copy()
     matrix[:rank] = turn @ matrix[:rank]
@@ -40,29 +37,31 @@ def solve_as_chosen(
     solution = solve(
         RFactor(matrix, r_factor.independent, r_factor.centering), _coefficients(own, solver)
     )
+    if not np.isfinite(solution.working).all():
+        _warn_of_breakdown(name)
+        return None
     bounds, sizes = rounding_errors(reference, from_gram)
-    gaps, sizes = (
-        np.abs(solution.params - reference.params)[r_factor.independent],
-        np.maximum(sizes, bounds),
-    )
-    spread = r_factor.lengths[-1] + norm(r_factor.lengths[:-1] * reference.working)
-    losses = [
-        covariance_error * (covariance_error > _MARGIN * EPS * condition(r_factor)),
-        residual_error * (residual_error * resid_norm > _MARGIN * EPS * spread),
-        *(
-            gap / size
-            for gap, size, bound in zip(gaps, sizes, bounds)
-            if not gap <= _MARGIN * bound
-        ),
-    ]
-    if not (loss := float(np.max(losses))) <= _TOLERATED:
+    differences = np.abs(solution.params - reference.params)[r_factor.independent]
+    own_errors = differences > _MARGIN * bounds
+    losses = [0.0, *differences[own_errors] / np.maximum(sizes, bounds)[own_errors].clip(1e-300)]
+    if covariance_error > _MARGIN * EPS * condition(r_factor):
+        losses.append(covariance_error)
+    size = r_factor.lengths[-1] + norm(r_factor.lengths[:-1] * reference.working)
+    if residual_error * resid_norm > _MARGIN * EPS * size:
+        losses.append(residual_error)
+    if (loss := max(losses)) > TOLERATED:
         warn(
-            f"The {name!r} solver kept only about {-math.log10(loss) if loss < 1 else 0:.0f} "
-            "digits on these data, which are ill-conditioned or fit almost exactly. Use "
-            "solver='qr' or "
-            "the default."
+            f"The {name!r} solver kept only about {max(-math.log10(loss), 0):.0f} digits on these "
+            "data, which are ill-conditioned or fit almost exactly. Use solver='qr' or the default."
         )
     return solution
+
+
+def _warn_of_breakdown(name: str) -> None:
+    warn(
+        f"The {name!r} solver broke down: its answer does not match these data, which may be too "
+        "ill-conditioned for it or fit too exactly. The results are those of solver='qr'."
+    )
 
 
 def _coefficients(triangle: Array, solver: Any) -> Array:

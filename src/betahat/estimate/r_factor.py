@@ -9,7 +9,7 @@ from betahat.design import centering
 from betahat.design.spec import Design
 from betahat.lazy import lazy
 from betahat.solvers.centering import Centering
-from betahat.solvers.householder import invert, triangularise
+from betahat.solvers.householder import compress, invert
 from betahat.solvers.rank import echelon, null_vectors
 
 
@@ -94,6 +94,8 @@ class RFactor:
     @lazy
     def null(self) -> Array:
         """For each aliased column, working coefficients whose fitted values are all zero."""
+        if self.rank == self.width:
+            return np.empty((self.width, 0))
         return null_vectors(self.columns, self.independent, self.aliased, self.inverse)
 
     @property
@@ -128,7 +130,7 @@ class RFactor:
             :, chosen
         ]
         moved = self.matrix[:, chosen] + self.original[:, parents] @ change
-        return decide_rank(triangularise(np.column_stack([moved, self.ones])), centering)
+        return decide_rank(compress(np.column_stack([moved, self.ones])), centering)
 
 
 def with_constant(design: Design, triangle: Array) -> Array:
@@ -136,7 +138,7 @@ def with_constant(design: Design, triangle: Array) -> Array:
     found = centering.constant(design.layout)
     if found is None:
         return triangle
-    matrix = np.zeros((len(triangle) + 1,) * 2, order="F")
+    matrix = np.zeros((len(triangle) + 1, triangle.shape[1] + 1), order="F")
     matrix[:-1, :-1] = triangle
     matrix[:-1, -1:] = triangle.take(found[0], axis=1).dot(found[1])
     return matrix
@@ -144,10 +146,10 @@ def with_constant(design: Design, triangle: Array) -> Array:
 
 def decide_rank(triangle: Array, centering: Centering) -> RFactor:
     """The R factor of a triangle whose columns end with the response and the constant."""
-    width = len(triangle) - 2
+    width = triangle.shape[1] - 2
     r_factor = RFactor(triangle, np.arange(width), centering)
     matrix, independent, inverse = echelon(triangle, width, r_factor.original_lengths[:-1])
-    if len(independent) < width:
+    if matrix is not triangle:
         r_factor = RFactor(matrix, independent, centering)
     r_factor.inverse = inverse
     return r_factor

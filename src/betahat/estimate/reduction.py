@@ -1,22 +1,23 @@
 """Rows reduced to the triangle of [X y], by the cheapest path that is accurate."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from betahat.arrays import Array, nonzero, norms, power_of_two
+from betahat.arrays import Array
 from betahat.data.columns import all_finite
 from betahat.design import blocks, crosstab
-from betahat.design.cells import Cells, Covariates, occupied_cells
+from betahat.design.cells import Cells, Covariates, Occupied, filled_columns, occupied_cells
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
-from betahat.errors import BetahatError, DataError
+from betahat.errors import DataError
 from betahat.solvers import householder
 from betahat.solvers.auto import Blocks, reduce_blocks, safe_cholesky
+from betahat.solvers.backend import Doubt, merge_doubts, run_solver
 from betahat.solvers.cholesky import NARROW
 from betahat.solvers.protocol import Solver
 from betahat.solvers.registry import find_solver
@@ -24,12 +25,23 @@ from betahat.solvers.registry import find_solver
 SMALL_ENTRIES = 60_000
 _ENTRIES_WORTH_THREADS = 8_000_000
 _STRIPES = 4
+_SKETCH_ROWS = 1000
+_ROWS_WORTH_A_SKETCH = 200_000
 _ROWS_PER_REDUCED_ROW = 8
 _PRODUCTS_PER_TABULATED_VALUE = 150
 
 
 class Totals(NamedTuple):
-    """``log_weights`` is the log determinant of the errors' inverse covariance, up to scale."""
+    """What is counted of the rows.
+
+    Attributes
+    ----------
+    nobs, n_dropped : int
+        The rows used, each as often as its frequency weight, and those left out for missing values.
+    log_weights : float
+        The log determinant of the errors' inverse covariance, up to scale.
+    weighting : {"none", "weights", "gls"}
+    """
 
     nobs: int
     n_dropped: int
@@ -43,47 +55,67 @@ class Totals(NamedTuple):
         log_variance = 2 * math.log(resid_norm) - math.log(self.nobs)
         return (self.log_weights - self.nobs * (math.log(2 * math.pi) + log_variance + 1)) / 2
 
+    def merge(self, other: "Totals") -> "Totals":
+        return Totals(
+            self.nobs + other.nobs,
+            self.n_dropped + other.n_dropped,
+            self.log_weights + other.log_weights,
+            self.weighting,
+        )
+
 
 @dataclass(eq=False)
 class Reduction:
-    """``triangle`` is the default path's; ``chosen`` is the solver's, or NaN if it failed."""
+    """All that a fit needs of some rows. Merging those of row blocks is TSQR.
+
+    Attributes
+    ----------
+    triangle : ndarray, (w, w)
+        The R of the w columns of `blocks.full_width`. Where they far outnumber its rank it has
+        fewer rows.
+    from_gram : bool
+        Whether it has the errors of a Gram matrix.
+    doubt : Doubt or None
+        If a named solver's answer was in doubt: that answer. ``triangle`` is then Householder's.
+    totals : Totals
+    occupied : dict of ndarray of bool
+        By the factors of each highest interaction, which cells have rows.
+    """
 
     triangle: Array
     from_gram: bool
-    chosen: Array | None
+    doubt: Doubt | None
     totals: Totals
-    occupied: dict[tuple[str, ...], Array]
-
-    def as_part(self) -> "Reduction":
-        """For a chunk, which may be singular alone although the whole is not.
-
-        A solver of normal equations then drops cross-products that the merge needs, so the default
-        path's triangle stands in for one that does not have them all.
-        """
-        if self.chosen is None:
-            return self
-        lengths = nonzero(norms(self.triangle))
-        own, reference = self.chosen / lengths, self.triangle / lengths
-        sound = np.abs(own.T @ own - reference.T @ reference).max() <= 1e-13
-        return self if sound else replace(self, chosen=self.triangle)
+    occupied: Occupied
 
     def merge(self, other: "Reduction") -> "Reduction":
-        chosen = None
-        if (mine := self.as_part().chosen) is not None:
-            chosen = householder.merge(mine, other.as_part().chosen)  # type: ignore[arg-type]
-        one, two = self.totals, other.totals
         return Reduction(
             householder.merge(self.triangle, other.triangle),
             self.from_gram or other.from_gram,
-            chosen,
-            Totals(
-                one.nobs + two.nobs,
-                one.n_dropped + two.n_dropped,
-                one.log_weights + two.log_weights,
-                one.weighting,
-            ),
+            merge_doubts((self.triangle, self.doubt), (other.triangle, other.doubt)),
+            self.totals.merge(other.totals),
             {names: seen | other.occupied[names] for names, seen in self.occupied.items()},
         )
+
+
+class _Rest(NamedTuple):
+    """The rows that are left for a solver: the data's, or fewer with the same cross-products.
+
+    Attributes
+    ----------
+    blocks : callable
+    size : int
+    occupied : dict of ndarray of bool
+    tabulated : ndarray, (w, w), or None
+        The triangle from cross-tabulation, which is then all the rows.
+    are_data : bool
+    """
+
+    blocks: Blocks
+    size: int
+    occupied: Occupied
+    tabulated: Array | None = None
+    are_data: bool = False
 
 
 def reducer_of(solver: Any) -> Callable[[Design, Rows], Reduction]:
@@ -92,62 +124,79 @@ def reducer_of(solver: Any) -> Callable[[Design, Rows], Reduction]:
 
 
 def reduce_rows(design: Design, rows: Rows, solver: Solver | None = None) -> Reduction:
-    width, size, codes = blocks.full_width(design), rows.size, rows.values
-    source: Blocks = partial(blocks.weighted_blocks, design, rows)
-    triangle, from_gram, stripes = None, True, _stripes(design, rows, width)
+    width, doubt = blocks.full_width(design), None
     with np.errstate(all="ignore"):
-        if design.layout.factors and rows.whitener is None and size * width > SMALL_ENTRIES:
-            triangle = _tabulate(design, rows, width) if solver is None else None
-            cells = Cells(design, rows) if triangle is None else None
-            if (
-                cells is not None
-                and cells.size * (2 if cells.pooled else _ROWS_PER_REDUCED_ROW) <= size
-            ):
-                source, size, stripes = partial(cells.blocks, *cells.reduce()), cells.size, []
-                codes = {name: code[cells.occupied] for name, code in cells.codes.items()}
-        if triangle is None:
-            triangle, from_gram = reduce_blocks(source, size, width, stripes)
+        rest = _rest(design, rows, width)
+        filled = filled_columns(design, rest.occupied) if rest.occupied else None
+        source, count, stripes, sketch = rest.blocks, width, [], None
+        if filled is not None:
+            source, count = partial(_only, rest.blocks, filled), len(filled)
+        elif rest.are_data and width <= NARROW and rows.whitener is None:
+            stripes = [
+                partial(blocks.weighted_blocks, design, rows, s) for s in stripes_of(rows, width)
+            ]
+            if solver is None and rows.size >= _ROWS_WORTH_A_SKETCH:
+                sketch = blocks.sketch(design, rows, _SKETCH_ROWS)
+        if solver is not None:
+            triangle, from_gram, doubt = run_solver(solver, source, rest.size, count, stripes)
+        elif rest.tabulated is None:
+            triangle, from_gram = reduce_blocks(source, rest.size, count, stripes, sketch)
+        else:
+            triangle, from_gram = rest.tabulated, True
     if not all_finite(triangle):
         raise DataError("Products of the variables overflow. Divide the largest by a power of ten.")
-    chosen = None if solver is None else _run(solver, source, triangle)
-    occupied = occupied_cells(design, codes) if len(design.layout.factors) > 1 else {}
-    return Reduction(triangle, from_gram, chosen, totals_of(rows), occupied)
+    if filled is not None:
+        triangle = _with_empty_columns(triangle, filled, width)
+        doubt = doubt and Doubt(_with_empty_columns(doubt.triangle, filled, width))
+    from_gram = from_gram or rest.tabulated is not None
+    return Reduction(triangle, from_gram, doubt, totals_of(rows), rest.occupied)
 
 
-def _stripes(design: Design, rows: Rows, width: int) -> list[Blocks]:
-    """Parts for threads. Their number is fixed, so that the cores do not affect the rounding."""
-    if width > NARROW or rows.size * width < _ENTRIES_WORTH_THREADS or rows.whitener is not None:
+def stripes_of(rows: Rows, width: int) -> list[slice]:
+    """Which blocks each thread reads. Their number is fixed, so that cores affect no rounding."""
+    if width > NARROW or rows.size * width < _ENTRIES_WORTH_THREADS:
         return []
-    stripes = (slice(first, None, _STRIPES) for first in range(_STRIPES))
-    return [partial(blocks.weighted_blocks, design, rows, stripe) for stripe in stripes]
+    return [slice(first, None, _STRIPES) for first in range(_STRIPES)]
 
 
-def _tabulate(design: Design, rows: Rows, width: int) -> Array | None:
-    """The triangle from cross-tabulations, where there are too many cells for anything cheaper."""
-    covariates = Covariates(design, rows)
-    cells = min(np.prod(list(design.layout.factors.values()), dtype=float), rows.size)
+def _rest(design: Design, rows: Rows, width: int) -> _Rest:
+    factors, occupied = design.layout.factors, None
+    if factors and rows.whitener is None and rows.size * width > SMALL_ENTRIES:
+        covariates = Covariates(design, rows)
+        if _worth_tabulating(design, rows, covariates, width):
+            occupied = occupied_cells(design, rows.values)
+            if all(seen.all() for seen in occupied.values()):  # or the Gram matrix is singular
+                triangle = safe_cholesky(crosstab.gram(design, rows, covariates))
+                if triangle is not None:
+                    return _Rest(lambda: [triangle.copy("F")], width, occupied, triangle)
+        cells = Cells(design, rows)
+        if cells.size * (2 if cells.pooled else _ROWS_PER_REDUCED_ROW) <= rows.size:
+            codes = {name: code[cells.occupied] for name, code in cells.codes.items()}
+            source = partial(cells.blocks, *cells.reduce())
+            return _Rest(source, cells.size, occupied_cells(design, codes))
+    if occupied is None:
+        occupied = occupied_cells(design, rows.values) if len(factors) > 1 else {}
+    return _Rest(partial(blocks.weighted_blocks, design, rows), rows.size, occupied, are_data=True)
+
+
+def _worth_tabulating(design: Design, rows: Rows, covariates: Covariates, width: int) -> bool:
+    """Cross-tabulation is for factors with too many cells for anything cheaper."""
+    if rows.size < width or crosstab.table_entries(design) > 4 * width**2:
+        return False
+    cells = min(math.prod(design.layout.factors.values()), rows.size)
     tabulating = crosstab.tables_needed(design, covariates) * _PRODUCTS_PER_TABULATED_VALUE
-    if tabulating * rows.size >= cells * width**2:
-        return None
-    return safe_cholesky(crosstab.gram(design, rows, covariates))
+    return tabulating * rows.size < cells * width**2
 
 
-def _run(solver: Solver, source: Blocks, reference: Array) -> Array:
-    scales, width = power_of_two(norms(reference)), len(reference)
+def _only(source: Blocks, columns: Array) -> Iterator[Array]:
+    return (block.T[columns].T for block in source())
 
-    def scaled() -> Iterable[Array]:
-        return (block / scales for block in source())
 
-    try:
-        r_factor = np.asarray(solver.factorize(scaled()), dtype=float)
-    except np.linalg.LinAlgError:
-        return np.full_like(reference, np.nan)
-    if r_factor.ndim != 2 or r_factor.shape[1] != width:
-        raise BetahatError(
-            f"The solver's factorize() returned shape {r_factor.shape}; it must return a matrix "
-            f"with the {width} columns of its blocks."
-        )
-    return householder.triangularise(r_factor) * scales
+def _with_empty_columns(triangle: Array, filled: Array, width: int) -> Array:
+    rows = len(triangle) if householder.is_wide(len(triangle), width) else width
+    result = np.zeros((rows, width), order="F")
+    result[: len(triangle), filled] = triangle
+    return result
 
 
 def totals_of(rows: Rows, n_dropped: int = 0) -> Totals:

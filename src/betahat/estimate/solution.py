@@ -1,7 +1,5 @@
-"""Coefficients from the R factor, and their refinement against the rows."""
+"""Coefficients from the R factor, and estimates of their rounding errors."""
 
-import math
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +7,10 @@ import numpy as np
 from betahat.arrays import EPS, Array, norm, norms
 from betahat.estimate.r_factor import RFactor
 from betahat.lazy import lazy
-from betahat.solvers import doubled
 from betahat.solvers.householder import back_substitute
 
-ExactBlocks = Callable[[], Iterable[tuple[Array, Array, Array | None]]]
-
 ROUNDINGS = 100.0
-_MOST_CORRECTIONS = 10
+_WELL_CONDITIONED = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +37,12 @@ class Solution:
     cov_root_working : ndarray, (p, rank)
         The working columns times this are an orthonormal basis of the model's space. So with C
         for this matrix, the classical covariance of ``working`` is sigma² C C'.
-    null : ndarray, (p, aliased)
-        Adding one of its columns to ``working`` changes no fitted value.
+    restricted_null : ndarray, (p, aliased), or None
+        `null`, where restrictions make it differ from the R factor's.
     aliased : ndarray of int
     restrictions : Restrictions or None
+    refined_cov_root_params : ndarray, (p, rank), or None
+        `cov_root_params`, where the covariance was refined against the rows.
     """
 
     r_factor: RFactor
@@ -53,9 +50,15 @@ class Solution:
     params: Array
     resid_norm: float
     cov_root_working: Array
-    null: Array
+    restricted_null: Array | None
     aliased: Array
     restrictions: Restrictions | None = None
+    refined_cov_root_params: Array | None = None
+
+    @property
+    def null(self) -> Array:
+        """Adding one of these columns to ``working`` changes no fitted value."""
+        return self.r_factor.null if self.restricted_null is None else self.restricted_null
 
     @property
     def rank(self) -> int:
@@ -64,6 +67,8 @@ class Solution:
     @lazy
     def cov_root_params(self) -> Array:
         """As ``cov_root_working``, for ``params``."""
+        if self.refined_cov_root_params is not None:
+            return self.refined_cov_root_params
         cov_root_working = without_aliased(
             self.r_factor.centering.times(self.cov_root_working), self
         )
@@ -104,29 +109,20 @@ def is_rounding(
 
 
 def solve(r_factor: RFactor, coefficients: Array | None = None) -> Solution:
-    rank, independent, cov_root_working = r_factor.rank, r_factor.independent, r_factor.inverse
+    """``coefficients`` are those of the independent columns, if a solver has found them."""
+    rank, independent = r_factor.rank, r_factor.independent
     if coefficients is None:
         coefficients = back_substitute(r_factor.triangle, r_factor.response[:rank])
-    working, null = coefficients, np.empty((r_factor.width, 0))
+    working, cov_root = coefficients, r_factor.inverse
     if rank < r_factor.width:
-        working, cov_root_working, null = (
-            np.zeros(r_factor.width),
-            np.zeros((r_factor.width, rank)),
-            r_factor.null,
-        )
-        working[independent], cov_root_working[independent] = coefficients, r_factor.inverse
+        working, cov_root = np.zeros(r_factor.width), np.zeros((r_factor.width, rank))
+        working[independent], cov_root[independent] = coefficients, r_factor.inverse
     resid_norm = abs(float(r_factor.response[rank]))
-    resid_norm *= not is_rounding(r_factor, working, resid_norm)
-    solution = Solution(
-        r_factor,
-        working,
-        to_params(r_factor, working),
-        resid_norm,
-        cov_root_working,
-        null,
-        r_factor.aliased,
-    )
-    solution.params = without_aliased(solution.params, solution)
+    if is_rounding(r_factor, working, resid_norm):
+        resid_norm = 0.0
+    params = to_params(r_factor, working)
+    solution = Solution(r_factor, working, params, resid_norm, cov_root, None, r_factor.aliased)
+    solution.params = without_aliased(params, solution)
     return solution
 
 
@@ -135,51 +131,35 @@ def condition(r_factor: RFactor) -> float:
     return norm(r_factor.inflations)
 
 
+def basis_error(r_factor: RFactor, from_gram: bool) -> float:
+    """About the relative error of the orthonormal basis, and so of standard errors."""
+    return EPS * r_factor.inflation ** (2 if from_gram else 1)
+
+
+def fitted_error(solution: Solution, from_gram: bool) -> float:
+    """About how far rounding moves the fitted values, as a length. See docs/numerics.md."""
+    r_factor, inflation = solution.r_factor, solution.r_factor.inflation
+    size = r_factor.lengths[-1] + norm(r_factor.lengths[:-1] * solution.working)
+    return float(
+        EPS * ((size * inflation if from_gram else size) + inflation * solution.resid_norm)
+    )
+
+
 def rounding_errors(solution: Solution, from_gram: bool) -> tuple[Array, Array]:
     """About how far rounding moves each coefficient, and the size to measure that against.
 
     On well-conditioned data a coefficient near zero is measured against what one row could tell
     of it: its own size is chance, and its trailing digits mean nothing.
     """
-    r_factor, independent = solution.r_factor, solution.r_factor.independent
-    size = r_factor.lengths[-1] + norm(r_factor.lengths[:-1] * solution.working)
-    reach, inflation = norms(solution.cov_root_params, axis=1)[independent], r_factor.inflation
-    errors = EPS * reach * (size * inflation**from_gram + inflation * solution.resid_norm)
+    independent = solution.r_factor.independent
+    reach = norms(solution.cov_root_params, axis=1)[independent]
     sizes = np.abs(solution.params[independent])
-    return errors, np.maximum(sizes, reach * solution.resid_norm) if inflation < 100 else sizes
+    if solution.r_factor.inflation < _WELL_CONDITIONED:
+        sizes = np.maximum(sizes, reach * solution.resid_norm)
+    return reach * fitted_error(solution, from_gram), sizes
 
 
-def needs_refinement(solution: Solution, from_gram: bool) -> bool:
-    """Whether rounding may have left some coefficient with fewer than about 13 digits."""
+def loses_digits(solution: Solution, from_gram: bool, tolerance: float) -> bool:
+    """Whether rounding may have left some coefficient with a larger relative error."""
     errors, sizes = rounding_errors(solution, from_gram)
-    return bool((errors > 1e-13 * sizes).any())
-
-
-def refine(solution: Solution, blocks: ExactBlocks, from_gram: bool) -> None:
-    """Correct the coefficients by (R'R)⁻¹ X'(y - Xb), with that product in doubled precision."""
-    r_factor, cov_root_working = solution.r_factor, solution.cov_root_working
-    shrinkage = 10 * EPS * condition(r_factor) ** (1 + from_gram)
-    vector, low, last = np.concatenate([solution.working, [-1.0]]), None, math.inf
-    for _ in range(_MOST_CORRECTIONS):
-        with np.errstate(all="ignore"):
-            parts, lengths = zip(*(doubled.gradient(*block, vector, low) for block in blocks()))
-            products = np.concatenate(parts, axis=1)[:-1]
-        if not np.abs(products).max() < 1e305:
-            return
-        step = doubled.exact_row_sums(products).dot(cov_root_working)
-        size, length = norm(step), math.hypot(*lengths)
-        if not size < last / 2:
-            return
-        last, change = size, np.concatenate([cov_root_working.dot(step), [0.0]])
-        vector, low = doubled.two_sum(vector, -change if low is None else low - change)
-        solution.working = vector[:-1]
-        solution.params = without_aliased(to_params(r_factor, vector[:-1], low[:-1]), solution)
-        resid_norm = math.sqrt(max(length - size, 0.0)) * math.sqrt(length + size)
-        solution.resid_norm = resid_norm * (
-            not is_rounding(r_factor, solution.working, resid_norm, 4.0)
-        )
-        left = shrinkage * size
-        if left <= 1e-28 * r_factor.lengths[-1]:
-            return
-        if (left * norms(solution.cov_root_params, axis=1) <= EPS * np.abs(solution.params)).all():
-            return
+    return bool((errors > tolerance * sizes).any())

@@ -17,7 +17,13 @@ from betahat.solvers.doubled import two_product
 
 @dataclass(frozen=True, eq=False)
 class Centering:
-    """B is the identity plus ``loadings`` in the rows ``parents``."""
+    """B: the identity plus ``loadings`` in the rows ``parents``.
+
+    Attributes
+    ----------
+    parents : ndarray of int, (k,)
+    loadings : ndarray, (k, p + responses)
+    """
 
     parents: Array
     loadings: Array

@@ -1,32 +1,35 @@
-"""The Gram matrix of row blocks, and its Cholesky factor."""
+"""The Gram matrix of row blocks, and its Cholesky triangle."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import lapack
 
 from betahat.arrays import EPS, Array
 
 NARROW = 32
-_STRIP = 512
+STRIP = 512
 
 
 class Cholesky:
-    """Sums the cross-products and factors them."""
+    """Sums the cross-products and takes their Cholesky triangle."""
 
     def factorize(self, blocks: Iterable[Array]) -> Array:
-        remainder = gram(blocks)
-        floors = pivot_floors(remainder)
-        triangle, failed = lapack.dpotrf(remainder)
-        if not failed and (triangle.diagonal() ** 2 > floors).all():
-            return np.asarray(triangle)
+        return self.factorize_gram(gram(blocks))
+
+    def factorize_gram(self, products: Array) -> Array:
+        floors = pivot_floors(products)
+        with suppress(np.linalg.LinAlgError):
+            triangle = np.linalg.cholesky(products).T
+            if (triangle.diagonal() ** 2 > floors).all():
+                return triangle
         # LAPACK stops at a dependent column. This form steps over it.
-        triangle = np.zeros_like(remainder)
+        triangle = np.zeros_like(products)
         for j, floor in enumerate(floors):
-            row = remainder[j, j:] - triangle[:j, j] @ triangle[:j, j:]
+            row = products[j, j:] - triangle[:j, j] @ triangle[:j, j:]
             if row[0] > floor:
                 triangle[j, j:] = row / np.sqrt(row[0])
-        return np.asarray(triangle)
+        return triangle
 
 
 def pivot_floors(products: Array) -> Array:
@@ -45,11 +48,11 @@ def gram(blocks: Iterable[Array]) -> Array:
 
 def _cross_products(block: Array) -> Array:
     rows, width = block.shape
-    if not 1 < width <= NARROW or rows % _STRIP or not block.flags.f_contiguous:
+    if not 1 < width <= NARROW or rows % STRIP or not block.flags.f_contiguous:
         return np.asarray(block.T @ block)
     # For few columns OpenBLAS's general product of short strips is twice as fast as its
     # symmetric one. Leaving the first row out keeps NumPy from choosing the latter.
-    strips = block.T.reshape(width, -1, _STRIP).transpose(1, 0, 2)
+    strips = block.T.reshape(width, -1, STRIP).transpose(1, 0, 2)
     products = np.empty((width, width))
     (strips[:, 1:] @ strips.transpose(0, 2, 1)).sum(axis=0, out=products[1:])
     products[0, 1:] = products[1:, 0]

@@ -20,7 +20,10 @@ class Doolittle:
     """The A rows over the roots of their pivots are the R factor."""
 
     def factorize(self, blocks: Iterable[Array]) -> Array:
-        a_rows, b_rows = eliminate(gram(blocks))
+        return self.factorize_gram(gram(blocks))
+
+    def factorize_gram(self, products: Array) -> Array:
+        a_rows, b_rows = eliminate(products)
         return np.asarray(b_rows * np.sqrt(a_rows.diagonal())[:, None])
 
     def solve(self, triangle: Array) -> Array:

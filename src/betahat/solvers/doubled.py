@@ -5,7 +5,7 @@ A matrix is cut into slices of so few bits that BLAS multiplies and sums them wi
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,11 @@ from betahat.arrays import Array, power_of_two
 
 Floats = TypeVar("Floats", float, Array)
 
+# A number, or an array of them, as the rounded value and what rounding left off.
+Doubled = tuple[Any, Any]
+
 MOST_ROWS = 8192
+_MOST_PARTS = 500
 _BITS = 20  # 2 * 20 bits in a product, and 13 more for a sum of MOST_ROWS of them
 _FIRST, _SECOND = 1.5 * 2.0 ** (52 - _BITS), 1.5 * 2.0 ** (52 - 2 * _BITS)
 _SPLITTER = 2.0**27 + 1
@@ -21,10 +25,25 @@ _GROUPS = np.array([[0.0, 1, 0, 1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 1, 1, 1, 1, 1]])
 
 
 class Gradient(NamedTuple):
-    """Of the residual r: the parts of A'Wr, to be summed exactly, and the root of r'Wr."""
+    """Of the residual r of a block A with w columns.
+
+    Attributes
+    ----------
+    parts : ndarray, (w, any)
+        Each row is to be summed exactly, giving A'Wr.
+    length : float
+        The root of r'Wr.
+    """
 
     parts: Array
     length: float
+
+    def merge(self, other: "Gradient") -> "Gradient":
+        parts = np.concatenate([self.parts, other.parts], axis=1)
+        if parts.shape[1] > _MOST_PARTS and np.abs(parts).max() < 1e305:
+            high = exact_row_sums(parts)
+            parts = np.column_stack([high, exact_row_sums(np.column_stack([parts, -high]))])
+        return Gradient(parts, math.hypot(self.length, other.length))
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -70,9 +89,47 @@ def gradient(
     return Gradient(parts * (scales * (weighted_size * size)), length)
 
 
+def product(left: Array, low: Array | None, right: Array) -> Array:
+    """(left + low) @ right, rounded about once, however much cancels."""
+    scales = power_of_two(np.abs(left).max(axis=0))
+    right = right * scales[:, None]
+    sizes = power_of_two(np.abs(right).max(axis=0))
+    a, b = np.empty((3, *left.shape)), np.empty((3, *right.shape))
+    _cut(left / scales, a)
+    _cut(right := right / sizes, b)
+    if low is not None:
+        a[2] += low / scales
+    exact = a[0] @ b[0] + (a[0] @ b[1] + a[1] @ b[0])
+    return np.asarray((exact + (a[0] @ b[2] + a[1] @ (b[1] + b[2]) + a[2] @ right)) * sizes)
+
+
+def add(a: Doubled, b: Doubled) -> Doubled:
+    high, error = two_sum(a[0], b[0])
+    return two_sum(high, error + (a[1] + b[1]))
+
+
+def multiply(a: Doubled, b: Doubled) -> Doubled:
+    high, error = two_product(a[0], b[0])
+    return two_sum(high, error + (a[0] * b[1] + a[1] * b[0]))
+
+
+def divide(a: Doubled, b: Doubled) -> Doubled:
+    quotient = a[0] / b[0]
+    rest = add(a, multiply((-quotient, 0.0), b))
+    return two_sum(quotient, rest[0] / b[0])
+
+
+def power(a: Doubled, exponent: int) -> Doubled:
+    """To a positive whole power, by squaring."""
+    if exponent == 1:
+        return a
+    root = power(multiply(a, a), exponent // 2)
+    return multiply(root, a) if exponent % 2 else root
+
+
 def _halves(x: Floats) -> tuple[Floats, Floats]:
-    spread = x * _SPLITTER
-    high = spread - (spread - x)
+    widened = x * _SPLITTER
+    high = widened - (widened - x)
     return high, x - high
 
 

@@ -15,6 +15,7 @@ from betahat.arrays import Array
 
 _UNTHREADED_ENTRIES = 8192
 _MIDDLING_ENTRIES = 400_000
+_WIDTH_WORTH_A_TRAPEZOID = 200
 
 
 class Householder:
@@ -47,8 +48,19 @@ def triangularise(matrix: Array, overwrite: bool = False) -> Array:
     return triangle
 
 
+def compress(matrix: Array) -> Array:
+    """As `triangularise`, but a matrix that is much wider than tall stays so, as a trapezoid."""
+    return np.linalg.qr(matrix, mode="r") if is_wide(*matrix.shape) else triangularise(matrix)
+
+
+def is_wide(rows: int, width: int) -> bool:
+    return width > max(2 * rows, _WIDTH_WORTH_A_TRAPEZOID)
+
+
 def merge(one: Array, other: Array) -> Array:
-    """The triangle of the rows behind two triangles."""
+    """The triangle of the rows behind two triangles or trapezoids."""
+    if not len(one) == len(other) == one.shape[1]:
+        return compress(np.vstack([one, other]))
     if not one.size:
         return one
     return np.asarray(lapack.dtpqrt(len(other), _panel(len(one)), one, other)[0])
@@ -56,14 +68,14 @@ def merge(one: Array, other: Array) -> Array:
 
 def invert(triangle: Array) -> Array:
     """The inverse of an upper triangle that has no zero on its diagonal."""
-    size, half = len(triangle), len(triangle) // 2
+    size, middle = len(triangle), len(triangle) // 2
     if size <= 64:
         return np.asarray(lapack.dtrtri(triangle)[0]) if size else triangle.copy()
     inverse = np.zeros((size, size), order="F")
-    upper, lower = invert(triangle[:half, :half]), invert(triangle[half:, half:])
-    inverse[:half, :half], inverse[half:, half:] = upper, lower
+    upper, lower = invert(triangle[:middle, :middle]), invert(triangle[middle:, middle:])
+    inverse[:middle, :middle], inverse[middle:, middle:] = upper, lower
     with np.errstate(all="ignore"):  # callers test for a result that overflowed
-        inverse[:half, half:] = -(upper @ triangle[:half, half:]) @ lower
+        inverse[:middle, middle:] = -(upper @ triangle[:middle, middle:]) @ lower
     return inverse
 
 

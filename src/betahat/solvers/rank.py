@@ -36,7 +36,7 @@ def echelon(
     # An exactly stored column far from zero must not make its neighbours look dependent.
     inherited = computed + np.minimum(stored, _MOST_INHERITED * lengths)
     while True:
-        if (np.abs(triangle.diagonal()[:count]) > own).all():
+        if len(triangle) == triangle.shape[1] and (np.abs(triangle.diagonal()[:count]) > own).all():
             matrix, independent = triangle, np.arange(count)
             inverse = invert(triangle[:count, :count])
         else:
@@ -67,10 +67,10 @@ def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, A
 
 def null_vectors(columns: Array, independent: Array, aliased: Array, inverse: Array) -> Array:
     """For each aliased column of an echelon form, its zero combination with earlier ones."""
-    lengths, null = norms(columns), np.zeros((columns.shape[1], len(aliased)))
-    null[independent] = -inverse @ columns[:, aliased]
-    null[np.abs(null) * lengths[:, None] < 1e-10 * lengths[aliased]] = 0.0
-    null[aliased] = np.eye(len(aliased))
+    lengths, weights = norms(columns), -inverse @ columns[:, aliased]
+    weights[np.abs(weights) * lengths[independent, None] < 1e-10 * lengths[aliased]] = 0.0
+    null = np.zeros((columns.shape[1], len(aliased)))
+    null[independent], null[aliased, np.arange(len(aliased))] = weights, 1.0
     return null
 
 
@@ -80,6 +80,8 @@ def _step_over_dependent(triangle: Array, floors: Array) -> tuple[Array, Array]:
     for j, floor in enumerate(floors):
         top = len(independent)
         rest = matrix[top : j + 1, j]
+        if not rest.any():
+            continue
         pivot, tail, tau = (
             lapack.dlarfg(len(rest), rest[0], rest[1:].copy())
             if len(rest) > 1

@@ -41,7 +41,7 @@ def register_solver(name: str, solver: Solver | type[Solver]) -> None:
 
 
 def find_solver(choice: Any) -> tuple[str, Solver | None]:
-    """A solver with its name. ``auto`` is None: it is what every fit does first."""
+    """A solver with its name. ``auto`` is None, as it chooses among several."""
     if not isinstance(choice, str):
         solver = _instance(choice)
         return str(getattr(solver, "name", type(solver).__name__)), solver

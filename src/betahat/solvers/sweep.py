@@ -16,7 +16,9 @@ class Sweep:
     """Each pivot's row, as it stands when it is swept, is a row of the R factor."""
 
     def factorize(self, blocks: Iterable[Array]) -> Array:
-        products = gram(blocks)
+        return self.factorize_gram(gram(blocks))
+
+    def factorize_gram(self, products: Array) -> Array:
         return _sweep_columns(products, len(products))[0]
 
     def solve(self, triangle: Array) -> Array:

@@ -1,0 +1,177 @@
+"""Row blocks in doubled precision, for refinement.
+
+Rounding x¹⁰ to float64 changes the problem more than solving it does. So centring, products and
+whole powers are formed again from the stored columns, each as a value and what rounding left off.
+"""
+
+import ast
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from betahat.arrays import Array
+from betahat.design import blocks, centering
+from betahat.design.rows import Rows
+from betahat.design.spec import Design, Subterm
+from betahat.formula.evaluate import transform_data
+from betahat.formula.expression import called_name, is_numpy_attribute, value_name
+from betahat.formula.variable_spec import VariableSpec
+from betahat.solvers import doubled
+from betahat.solvers.doubled import Doubled
+
+# The columns and the response, what rounding left off them, and the rows' weights.
+ExactBlock = tuple[Array, Array, Array | None]
+
+_HIGHEST_POWER = 1000
+_OPERATIONS = {
+    ast.Add: doubled.add,
+    ast.Sub: lambda a, b: doubled.add(a, (-b[0], -b[1])),
+    ast.Mult: doubled.multiply,
+    ast.Div: doubled.divide,
+}
+
+
+class _NotRationalError(Exception):
+    """An expression has more than sums, products, quotients and whole powers."""
+
+
+def has_products(design: Design) -> bool:
+    """Whether any column may have been rounded in the making."""
+    return any(
+        not subterm.plain or design.variables[subterm.numerics[0]].spec.column is None
+        for subterm in design.layout.subterms
+        if subterm.numerics
+    )
+
+
+def exact_blocks(
+    design: Design, rows: Rows, products: bool, step: int, stripe: slice = blocks.ALL
+) -> Iterator[ExactBlock]:
+    """Without ``products``, only the centring of main effects is exact."""
+    centres = centering.plain_centres(design)[:, None]
+    plain = {subterm.start for subterm in design.layout.subterms if subterm.plain}
+    raw = replace(design, responses=(), centred_subterms=design.centred_subterms - plain)
+    for part, out in blocks.buffers(rows.size, len(centres), step, stripe):
+        blocks.fill(raw, rows, part, out[:-1])
+        out[-1] = rows.target(design.responses[0], part)
+        high, low = doubled.two_sum(out, -centres)
+        if products:
+            _correct_products(design, rows, part, high, low)
+        yield high.T, low.T, None if rows.total_weights is None else rows.total_weights[part]
+
+
+def _correct_products(design: Design, rows: Rows, part: slice, high: Array, low: Array) -> None:
+    values: dict[str, Doubled] = {}
+    for subterm in design.layout.subterms:
+        if subterm.numerics:
+            for name in set(subterm.numerics).difference(values):
+                values[name] = _variable(design.variables[name].spec, rows, rows.values[name], part)
+            exact = _columns(design, rows, subterm, part, values)
+            error = (exact[0] - high[subterm.columns]) + exact[1]
+            low[subterm.columns] = np.where(np.isfinite(error), error, low[subterm.columns])
+
+
+def _columns(
+    design: Design, rows: Rows, subterm: Subterm, part: slice, values: dict[str, Doubled]
+) -> Doubled:
+    """A subterm's working columns, a row for each, as `blocks.fill` forms them."""
+    multiplicands, widths = [], [design.variables[name].width for name in subterm.numerics]
+    places = np.unravel_index(subterm.product, widths, order="F")
+    for name, own in zip(subterm.numerics, places):
+        value = values[name]
+        if subterm.start in design.centred_subterms:
+            value = doubled.add(value, (-np.reshape(design.variables[name].centre, (-1, 1)), 0.0))
+        multiplicands.append((value[0][own], value[1][own]))
+    if subterm.factors:
+        multiplicands.append((subterm.coding[:, subterm.cells(rows.values, part)], 0.0))
+    return reduce(doubled.multiply, multiplicands)
+
+
+def _variable(spec: VariableSpec, rows: Rows, stored: Array, part: slice) -> Doubled:
+    """A numeric variable, a row for each of its columns."""
+    high = np.atleast_2d(stored[part].T)
+    if spec.column is None:
+        try:
+            exact = _Evaluation(spec, rows, part).of(spec.expression.tree)
+        except _NotRationalError:
+            return high, np.zeros_like(high)
+        low = (exact[0] - high) + exact[1]
+        # More than rounding means that the expression meant something else than it did here.
+        if low.shape == high.shape and (1e-10 * np.abs(high).max(axis=1) >= np.abs(low).T).all():
+            return high, low
+    return high, np.zeros_like(high)
+
+
+class _Evaluation:
+    def __init__(self, spec: VariableSpec, rows: Rows, part: slice) -> None:
+        self.spec, self.rows, self.part = spec, rows, part
+
+    def of(self, node: ast.expr) -> Doubled:
+        if (name := value_name(node)) is not None:
+            return self.named(name)
+        match node:
+            case ast.Constant(value=value):
+                return _number(value)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                high, low = self.of(operand)
+                return -high, -low
+            case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
+                return _power(self.of(base), self.of(exponent)[0])
+            case ast.BinOp(op=operator, left=left, right=right) if type(operator) in _OPERATIONS:
+                return _OPERATIONS[type(operator)](self.of(left), self.of(right))
+            case ast.Call(args=[only], keywords=[]) if self.calls(node, "I"):
+                return self.of(only)
+            case ast.Call(args=[base], keywords=[]) if self.calls(node, "square"):
+                return _power(self.of(base), 2)
+            case ast.Call(args=[base, exponent], keywords=[]) if self.calls(node, "power", "pow"):
+                return _power(self.of(base), self.of(exponent)[0])
+        raise _NotRationalError
+
+    def calls(self, node: ast.Call, *names: str) -> bool:
+        if isinstance(node.func, ast.Attribute):
+            return is_numpy_attribute(node.func) and node.func.attr in names
+        return called_name(node) in names and called_name(node) not in self.spec.callables
+
+    def named(self, name: str) -> Doubled:
+        spec, rows = self.spec, self.rows
+        if name in spec.transform_names:
+            return self.raw_powers(spec.transform_names.index(name))
+        if name not in spec.columns:
+            return _number(spec.values.get(name))
+        column = rows.frame.column(name)
+        if column.levels is not None or column.values.ndim > 1:
+            raise _NotRationalError
+        used = self.part if rows.used_rows is None else rows.used_rows[self.part]
+        return column.values[used], 0.0
+
+    def raw_powers(self, place: int) -> Doubled:
+        transform = self.spec.stateful[place]
+        raw = transform.function == "poly" and isinstance(transform.state, dict)
+        if not (raw and transform.state.get("raw") and len(transform.arguments) == 1):
+            raise _NotRationalError
+        argument = transform.arguments[0]
+        try:
+            x = _Evaluation(argument, self.rows, self.part).of(argument.expression.tree)
+        except _NotRationalError:
+            x = transform_data(transform, self.rows.frame, self.rows.used_rows)[0][self.part], 0.0
+        powers = [(x[0], x[1] + np.zeros_like(x[0]))]
+        while len(powers) < transform.state["raw"]:
+            powers.append(doubled.multiply(powers[-1], x))
+        highs, lows = zip(*powers)
+        return np.array(highs), np.array(lows)
+
+
+def _number(value: Any) -> Doubled:
+    if not isinstance(value, int | float | np.number) or not abs(value) < 1e300:
+        raise _NotRationalError
+    return np.float64(value), 0.0
+
+
+def _power(base: Doubled, exponent: Any) -> Doubled:
+    if np.ndim(exponent) or not 0 < abs(exponent) <= _HIGHEST_POWER or exponent % 1:
+        raise _NotRationalError
+    result = doubled.power(base, int(abs(exponent)))
+    return result if exponent > 0 else doubled.divide((1.0, 0.0), result)

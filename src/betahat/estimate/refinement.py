@@ -1,0 +1,207 @@
+"""Correcting a solution against the rows, in doubled precision. docs/numerics.md derives it.
+
+The coefficients take steps of (R'R)⁻¹ X'(y - X b), the corrected seminormal equations. The
+covariance takes one step of Cholesky QR: if Q = X C is nearly orthonormal and Q'Q = U'U, then
+C U⁻¹ is the better root. Each step is a pass over the rows, in memory or in chunks.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from betahat.arrays import EPS, Array, norm, norms
+from betahat.design import blocks, centering
+from betahat.design.exact import ExactBlock, exact_blocks, has_products
+from betahat.design.rows import Rows
+from betahat.design.spec import Design
+from betahat.errors import DataError
+from betahat.estimate import solution as solutions
+from betahat.estimate.reduction import SMALL_ENTRIES, stripes_of
+from betahat.estimate.sample import Chunked, InMemory
+from betahat.estimate.solution import Solution, is_rounding, to_params, without_aliased
+from betahat.solvers import doubled
+from betahat.solvers.householder import invert
+from betahat.threads import map_in_threads
+
+_MOST_CORRECTIONS = 10
+_ENTRIES_WORTH_REFINING_FOR_FACTORS = 20_000_000
+# A correction this many times its estimate means that a source gave other rows than before.
+_IMPLAUSIBLE = 1e4
+
+
+class _Tolerances(NamedTuple):
+    """The estimated relative errors that are left as they are; a dearer pass leaves more.
+
+    Attributes
+    ----------
+    params, covariance : float
+    """
+
+    params: float
+    covariance: float
+
+
+_SMALL, _LARGE = _Tolerances(1e-13, 1e-13), _Tolerances(1e-13, 1e-11)
+_SMALL_CHUNKS, _LARGE_CHUNKS = _Tolerances(1e-12, 1e-12), _Tolerances(1e-12, 1e-11)
+
+
+def refine(
+    solution: Solution, design: Design, sample: InMemory | Chunked, nobs: int, from_gram: bool
+) -> None:
+    """Refine in place, where that is cheap or the error estimate calls for it."""
+    in_memory, r_factor = isinstance(sample, InMemory), solution.r_factor
+    if not solution.rank or (isinstance(sample, InMemory) and sample.rows.whitener is not None):
+        return
+    entries = (sample.rows.size if isinstance(sample, InMemory) else nobs) * (design.width + 1)
+    # Refining forms every column, which the paths for factors exist to avoid.
+    costly = bool(design.layout.factors) and entries > _ENTRIES_WORTH_REFINING_FOR_FACTORS
+    if costly and r_factor.inflation < 1e4 and solution.resid_norm:
+        return
+    small = entries <= SMALL_ENTRIES
+    if in_memory:
+        tolerances = _SMALL if small else _LARGE
+    else:
+        tolerances = _SMALL_CHUNKS if small else _LARGE_CHUNKS
+    covariance = solutions.basis_error(r_factor, from_gram) > tolerances.covariance
+    always, products = in_memory and small, has_products(design)
+    needed = covariance or not solution.resid_norm
+    if not needed and (products or not always):
+        needed = solutions.loses_digits(solution, from_gram, tolerances.params)
+    if not (always or needed):
+        return
+    passes = _Passes(design, sample, products and needed)
+    with suppress(DataError), np.errstate(all="ignore"):  # an iterator is read only once
+        if covariance:
+            _refine_covariance(solution, passes, from_gram)
+        resid_norm = _refine_coefficients(solution, passes, from_gram)
+        if resid_norm and not solution.resid_norm and solution.rank < nobs:
+            _reconsider_perfect_fit(solution, passes, resid_norm)
+
+
+class _Passes:
+    def __init__(self, design: Design, sample: InMemory | Chunked, products: bool) -> None:
+        self.design, self.sample, self.products = design, sample, products
+        self.may_change = isinstance(sample, Chunked)
+
+    def fold(self, of_block: Callable[..., Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """The merged results of a function of each `ExactBlock`."""
+        if isinstance(self.sample, Chunked):
+            self.sample.source.require_another_pass("to refine the fit")
+        of_rows = partial(_fold_rows, self.design, self.products, of_block, merge)
+        return self.sample.fold(self.design, of_rows, merge)
+
+
+def _fold_rows(
+    design: Design,
+    products: bool,
+    of_block: Callable[..., Any],
+    merge: Callable[[Any, Any], Any],
+    rows: Rows,
+) -> Any:
+    stripes = stripes_of(rows, design.width + 1)
+    step = doubled.MOST_ROWS if stripes or design.width < 6 else doubled.MOST_ROWS // 4
+
+    def of_stripe(stripe: slice) -> Any:
+        own: Iterator[ExactBlock] = exact_blocks(design, rows, products, step, stripe)
+        with np.errstate(all="ignore"):
+            return reduce(merge, (of_block(*block) for block in own))
+
+    return reduce(merge, map_in_threads(of_stripe, stripes)) if stripes else of_stripe(blocks.ALL)
+
+
+def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool) -> float:
+    """Returns the residuals' length, even where that is taken for rounding."""
+    r_factor, root = solution.r_factor, solution.cov_root_working
+    shrinkage = 10 * EPS * solutions.condition(r_factor) ** (2 if from_gram else 1)
+    vector, low = np.concatenate([solution.working, [-1.0]]), None
+    last, resid_norm = math.inf, solution.resid_norm
+    if passes.may_change:
+        last = _IMPLAUSIBLE * solutions.fitted_error(solution, from_gram)
+    for _ in range(_MOST_CORRECTIONS):
+        gradient = partial(doubled.gradient, vector=vector, vector_low=low)
+        parts, length = passes.fold(gradient, doubled.Gradient.merge)
+        if not np.abs(parts[:-1]).max() < 1e305:
+            break
+        step = doubled.exact_row_sums(parts[:-1]).dot(root)
+        if not (size := norm(step)) < last / 2:
+            break
+        last, change = size, np.concatenate([root.dot(step), [0.0]])
+        vector, low = doubled.two_sum(vector, -change if low is None else low - change)
+        solution.working = vector[:-1]
+        solution.params = without_aliased(to_params(r_factor, vector[:-1], low[:-1]), solution)
+        resid_norm = math.sqrt(max(length - size, 0.0)) * math.sqrt(length + size)
+        perfect = is_rounding(r_factor, solution.working, resid_norm, 4.0)
+        solution.resid_norm = 0.0 if perfect else resid_norm
+        left = shrinkage * size
+        if left <= 1e-28 * r_factor.lengths[-1]:
+            break
+        if (left * norms(solution.cov_root_params, axis=1) <= EPS * np.abs(solution.params)).all():
+            break
+    return resid_norm
+
+
+def _refine_covariance(solution: Solution, passes: _Passes, from_gram: bool) -> None:
+    root, r_factor = solution.cov_root_working, solution.r_factor
+    products = passes.fold(partial(_gram_in_basis, root), np.add)
+    plausible = min(_IMPLAUSIBLE * solutions.basis_error(r_factor, from_gram), 0.5 / len(products))
+    if not np.abs(products - np.eye(len(products))).max() < plausible:
+        return
+    correction = invert(np.linalg.cholesky(products).T)
+    # Undoing the centring cancels digits, so it comes before the correction is rounded in.
+    for_params, (parents, loadings) = root.copy(), _uncentring(solution)
+    if len(parents):
+        for_params[parents] = doubled.product(loadings, None, root)
+    solution.cov_root_working = root @ correction
+    solution.refined_cov_root_params = without_aliased(for_params @ correction, solution)
+    vars(solution).pop("cov_root_params", None)
+
+
+def _uncentring(solution: Solution) -> tuple[Array, Array]:
+    """The rows of the centring matrix that are not the identity's."""
+    own = solution.r_factor.centering
+    loadings = own.loadings[:, : solution.r_factor.width].copy()
+    loadings[np.arange(len(own.parents)), own.parents] += 1.0
+    return own.parents, loadings
+
+
+def _gram_in_basis(root: Array, block: Array, low: Array, weights: Array | None) -> Array:
+    basis = doubled.product(block[:, :-1], low[:, :-1], root)
+    return np.asarray(basis.T @ (basis if weights is None else basis * weights[:, None]))
+
+
+def _reconsider_perfect_fit(solution: Solution, passes: _Passes, resid_norm: float) -> None:
+    """Rounding in a row reaches the residuals only as far as the row's leverage is short of 1.
+
+    So one huge response, with a coefficient of its own, does not make the rest negligible.
+    """
+    design, r_factor = passes.design, solution.r_factor
+    sizes, centres = np.zeros(design.width + 1), centering.plain_centres(design)
+    for subterm in design.layout.subterms:
+        if subterm.numerics:  # indicators are exact
+            sizes[subterm.columns] = np.abs(solution.working[subterm.columns])
+    sizes[-1] = 1.0
+    of_block = partial(_rounding_left, solution.cov_root_working, sizes, centres)
+    arithmetic = r_factor.lengths[-1] + r_factor.lengths[:-1].dot(np.abs(solution.working))
+    if (
+        resid_norm
+        <= solutions.ROUNDINGS * EPS * passes.fold(of_block, math.hypot) + 1e-24 * arithmetic
+    ):
+        return
+    solution.resid_norm = resid_norm
+    # The response's column of the R factor has the huge row's rounding too.
+    r_factor.response[: r_factor.rank] = r_factor.columns @ solution.working
+    r_factor.response[r_factor.rank] = math.copysign(resid_norm, r_factor.response[r_factor.rank])
+    vars(r_factor).pop("original", None)
+
+
+def _rounding_left(
+    root: Array, sizes: Array, centres: Array, block: Array, low: Array, weights: Array | None
+) -> float:
+    roots = np.ones(len(block)) if weights is None else np.sqrt(weights)
+    one_minus_h = 1 - (norms(block[:, :-1] @ root, axis=1) * roots) ** 2
+    reach = np.sqrt(np.where(one_minus_h > 1e-13, one_minus_h, 0.0))
+    return norm((np.abs(block + centres) @ sizes) * roots * reach)
