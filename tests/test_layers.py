@@ -9,7 +9,7 @@ import betahat as bh
 PACKAGE = Path(bh.__file__).parent
 LAYERS = [
     "version", "errors", "limits", "lazy", "threads",
-    "arrays", "datasets", "report", "solvers", "data",
+    "arrays", "datasets", "writing", "report", "solvers", "data",
     "formula", "design", "absorb",
     "estimate", "storage", "inference", "anova", "diagnostics", "selection",
     "experiments", "many", "plots", "results", "api", "compat",

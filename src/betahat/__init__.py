@@ -5,7 +5,8 @@
 >>> fit.df_resid
 23
 
-The names in ``__all__`` are public. Every module but ``betahat.datasets`` is private.
+The names in ``__all__`` are public. Every module but ``betahat.datasets`` and
+``betahat.compat`` is private.
 """
 
 from betahat import datasets
@@ -18,6 +19,7 @@ from betahat.api.comparing import (
     model_table,
     welch_anova,
 )
+from betahat.api.experiments import manova, repeated_measures
 from betahat.api.explaining import partial_corr, worksheet
 from betahat.api.fitting import aov, gls, ols, ols_many
 from betahat.api.loading import _unpickle as _unpickle
@@ -33,7 +35,9 @@ from betahat.errors import (
 )
 from betahat.report.table import Table
 from betahat.results.fit import Fit
+from betahat.results.repeated import RepeatedFit
 from betahat.results.ridge import Ridge
+from betahat.results.strata import StrataFit
 from betahat.solvers.protocol import Solver
 from betahat.solvers.registry import register_solver
 from betahat.version import __version__ as __version__
@@ -46,8 +50,10 @@ __all__ = [
     "FormulaError",
     "LimitError",
     "ModelError",
+    "RepeatedFit",
     "Ridge",
     "Solver",
+    "StrataFit",
     "Table",
     "anova_lm",
     "aov",
@@ -58,11 +64,13 @@ __all__ = [
     "gls",
     "levene",
     "load",
+    "manova",
     "model_table",
     "ols",
     "ols_many",
     "partial_corr",
     "register_solver",
+    "repeated_measures",
     "stepwise",
     "welch_anova",
     "worksheet",
@@ -70,7 +78,7 @@ __all__ = [
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "compat", "__version__"]
 
 
 _namespace.explain_mistakes(__name__)

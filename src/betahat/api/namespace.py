@@ -1,11 +1,25 @@
 """Errors that point the way, for names that ``betahat`` lacks or keeps for itself."""
 
+import importlib
 import sys
 from types import ModuleType
 from typing import Any, NoReturn
 
 from betahat.errors import BetahatError, nearest
 from betahat.results.fit import Fit
+from betahat.results.statsmodels_names import COMPAT_ADVICE
+
+_OTHER_MODELS = (
+    "gee",
+    "glm",
+    "logit",
+    "mixedlm",
+    "mnlogit",
+    "poisson",
+    "probit",
+    "quantreg",
+    "rlm",
+)
 
 
 class _PrivateModule(ModuleType):
@@ -17,7 +31,9 @@ class _PrivateModule(ModuleType):
 
 
 def explain_mistakes(package: str) -> None:
-    def missing(name: str) -> NoReturn:
+    def missing(name: str) -> ModuleType:
+        if name == "compat":  # few need it, so it is imported when asked for
+            return importlib.import_module(f"{package}.compat")
         raise AttributeError(f"{package} has no {name!r}.{_advice(package, name)}")
 
     space = vars(sys.modules[package])
@@ -30,6 +46,10 @@ def explain_mistakes(package: str) -> None:
 def _advice(package: str, name: str) -> str:
     if name.startswith("_"):
         return ""
+    if name in ("wls", "OLS", "WLS", "GLS"):
+        return f" Use bh.ols(formula, data), with weights= if there are any. {COMPAT_ADVICE}"
+    if name in _OTHER_MODELS:
+        return f" It fits linear models only; betahat.compat.{name} hands over to statsmodels."
     spellings = {own: f"fit.{own}" for own in dir(Fit) if not own.startswith("_")}
     spellings |= {own: f"bh.{own}" for own in sys.modules[package].__all__ if own != name}
     close = nearest(name, spellings)

@@ -18,6 +18,7 @@ from betahat.solvers.centering import Centering
 Combination = tuple[Array, Array]
 
 _FAR_FROM_ZERO = 10.0
+_NO_COLUMNS = np.empty(0, dtype=np.intp), np.empty((0, 1))
 
 
 def constant(layout: Layout) -> Combination | None:
@@ -31,6 +32,11 @@ def constant(layout: Layout) -> Combination | None:
         layout.memo["constant"] = next(filter(None, found), None)
     result: Combination | None = layout.memo["constant"]
     return result
+
+
+def _constant_parent(layout: Layout) -> Combination | None:
+    """What makes up for a constant taken off a column. Absorbed factors do so with no column."""
+    return _NO_COLUMNS if layout.constant_absorbed else constant(layout)
 
 
 def choose(
@@ -58,11 +64,11 @@ def _is_far(variable: Variable, spread: float, part: Subterm) -> bool:
 
 
 def can_centre(layout: Layout, part: Subterm) -> bool:
-    return constant(layout) is not None if part.plain else _parents(layout, part) is not None
+    return (_constant_parent(layout) if part.plain else parents_of(layout, part)) is not None
 
 
 def response_centre(design: Design, name: str) -> float:
-    return 0.0 if constant(design.layout) is None else design.variables[name].centre
+    return 0.0 if _constant_parent(design.layout) is None else design.variables[name].centre
 
 
 def plain_centres(design: Design) -> Array:
@@ -77,13 +83,13 @@ def plain_centres(design: Design) -> Array:
 
 def centering_of(design: Design) -> Centering:
     layout, centres = design.layout, plain_centres(design)
-    ones = constant(layout) or (np.empty(0, dtype=np.intp), np.empty((0, 1)))
+    ones = _constant_parent(layout) or _NO_COLUMNS
     products = [p for p in layout.subterms if not p.plain and p.start in design.centred_subterms]
     if not products:
         return Centering(ones[0], -ones[1] * centres)
     entries = [(ones[0], slice(None), -ones[1] * centres)]
     for part in products:
-        for taken, (columns, weights) in _parents(layout, part) or []:
+        for taken, (columns, weights) in parents_of(layout, part) or []:
             size = math.prod(-design.variables[name].centre for name in taken)
             entries.append((columns, part.columns, size * weights))
     parents = np.unique(np.concatenate([columns for columns, _, _ in entries]))
@@ -93,7 +99,7 @@ def centering_of(design: Design) -> Centering:
     return Centering(parents, loadings)
 
 
-def _parents(layout: Layout, part: Subterm) -> list[tuple[tuple[str, ...], Combination]] | None:
+def parents_of(layout: Layout, part: Subterm) -> list[tuple[tuple[str, ...], Combination]] | None:
     """For each set of numerics taken out of a subterm, what remains in terms of other columns."""
     if part.start not in layout.memo:
         layout.memo[part.start] = _find_parents(layout, part)
@@ -118,7 +124,7 @@ def _find_parents(
             found = (
                 _combine(candidates, part, part.coding)
                 if rest or part.factors
-                else constant(layout)
+                else _constant_parent(layout)
             )
             if found is None:
                 return None

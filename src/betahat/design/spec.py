@@ -131,11 +131,14 @@ class Layout:
     names : tuple of str, (p,)
     memo : dict
         What `design.centering` has worked out about it.
+    constant_absorbed : bool
+        Whether absorbed factors supply the constant, which then has no column.
     """
 
     terms: tuple[Term, ...]
     names: tuple[str, ...]
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
+    constant_absorbed: bool = False
 
     @lazy
     def subterms(self) -> tuple[Subterm, ...]:
@@ -174,7 +177,7 @@ class Layout:
                 parts.append(replace(part, start=len(names)))
                 names += self.names[part.columns]
             moved.append(Term(term.variables, tuple(parts)))
-        return Layout(tuple(moved), tuple(names))
+        return Layout(tuple(moved), tuple(names), constant_absorbed=self.constant_absorbed)
 
 
 @dataclass(eq=False)

@@ -15,11 +15,17 @@ from betahat.results.anova import AnovaMethods
 from betahat.results.diagnostics import DiagnosticMethods
 from betahat.results.ridge import Ridge
 from betahat.results.selection import SelectionMethods
+from betahat.results.statsmodels_names import (
+    COMPAT_ADVICE,
+    StatsmodelsMethods,
+    explain_statsmodels_calls,
+)
 from betahat.storage import files
 from betahat.storage.pickling import reduce_model
 
 
-class Fit(AnovaMethods, DiagnosticMethods, SelectionMethods):
+@explain_statsmodels_calls
+class Fit(AnovaMethods, DiagnosticMethods, SelectionMethods, StatsmodelsMethods):
     """A fitted linear model, from `ols`, `aov`, `gls` or `load`. It never changes."""
 
     def update(self, formula: str, data: Any = None) -> "Fit":
@@ -154,13 +160,15 @@ class Fit(AnovaMethods, DiagnosticMethods, SelectionMethods):
         Fit
         """
         if use_t is False:
-            raise BetahatError("betahat's tests always use t and F. Leave out use_t=False.")
+            raise BetahatError(
+                f"betahat's tests always use t and F. Leave out use_t=False. {COMPAT_ADVICE}"
+            )
         options = dict(cov_kwds or {})
         classical = cov_type in (None, "nonrobust")
         if unknown := [name for name in options if classical or name not in ("groups", "maxlags")]:
             raise BetahatError(
                 f"cov_kwds has {listing(unknown)}, but betahat takes only 'groups' for "
-                "cov_type='cluster' and 'maxlags' for cov_type='HAC'."
+                f"cov_type='cluster' and 'maxlags' for cov_type='HAC'. {COMPAT_ADVICE}"
             )
         if cov_type is None or (classical and self._model.covariance is None):
             return self
