@@ -290,7 +290,7 @@ def test_progress(capsys):
     for source in (Chunks(TRIAL), dd.from_pandas(TRIAL, 3)):
         for progress, shown in ((None, False), (False, False), (True, True)):
             bh.ols("y ~ x", source, progress=progress)
-            assert ("betahat" in capsys.readouterr().err) == shown
+            assert ("Fitting" in capsys.readouterr().err) == shown
 
 
 def test_an_interrupt_leaves_nothing_running():
