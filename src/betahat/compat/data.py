@@ -1,0 +1,133 @@
+"""``model.data``: the rows and names of a model, under statsmodels' attributes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.compat.reading import Translation
+from betahat.design.blocks import design_matrix
+from betahat.design.patsy_info import design_info
+from betahat.design.patsy_view import view_of
+from betahat.design.rows import Rows
+from betahat.errors import ModelError, listing, warn
+from betahat.estimate.model import Model
+from betahat.estimate.sample import InMemory
+from betahat.lazy import lazy
+from betahat.results.handover import frame_of_rows
+
+
+class ModelData:
+    """``xnames`` and ``ynames`` may be changed, which renames what the results show."""
+
+    def __init__(self, fitted: Model, translation: Translation, formula: str | None) -> None:
+        self._fitted, self._translation, self.formula = fitted, translation, formula
+        self._view = view_of(fitted.design, translation.formula, translation.shown)
+        self.xnames, self.ynames = list(self._view.names), self._view.label(fitted.response)
+
+    def _rows(self, what: str) -> Rows:
+        if not isinstance(self._fitted.sample, InMemory):
+            raise ModelError(f"{what} needs the rows, which remove_data() let go. Fit it again.")
+        return self._fitted.sample.rows
+
+    def _without_rows(self) -> "ModelData":
+        fitted = self._fitted
+        bare = replace(
+            fitted,
+            sample=None,
+            stored_reference_values=fitted.reference_values,
+            stored_residuals=fitted.residual_summary,
+        )
+        data = ModelData(bare, self._translation, self.formula)
+        data.xnames, data.ynames = self.xnames, self.ynames
+        return data
+
+    def _index(self) -> "pd.Index[Any]":
+        """Of the coefficients."""
+        if self.xnames != vars(self).get("_indexed"):
+            self._indexed, self._names = list(self.xnames), pd.Index(self.xnames)
+        return self._names.view()
+
+    def _read_endog(self) -> Array:
+        return self._rows("endog").values[self._fitted.response]
+
+    def _read_exog(self) -> Array:
+        return design_matrix(self._fitted.design, self._rows("exog"))[:, self._view.order]
+
+    def _require_unchanged(self) -> None:
+        for name, read in (("endog", self._read_endog), ("exog", self._read_exog)):
+            if name in vars(self) and not np.array_equal(getattr(self, name), read()):
+                raise ModelError(
+                    f"model.{name} was changed, but the model is that of its formula and data. "
+                    "Change the data, and call ols() again."
+                )
+
+    @lazy
+    def endog(self) -> Array:
+        return self._read_endog().copy()
+
+    @lazy
+    def exog(self) -> Array:
+        return self._read_exog()
+
+    @lazy
+    def orig_endog(self) -> pd.DataFrame:
+        return pd.DataFrame({self.ynames: self.endog}, self.row_labels)
+
+    @lazy
+    def orig_exog(self) -> pd.DataFrame:
+        return pd.DataFrame(self.exog, self.row_labels, self._index())
+
+    @lazy
+    def row_labels(self) -> "pd.Index[Any]":
+        return self._rows("row_labels").index()
+
+    @lazy
+    def frame(self) -> Any:
+        return frame_of_rows(self._rows("frame"))
+
+    @property
+    def missing_row_idx(self) -> list[int]:
+        rows = self._rows("missing_row_idx")
+        everything = np.arange(rows.frame.size)
+        return list(np.setdiff1d(everything, rows.pick(everything)).tolist())
+
+    @property
+    def param_names(self) -> list[str]:
+        return self.xnames
+
+    @param_names.setter
+    def param_names(self, names: list[str]) -> None:
+        self.xnames = list(names)
+
+    cov_names = param_names
+
+    @property
+    def k_constant(self) -> int:
+        return int(self._fitted.has_constant)
+
+    @property
+    def const_idx(self) -> int | None:
+        if self._fitted.design.layout.has_intercept:
+            return 0
+        constant = (np.ptp(self.exog, axis=0) == 0) & (self.exog[0] != 0)
+        return int(constant.argmax()) if constant.any() else None
+
+    @lazy
+    def design_info(self) -> Any:
+        """A ``patsy.DesignInfo``."""
+        sample = self._fitted.sample
+        rows = sample.rows if isinstance(sample, InMemory) else None
+        return design_info(self._fitted.design, self._view, rows, self._translation.prepare)
+
+    @property
+    def model_spec(self) -> Any:
+        """statsmodels' name for ``design_info``, from its version 0.15."""
+        if aliased := self._fitted.aliased_names:
+            warn(
+                f"statsmodels' own functions cannot allow for the aliased {listing(aliased)}. For "
+                "an ANOVA table, use: from betahat.compat import anova_lm."
+            )
+        return self.design_info

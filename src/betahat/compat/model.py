@@ -1,0 +1,279 @@
+"""statsmodels' OLS, WLS and GLS. The fit is made at once; ``fit()`` chooses its covariance."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from betahat.compat import arguments, regularized
+from betahat.compat.covariances import choose_covariance
+from betahat.compat.data import ModelData
+from betahat.compat.model_arrays import ModelArrays
+from betahat.compat.reading import Translation, fit_formula
+from betahat.compat.results import RegressionResults
+from betahat.compat.spelling import warn_of_differences
+from betahat.design.model_frame import RowOptions
+from betahat.design.patsy_view import view_of
+from betahat.errors import BetahatError, FormulaError, listing, require_choice, warn
+from betahat.estimate.fitting import fit_model
+from betahat.estimate.sample import FitOptions
+
+
+class RegressionModel(ModelArrays):
+    """A linear model, from `ols`, `wls` or `gls`."""
+
+    _takes: ClassVar[str | None] = None
+
+    def __init__(self, endog: Any, exog: Any, *more: Any, **options: Any) -> None:
+        """From arrays, as statsmodels' diagnostics refit a model through its class."""
+        columns = pd.DataFrame(exog)
+        names = [f"x{number}" for number in range(1, columns.shape[1] + 1)]
+        labelled = isinstance(exog, pd.DataFrame | pd.Series)
+        shown = dict(zip(names, map(str, columns.columns))) if labelled else {}
+        table = columns.set_axis(names, axis=1).astype(float).assign(y=np.ravel(endog))
+        translation = Translation(f"y ~ 0 + {' + '.join(names)}", shown)
+        fit_options = self._fit_options(table, None, more, {"missing": "none"} | options)
+        fitted = fit_model(translation.formula, table, fit_options, {})
+        self.data, self._labelled = ModelData(fitted, translation, None), labelled
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        drop_cols: Any = None,
+        *more: Any,
+        **options: Any,
+    ) -> Self:
+        """As `ols`, `wls` or `gls`."""
+        scope = arguments.scope_of(options.pop("eval_env", None))
+        table, positions = arguments.table_of(data, formula), None
+        if table is not data and data is not None:
+            scope = ChainMap(data, scope)  # type: ignore[arg-type]
+        if subset is not None:
+            positions = arguments.positions_of(table, subset)
+        fit_options = cls._fit_options(table, positions, more, options)
+        table = table if positions is None else table.iloc[positions]
+        fitted, translation = fit_formula(formula, table, fit_options, scope)
+        if fitted.rows("betahat.compat").groupings:
+            raise FormulaError(
+                "statsmodels' results cannot describe absorbed factors. Write them as terms, with "
+                "C(), or use bh.ols."
+            )
+        if drop_cols is not None:
+            view = view_of(fitted.design, translation.formula, translation.shown)
+            fitted = arguments.without_columns(fitted, view, drop_cols)
+        model = cls.__new__(cls)
+        model.data, model._labelled = ModelData(fitted, translation, formula), True
+        model.data.frame = table
+        warn_of_differences(fitted, model.data._view)
+        model._warn_of_options(options)
+        return model
+
+    @classmethod
+    def _fit_options(
+        cls, data: Any, positions: Any, more: tuple[Any, ...], options: Mapping[str, Any]
+    ) -> FitOptions:
+        options = dict(zip([cls._takes or "missing", "missing"], more)) | dict(options)
+        missing = options.pop("missing", "drop")
+        require_choice("missing", missing, ("drop", "raise", "none"))
+        index = data.index if isinstance(data, pd.DataFrame) else None
+        vectors = dict.fromkeys(("weights", "sigma"))
+        for name in vectors:
+            if (vector := options.pop(name, None)) is not None:
+                if name != cls._takes:
+                    warn(f"{name}= is applied. statsmodels ignores it in {cls.__name__.lower()}().")
+                vectors[name] = _per_row(vector, name, index, positions)
+        if all(vector is not None for vector in vectors.values()):
+            raise BetahatError("Give weights= or sigma=, not both.")
+        if "offset" in options:
+            raise BetahatError(
+                "statsmodels ignores offset= when it fits. Write y ~ x + offset(z), or "
+                "I(y - z) ~ x."
+            )
+        if unknown := [name for name in options if name != "hasconst"]:
+            warn(f"{cls.__name__.lower()}() has no use for {listing(unknown)}, as in statsmodels.")
+        rows = RowOptions(vectors["weights"], missing="drop" if missing == "drop" else "raise")
+        return FitOptions(rows, sigma=vectors["sigma"])
+
+    def _warn_of_options(self, options: Mapping[str, Any]) -> None:
+        fitted, rows = self.data._fitted, self.data._rows("A model")
+        if (hasconst := options.get("hasconst")) is not None and hasconst != fitted.has_constant:
+            warn(f"hasconst={hasconst} is ignored: the columns show whether there is a constant.")
+        constant = fitted.totals.nobs + fitted.totals.n_dropped == rows.frame.size
+        if rows.weights is not None and not constant:
+            warn(
+                "Rows of weight zero are left out, and have no residual. statsmodels counts them "
+                "in nobs and in the degrees of freedom."
+            )
+
+    def fit(
+        self,
+        method: str = "pinv",
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        **ignored: Any,
+    ) -> RegressionResults:
+        """The results, with the covariance that all their tests use.
+
+        Parameters
+        ----------
+        method : {"pinv", "qr"}
+            Accepted; betahat chooses its own algorithm.
+        cov_type : str
+            "nonrobust", "fixed scale", "HC0" to "HC3", "HAC", "cluster", "cluster-crv3",
+            "cluster-jk", "hac-panel" or "hac-groupsum".
+        cov_kwds : dict, optional
+            As in statsmodels.
+        use_t : bool, optional
+            By default t and F for "nonrobust", and otherwise the normal and χ².
+        **ignored
+            Options of iterative fits, such as ``disp``.
+
+        Returns
+        -------
+        RegressionResults
+        """
+        require_choice("method", method, ("pinv", "qr"))
+        self.data._require_unchanged()
+        if unused := [name for name in ignored if name not in ("disp", "maxiter", "start_params")]:
+            warn(
+                f"fit() has no use for {listing(unused)}, as in statsmodels. The options of a "
+                "covariance go in cov_kwds, and weights go to wls()."
+            )
+        options = dict(cov_kwds or {})
+        given = options.pop("use_t", None)
+        use_t = next(x for x in (use_t, given, cov_type == "nonrobust") if x is not None)
+        chosen = choose_covariance(self.data._fitted, cov_type, options, use_t)
+        return RegressionResults(self, chosen, use_t, self._labelled)
+
+    def fit_regularized(
+        self,
+        method: str = "elastic_net",
+        alpha: Any = 0.0,
+        L1_wt: float = 1.0,
+        start_params: Any = None,
+        profile_scale: bool = False,
+        refit: bool = False,
+        **options: Any,
+    ) -> Any:
+        """The elastic net, as statsmodels scales it. It penalises the intercept too.
+
+        The square-root lasso, ``profile_scale`` and ``refit`` are passed to statsmodels.
+        """
+        if method == "elastic_net" and not (profile_scale or refit):
+            return regularized.fit(self, alpha, L1_wt)
+        return self._to_statsmodels("This kind of fit_regularized()").fit_regularized(
+            method, alpha, L1_wt, start_params, profile_scale, refit, **options
+        )
+
+
+def _per_row(vector: Any, what: str, index: "pd.Index[Any] | None", positions: Any) -> Any:
+    """Weights or sigma for the rows at ``positions``, given for those or for all."""
+    if isinstance(vector, str):
+        return vector
+    if np.ndim(vector) == 0:
+        if index is None:
+            raise BetahatError(f"Give {what} a value for each row.")
+        vector = np.full(len(index), vector)
+    whole = index is not None and len(vector) == len(index)
+    vector = arguments.by_position(
+        vector, index if whole or positions is None or index is None else index[positions], what
+    )
+    if np.ndim(vector) == 2 and np.shape(vector)[1] == 1:
+        vector = np.ravel(vector)
+    if positions is not None and whole and len(positions) != len(vector):
+        vector = np.asarray(vector)
+        vector = vector[positions] if vector.ndim == 1 else vector[np.ix_(positions, positions)]
+    return vector
+
+
+class OLS(RegressionModel, kind="ols"):
+    """Ordinary least squares."""
+
+
+class WLS(RegressionModel, kind="wls"):
+    """Weighted least squares."""
+
+    _takes = "weights"
+
+
+class GLS(RegressionModel, kind="gls"):
+    """Generalised least squares."""
+
+    _takes = "sigma"
+
+
+def ols(formula: str, data: Any, subset: Any = None, drop_cols: Any = None, **options: Any) -> OLS:
+    """Ordinary least squares, as ``statsmodels.formula.api.ols``.
+
+    Parameters
+    ----------
+    formula : str
+        In patsy's language.
+    data : table or dict
+    subset : vector, optional
+        What ``data.loc`` picks the rows with.
+    drop_cols : list of str, optional
+        Columns of the design to leave out. They must make up whole terms.
+    **options
+        ``missing`` ("drop" or "raise") and ``eval_env``.
+
+    Returns
+    -------
+    OLS
+        Its ``fit()`` gives statsmodels' results, whose ``native`` is a `betahat.Fit`.
+    """
+    return OLS.from_formula(formula, data, subset, drop_cols, **options)
+
+
+def wls(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    drop_cols: Any = None,
+    weights: Any = None,
+    **options: Any,
+) -> WLS:
+    """Weighted least squares, as ``statsmodels.formula.api.wls``.
+
+    Parameters
+    ----------
+    formula, data, subset, drop_cols, **options
+        As in `ols`.
+    weights : vector or str, optional
+        Precision weights, matched to the rows by position, or a column's name.
+
+    Returns
+    -------
+    WLS
+    """
+    return WLS.from_formula(formula, data, subset, drop_cols, weights=weights, **options)
+
+
+def gls(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    drop_cols: Any = None,
+    sigma: Any = None,
+    **options: Any,
+) -> GLS:
+    """Generalised least squares, as ``statsmodels.formula.api.gls``.
+
+    Parameters
+    ----------
+    formula, data, subset, drop_cols, **options
+        As in `ols`.
+    sigma : matrix or vector, optional
+        The errors' covariance up to scale, or its diagonal.
+
+    Returns
+    -------
+    GLS
+    """
+    return GLS.from_formula(formula, data, subset, drop_cols, sigma=sigma, **options)

@@ -1,0 +1,199 @@
+"""The part of a statsmodels model that shows its arrays and its likelihood."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from betahat.arrays import Array
+from betahat.compat.data import ModelData
+from betahat.compat.pickling import Pickled
+from betahat.compat.reading import Translation
+from betahat.design import blocks
+from betahat.errors import DataError, listing
+from betahat.inference import likelihood, meats
+from betahat.lazy import lazy
+from betahat.results import handover
+from betahat.storage.model_state import model_state
+from betahat.storage.pickling import unpickle_model
+from betahat.storage.sections import State
+
+
+class ModelArrays(Pickled):
+    """Arrays of rows are built on first use. Coefficients are in statsmodels' order."""
+
+    data: ModelData
+    _labelled: bool
+
+    @property
+    def formula(self) -> str:
+        if self.data.formula is None:
+            raise AttributeError("This model was made from arrays, and has no formula.")
+        return self.data.formula
+
+    @property
+    def endog(self) -> Array:
+        return self.data.endog
+
+    @property
+    def exog(self) -> Array:
+        return self.data.exog
+
+    @property
+    def endog_names(self) -> str:
+        return self.data.ynames
+
+    @property
+    def exog_names(self) -> list[str]:
+        return self.data.xnames
+
+    @property
+    def nobs(self) -> float:
+        return float(self.data._fitted.totals.nobs)
+
+    @property
+    def rank(self) -> int:
+        return self.data._fitted.solution.rank
+
+    @property
+    def k_constant(self) -> int:
+        return self.data.k_constant
+
+    @property
+    def df_model(self) -> float:
+        return float(self.data._fitted.df_model)
+
+    @property
+    def df_resid(self) -> np.float64:
+        return np.float64(self.data._fitted.df_resid)
+
+    @property
+    def weights(self) -> Array:
+        rows = self.data._rows("weights")
+        if rows.whitener is not None:
+            raise AttributeError("A model with correlated errors has sigma, and no weights.")
+        return np.ones(rows.size) if rows.weights is None else rows.weights.copy()
+
+    @property
+    def sigma(self) -> Array | None:
+        rows = self.data._rows("sigma")
+        if rows.whitener is not None:
+            return np.asarray(rows.whitener @ rows.whitener.T)
+        return None if rows.weights is None else 1 / rows.weights
+
+    @property
+    def cholsigmainv(self) -> Array | None:
+        rows = self.data._rows("cholsigmainv")
+        if rows.whitener is not None:
+            return self.whiten(np.eye(rows.size))
+        return None if rows.weights is None else np.sqrt(rows.weights)
+
+    def whiten(self, x: Any) -> Array:
+        """Values for each row, transformed to have errors of equal variance."""
+        values = np.array(x, dtype=float)
+        block = values.reshape(len(values), -1)
+        return blocks.whiten(self.data._rows("whiten()"), block, slice(None)).reshape(values.shape)
+
+    @lazy
+    def wendog(self) -> Array:
+        return self.whiten(self.endog)
+
+    @lazy
+    def wexog(self) -> Array:
+        return self.whiten(self.exog)
+
+    @lazy
+    def pinv_wexog(self) -> Array:
+        return np.asarray(self._cov_root() @ meats.basis_rows(self.data._fitted).T)
+
+    def _cov_root(self) -> Array:
+        return np.asarray(self.data._fitted.solution.cov_root_params[self.data._view.order])
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        root = self._cov_root()
+        root[self._aliased()] = np.nan
+        return np.asarray(root @ root.T)
+
+    @property
+    def wexog_singular_values(self) -> Array:
+        columns = self.data._fitted.r_factor.original[:, :-1]
+        values = np.linalg.svd(columns, compute_uv=False)[: self.rank]
+        return np.append(values, np.zeros(columns.shape[1] - self.rank))
+
+    def _aliased(self) -> Array:
+        return np.isin(self.data._view.order, self.data._fitted.solution.aliased)
+
+    def _read_params(self, params: Any) -> Array:
+        """The NaN of an aliased coefficient counts as zero."""
+        values = np.array(params, dtype=float)
+        if values.shape[:1] != (len(self.exog_names),):
+            raise DataError(
+                f"params must hold a coefficient for each of {listing(self.exog_names)}. To "
+                "predict new rows, call fit().predict(new)."
+            )
+        values[self._aliased()] = np.nan_to_num(values[self._aliased()])
+        return values
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Rows of a design matrix, by default the model's own, times coefficients."""
+        values = np.dot(self.exog if exog is None else exog, self._read_params(params))
+        offset = self.data._rows("predict()").offset if exog is None else None
+        return values if offset is None else values + offset
+
+    def _at(self, params: Any, scale: float | None) -> tuple[Any, Array, float | None]:
+        return self.data._fitted, self.data._view.to_design(self._read_params(params)), scale
+
+    def loglike(self, params: Any, scale: float | None = None) -> np.float64:
+        """The log-likelihood; without ``scale``, at the best error variance."""
+        return np.float64(likelihood.log_likelihood(*self._at(params, scale)))
+
+    def score(self, params: Any, scale: float | None = None) -> Array:
+        """The gradient of `loglike`."""
+        return likelihood.score(*self._at(params, scale))[self.data._view.order]
+
+    def hessian(self, params: Any, scale: float | None = None) -> Array:
+        """The second derivatives of `loglike`."""
+        return self.data._view.square(likelihood.hessian(*self._at(params, scale)))
+
+    def hessian_factor(
+        self, params: Any, scale: float | None = None, observed: bool = True
+    ) -> Array:
+        """Each row's weight in the Hessian."""
+        return self.weights
+
+    def get_distribution(
+        self, params: Any, scale: float, exog: Any = None, dist_class: Any = None
+    ) -> Any:
+        """The response's distribution in each row, as a frozen one of ``scipy.stats``."""
+        from scipy import stats
+
+        return (dist_class or stats.norm)(loc=self.predict(params, exog), scale=np.sqrt(scale))
+
+    def _to_statsmodels(self, what: str) -> Any:
+        data = self.data
+        data._rows(what)
+        theirs = handover.statsmodels_model(
+            data._fitted, data._view, data.formula or "", data._translation.prepare, what
+        )
+        if not data._fitted.aliased_names:
+            theirs.data.xnames, theirs.data.ynames = list(data.xnames), data.ynames
+        return theirs
+
+    def _state(self) -> State:
+        data = self.data
+        return {
+            "fit": model_state(data._fitted, whole=True),
+            "translation": data._translation.state(),
+            "formula": data.formula,
+            "xnames": list(data.xnames),
+            "ynames": data.ynames,
+            "labelled": self._labelled,
+        }
+
+    @classmethod
+    def _restore(cls, state: State) -> Self:
+        model, translation = cls.__new__(cls), Translation.restore(state["translation"])
+        model.data = ModelData(unpickle_model(state["fit"]), translation, state["formula"])
+        model.data.xnames, model.data.ynames = state["xnames"], state["ynames"]
+        model._labelled = state["labelled"]
+        return model

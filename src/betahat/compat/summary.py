@@ -1,0 +1,182 @@
+"""The contents of ``summary()`` and ``summary2()``, under statsmodels' labels."""
+
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from betahat.arrays import Array, norm
+from betahat.compat.estimates import Estimates
+from betahat.compat.summary2 import FrameSummary
+from betahat.compat.tables import Cell, Summary, number, pair_table, t_headings, t_table
+from betahat.diagnostics import normality
+from betahat.diagnostics.omnibus import omnibus
+from betahat.errors import BetahatError, listing, plural
+from betahat.estimate.model import Model
+from betahat.inference.linear import SINGULAR_COVARIANCE
+
+_SLIM = ("Dep. Variable:", "Model:", "No. Observations:", "Covariance Type:")
+_MODELS = {
+    "OLS": "Ordinary least squares",
+    "WLS": "Weighted least squares",
+    "GLS": "Generalized least squares",
+}
+_LARGE_CONDITION = 1000
+
+
+def residual_tests(model: Model) -> dict[str, float]:
+    """Of the whitened residuals, under the keys of statsmodels' ``diagn``."""
+    keys = ("jb", "jbpv", "skew", "kurtosis", "omni", "omnipv", "dw")
+    if not model.solution.resid_norm or model.totals.nobs < 2:
+        return dict.fromkeys(keys, math.nan)
+    scaled = model.whitened_residuals(model.rows("summary()")) / model.sigma
+    skewness, excess = normality.shape(scaled, None) if np.ptp(scaled) else (math.nan, math.nan)
+    values = (
+        *normality.jarque_bera(skewness, excess, len(scaled)),
+        skewness,
+        excess + 3,
+        *omnibus(skewness, excess, len(scaled)),
+        norm(scaled[1:] - scaled[:-1]) ** 2 / model.df_resid,
+    )
+    return dict(zip(keys, values))
+
+
+def _coefficients(
+    result: Estimates, xname: Sequence[str] | None, alpha: float
+) -> tuple[Sequence[str], Array]:
+    names = result.model.exog_names
+    if xname is not None and len(xname) != len(names):
+        raise BetahatError(f"xname needs {plural(len(names), 'name')}, for {listing(names, 12)}.")
+    return (names if xname is None else xname), result._tests(alpha)
+
+
+def _fit_cells(result: Estimates) -> dict[str, Cell]:
+    kind = "" if result.k_constant else " (uncentered)"
+    return {
+        f"R-squared{kind}:": number(result.rsquared, "#8.3f"),
+        f"Adj. R-squared{kind}:": number(result.rsquared_adj, "#8.3f"),
+        "F-statistic:": number(result.fvalue, "#8.4g"),
+        "Prob (F-statistic):": number(result.f_pvalue, "#6.3g", "p_value"),
+        "Log-Likelihood:": number(result.llf, "#8.5g"),
+        "AIC:": number(result.aic, "#8.4g"),
+        "BIC:": number(result.bic, "#8.4g"),
+    }
+
+
+def _count_cells(result: Estimates) -> dict[str, Cell]:
+    counts = {
+        "No. Observations:": result.nobs,
+        "Df Residuals:": result.df_resid,
+        "Df Model:": result.df_model,
+    }
+    return {label: number(int(count), "6d", "count") for label, count in counts.items()}
+
+
+def _residual_cells(result: Estimates, tests: dict[str, float]) -> list[tuple[str, Cell]]:
+    return [
+        ("Omnibus:", number(tests["omni"], "#6.3f")),
+        ("Prob(Omnibus):", number(tests["omnipv"], "#6.3f", "p_value")),
+        ("Skew:", number(tests["skew"], "#6.3f")),
+        ("Kurtosis:", number(tests["kurtosis"], "#6.3f")),
+        ("Durbin-Watson:", number(tests["dw"], "#8.3f")),
+        ("Jarque-Bera (JB):", number(tests["jb"], "#8.3f")),
+        ("Prob(JB):", number(tests["jbpv"], "#8.3g", "p_value")),
+        ("Cond. No.", number(result.condition_number, "#8.3g")),
+    ]
+
+
+def _notes(result: Estimates) -> list[str]:
+    model = result._fitted
+    reason = model.undefined_reason()
+    remarks = [
+        None if result.k_constant else "The model has no constant, so R² is uncentered.",
+        result.cov_kwds["description"],
+        reason,
+        SINGULAR_COVARIANCE
+        if model.df_model and not reason and math.isnan(result.fvalue)
+        else None,
+    ]
+    if names := model.aliased_names:
+        remarks.append(
+            f"Aliased with other columns, and so NaN: {listing(names, 20, quote=False)}."
+        )
+    if result.condition_number > _LARGE_CONDITION:
+        remarks.append(
+            f"The condition number is large, {result.condition_number:.3g}. The columns may be "
+            "almost collinear, or just on very different scales."
+        )
+    if model.totals.n_dropped:
+        remarks.append(
+            f"{plural(model.totals.n_dropped, 'observation')} deleted due to missingness."
+        )
+    return ["Notes:", *(f"[{n}] {text}" for n, text in enumerate(filter(None, remarks), 1))]
+
+
+def summary(
+    result: Estimates,
+    tests: dict[str, float] | None,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Summary:
+    """Without the ``tests`` of `residual_tests` it is slim."""
+    kind, now = type(result.model).__name__, time.localtime()
+    texts = {
+        "Dep. Variable:": result.model.endog_names if yname is None else yname,
+        "Model:": kind,
+        "Method:": "Least Squares",
+        "Date:": time.strftime("%a, %d %b %Y", now),
+        "Time:": time.strftime("%H:%M:%S", now),
+    }
+    left = [(label, Cell(text)) for label, text in texts.items()]
+    left += [*_count_cells(result).items(), ("Covariance Type:", Cell(result.cov_type))]
+    right = list(_fit_cells(result).items())
+    if tests is None:
+        left, right = [pair for pair in left if pair[0] in _SLIM], right[:4]
+    tables = [
+        pair_table(left, right, f"{kind} Regression Results" if title is None else title),
+        t_table(*_coefficients(result, xname, alpha), result.use_t, alpha),
+    ]
+    if tests is not None:
+        cells = _residual_cells(result, tests)
+        tables.append(pair_table(cells[:4], cells[4:]))
+    return Summary(tables, "\n".join(_notes(result)))
+
+
+def summary2(
+    result: Estimates,
+    tests: dict[str, float],
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> FrameSummary:
+    kind, counts, fit = (
+        type(result.model).__name__,
+        _count_cells(result),
+        list(_fit_cells(result).items()),
+    )
+    shown = FrameSummary(f"Results: {_MODELS[kind]}" if title is None else title)
+    facts = {
+        "Model:": kind,
+        "Dependent Variable:": result.model.endog_names if yname is None else yname,
+        "Date:": time.strftime("%Y-%m-%d %H:%M"),
+        **{label: counts[label] for label in ("No. Observations:", "Df Model:", "Df Residuals:")},
+        **dict(fit[:2]),
+        "AIC:": result.aic,
+        "BIC:": result.bic,
+        **dict([fit[4], *fit[2:4]]),
+        "Scale:": f"{result.scale:#.5g}",
+    }
+    shown.add_dict(facts)
+    names, columns = _coefficients(result, xname, alpha)
+    headings = ["Coef.", "Std.Err.", *t_headings(result.use_t, alpha)]
+    shown.add_df(pd.DataFrame(columns, list(names), headings), float_format=float_format)
+    residuals = {label: f"{cell.value:.3f}" for label, cell in _residual_cells(result, tests)[:-1]}
+    shown.add_dict(residuals | {"Condition No.:": f"{result.condition_number:.0f}"})
+    shown.extra_txt = _notes(result)
+    return shown

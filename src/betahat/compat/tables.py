@@ -1,0 +1,232 @@
+"""Tables that are indexed and exported as statsmodels' ``SimpleTable`` is, and its summary."""
+
+import csv
+import io
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import pandas as pd
+
+from betahat.arrays import Array
+from betahat.compat.pickling import Pickled, restore, state_of
+from betahat.report import text
+from betahat.report.cells import Count, Number, PValue
+from betahat.report.document import WHOLE, Block, Grid, Line, display_width, visible
+from betahat.report.table import Table, notes
+from betahat.storage.sections import State
+
+_WIDTH = 78
+_TEST_COLUMNS = pd.Index(["estimate", "std_error", "statistic", "p_value", "lower", "upper"])
+_KINDS: dict[str, type[Number]] = {"number": Number, "count": Count, "p_value": PValue}
+
+
+class Cell(str):
+    """A cell's text, which is also its ``data``. A number keeps its ``value`` and its ``kind``."""
+
+    value: float = math.nan
+    kind: str = "text"
+
+    @property
+    def data(self) -> str:
+        return str(self)
+
+    def __reduce__(self) -> Any:
+        return str, (str(self),)
+
+
+def number(value: float, spec: str, kind: str = "number") -> Cell:
+    cell = Cell(format(value, spec))
+    cell.value, cell.kind = float(value), kind
+    return cell
+
+
+def _shown(cell: Any) -> str:
+    kind = _KINDS.get(getattr(cell, "kind", "text"))
+    return str(cell).strip() if kind is None else kind(cell.strip(), cell.value)
+
+
+class Exported(Pickled, Table):
+    """A table with statsmodels' names for its exports."""
+
+    def as_text(self) -> str:
+        return repr(self)
+
+    def as_html(self) -> str:
+        return self.to_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self.to_latex() + (f"\n\\label{{{label}}}" if label else "")
+
+    def as_csv(self) -> str:
+        out = io.StringIO()
+        writer = csv.writer(out, lineterminator="\n")
+        for block in self._shown():
+            if isinstance(block, Line):
+                writer.writerow([block.text])
+            else:
+                writer.writerows([block.header, *block.rows] if any(block.header) else block.rows)
+        return out.getvalue().rstrip("\n")
+
+    def __repr__(self) -> str:
+        """Between rules, and never wrapped, since scripts search the text for names."""
+        blocks = self._shown()
+        grids = {place: _texts(b) for place, b in enumerate(blocks) if isinstance(b, Grid)}
+        width = max([_WIDTH, *(sum(sizes) + 2 * len(sizes) - 2 for _, sizes in grids.values())])
+        lines: list[str] = []
+        for place, block in enumerate(blocks):
+            if isinstance(block, Grid):
+                lines += [] if place - 1 in grids else ["=" * width]
+                lines += [*_spread(block, *grids[place], width), "=" * width]
+            elif block.role in ("title", "caption"):
+                lines.append(visible(block.text).center(width).rstrip())
+            else:
+                lines += [""] if place - 1 in grids else []
+                lines.append(text.as_text([block]))
+        return "\n".join(lines)
+
+
+def _texts(grid: Grid) -> tuple[list[list[str]], list[int]]:
+    """The rows, after any header, and the width that each column needs."""
+    rows = [list(map(visible, row)) for row in (grid.header, *grid.rows)]
+    sizes = [max(map(display_width, column)) for column in zip(*rows)]
+    return (rows if any(grid.header) else rows[1:]), sizes
+
+
+def _spread(grid: Grid, rows: list[list[str]], sizes: list[int], width: int) -> list[str]:
+    """Lines of that width, whose spare room is shared among the columns that align right."""
+    right = [column for column in range(len(sizes)) if not grid.is_left(column)]
+    spare = width - sum(sizes) - 2 * (len(sizes) - 1)
+    for turn in range(spare if right else 0):
+        sizes[right[turn % len(right)]] += 1
+    lines = []
+    for row in rows:
+        gaps = (" " * (size - display_width(cell)) for cell, size in zip(row, sizes))
+        cells = (
+            cell + gap if grid.is_left(column) else gap + cell
+            for column, (cell, gap) in enumerate(zip(row, gaps))
+        )
+        lines.append("  ".join(cells).rstrip())
+    return [lines[0], "-" * width, *lines[1:]] if any(grid.header) else lines
+
+
+class SimpleTable(Exported, kind="table"):
+    """A list of rows of cells. Without a header, each label stands beside its value."""
+
+    def __init__(self, rows: list[list[Cell]], has_header: bool, title: str | None = None) -> None:
+        self._rows, self._has_header, self.title = rows, has_header, title
+
+    @property
+    def _frame(self) -> pd.DataFrame:  # type: ignore[override]
+        if not self._has_header:
+            pairs = [
+                pair for side in (0, 2) for row in self._rows if (pair := row[side : side + 2])
+            ]
+            values = {label.strip(" :"): _value(cell) for label, cell in pairs if label.strip()}
+            return pd.Series(values, dtype=object).to_frame("value")
+        header, *body = self._rows
+        is_test = len(header) == 7 and header[1] == "coef"
+        values = [[_value(cell) for cell in row[1:]] for row in body]
+        names = _TEST_COLUMNS if is_test else [str(name) for name in header[1:]]
+        return pd.DataFrame(values, [str(row[0]) for row in body], names)
+
+    @property
+    def data(self) -> list[list[str]]:
+        """The cells as plain text."""
+        return [list(map(str, row)) for row in self._rows]
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(key) if isinstance(key, str) else self._rows[key]
+
+    def __iter__(self) -> Iterator[list[Cell]]:  # type: ignore[override]
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def as_latex_tabular(self, center: bool = True) -> str:
+        return (
+            f"\\begin{{center}}\n{self.to_latex()}\n\\end{{center}}" if center else self.to_latex()
+        )
+
+    def _blocks(self) -> list[Block]:
+        rows = [list(map(_shown, row)) for row in self._rows]
+        if self._has_header:
+            grid = Grid(rows[0], rows[1:], excerpt=WHOLE)
+        else:
+            grid = Grid([""] * 4, rows, left=frozenset({2}), excerpt=WHOLE)
+        return [Line(self.title, "title"), grid] if self.title else [grid]
+
+    def _state(self) -> State:
+        rows = [[[str(cell), cell.value, cell.kind] for cell in row] for row in self._rows]
+        return {"rows": rows, "has_header": self._has_header, "title": self.title}
+
+    @classmethod
+    def _restore(cls, state: State) -> Self:
+        rows = [[Cell(shown) for shown, _, _ in row] for row in state["rows"]]
+        for row, saved in zip(rows, state["rows"]):
+            for cell, (_, value, kind) in zip(row, saved):
+                cell.value, cell.kind = value, kind
+        return cls(rows, state["has_header"], state["title"])
+
+
+def _value(cell: Cell) -> Any:
+    return cell.strip() if cell.kind == "text" else cell.value
+
+
+def pair_table(
+    left: Sequence[tuple[str, Cell]], right: Sequence[tuple[str, Cell]], title: str | None = None
+) -> SimpleTable:
+    """Two columns of labelled values, padded as scripts find them in statsmodels."""
+    blank = [("", Cell(" "))] * (len(left) - len(right))
+    rows = [
+        [Cell(label), value, Cell(f"  {other:<19}"), other_value]
+        for (label, value), (other, other_value) in zip(left, [*right, *blank])
+    ]
+    return SimpleTable(rows, False, title)
+
+
+def t_headings(use_t: bool, alpha: float) -> list[str]:
+    letter = "t" if use_t else "z"
+    return [letter, f"P>|{letter}|", f"[{alpha / 2}", f"{1 - alpha / 2}]"]
+
+
+def t_table(
+    names: Sequence[Any], columns: Array, use_t: bool, alpha: float, title: str | None = None
+) -> SimpleTable:
+    """``columns`` has the estimates, errors, statistics, p-values and both limits."""
+    rows = [[Cell(name) for name in ("", "coef", "std err", *t_headings(use_t, alpha))]]
+    for name, (estimate, error, statistic, p_value, *limits) in zip(names, columns.tolist()):
+        cells = [_sized(estimate, "10.4"), _sized(error), _sized(statistic)]
+        rows.append([Cell(name), *cells, number(p_value, "#6.3f", "p_value"), *map(_sized, limits)])
+    return SimpleTable(rows, True, title)
+
+
+def _sized(value: float, places: str = "9.3") -> Cell:
+    return number(value, places + ("f" if 1e-4 <= abs(value) < 1e4 else "g"))
+
+
+class Summary(Exported, kind="summary"):
+    """``tables`` has the fit's statistics, its coefficients, and the tests of its residuals."""
+
+    def __init__(self, tables: list[SimpleTable], extra_txt: str | None) -> None:
+        self.tables, self.extra_txt, self._coefficients = tables, extra_txt, tables[1:2]
+
+    @property
+    def _frame(self) -> pd.DataFrame:  # type: ignore[override]
+        return (self._coefficients or self.tables)[0].to_frame()
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Put these lines in place of the notes."""
+        self.extra_txt = "\n".join(etext)
+
+    def _blocks(self) -> list[Block]:
+        grids = [block for table in self.tables for block in table._blocks()]
+        return [*grids, *notes(*(self.extra_txt or "").splitlines())]
+
+    def _state(self) -> State:
+        return {"tables": list(map(state_of, self.tables)), "extra_txt": self.extra_txt}
+
+    @classmethod
+    def _restore(cls, state: State) -> Self:
+        return cls(list(map(restore, state["tables"])), state["extra_txt"])
