@@ -24,6 +24,7 @@ from betahat.api.explaining import partial_corr, worksheet
 from betahat.api.fitting import aov, gls, ols, ols_many
 from betahat.api.loading import _unpickle as _unpickle
 from betahat.api.loading import load
+from betahat.api.many_fits import ols_by, ols_rolling
 from betahat.api.selecting import best_subsets, stepwise
 from betahat.errors import (
     BetahatError,
@@ -35,6 +36,7 @@ from betahat.errors import (
 )
 from betahat.report.table import Table
 from betahat.results.fit import Fit
+from betahat.results.fits import Fits
 from betahat.results.repeated import RepeatedFit
 from betahat.results.ridge import Ridge
 from betahat.results.strata import StrataFit
@@ -47,6 +49,7 @@ __all__ = [
     "BetahatWarning",
     "DataError",
     "Fit",
+    "Fits",
     "FormulaError",
     "LimitError",
     "ModelError",
@@ -67,7 +70,9 @@ __all__ = [
     "manova",
     "model_table",
     "ols",
+    "ols_by",
     "ols_many",
+    "ols_rolling",
     "partial_corr",
     "register_solver",
     "repeated_measures",

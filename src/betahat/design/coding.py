@@ -163,10 +163,5 @@ def _require_columns(count: int, outlines: Mapping[str, Outline]) -> None:
         raise LimitError(
             f"The design would have {count:,} columns or more; the limit is "
             f"{limits.DESIGN_COLUMNS:,}. "
-            + (
-                f"{', '.join(causes)}. If one is an ID, leave it out or absorb it, as in y ~ x | id; "
-                if causes
-                else ""
-            )
-            + f"{'otherwise use' if causes else 'Use'} fewer terms or levels."
+            + (f"{', '.join(causes)}. {_ABSORB}" if causes else "Use fewer terms.")
         )

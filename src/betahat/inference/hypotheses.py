@@ -187,6 +187,7 @@ def _eliminated(model: Model, functions: linear.Functions) -> linear.Functions:
 
 def contains_null_model(model: Model) -> bool:
     """Whether the model that the overall F test starts from obeys the restrictions."""
+    model = model.within
     directions, r_factor = model.solution.directions, model.r_factor
     if directions is None:
         return True
@@ -198,6 +199,17 @@ def contains_null_model(model: Model) -> bool:
     )
 
 
+def _overall_f_with_effects(model: Model) -> Wald:
+    if model.covariance is not None:
+        model.require_unabsorbed(
+            "The overall F test under a robust covariance",
+            "summary() tests the terms left of the bar together, and f_test() any of them.",
+        )
+    padded = np.zeros(model.df_model)
+    padded[0] = model.total_length * math.sqrt(max(model.rsquared, 0.0))
+    return linear.wald_in_basis(model, None, padded)
+
+
 def overall_f(model: Model) -> Wald:
     if not contains_null_model(model):
         raise ModelError(
@@ -206,6 +218,8 @@ def overall_f(model: Model) -> Wald:
         )
     if not model.df_model:
         return linear.NO_TEST
+    if model.absorbed is not None:
+        return _overall_f_with_effects(model)
     directions, rank = model.solution.directions, model.r_factor.rank
     coordinates, ones = model.explained, model.r_factor.ones[:rank]
     if directions is not None:

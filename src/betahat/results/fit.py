@@ -11,6 +11,7 @@ from betahat.estimate.update import update
 from betahat.inference import hypotheses, restrict, robust
 from betahat.inference.equations import read_equations
 from betahat.report.table import Table
+from betahat.results.absorbed import AbsorbedMethods
 from betahat.results.anova import AnovaMethods
 from betahat.results.diagnostics import DiagnosticMethods
 from betahat.results.ridge import Ridge
@@ -25,7 +26,7 @@ from betahat.storage.pickling import reduce_model
 
 
 @explain_statsmodels_calls
-class Fit(AnovaMethods, DiagnosticMethods, SelectionMethods, StatsmodelsMethods):
+class Fit(AbsorbedMethods, AnovaMethods, DiagnosticMethods, SelectionMethods, StatsmodelsMethods):
     """A fitted linear model, from `ols`, `aov`, `gls` or `load`. It never changes."""
 
     def update(self, formula: str, data: Any = None) -> "Fit":
@@ -127,8 +128,10 @@ class Fit(AnovaMethods, DiagnosticMethods, SelectionMethods, StatsmodelsMethods)
         Parameters
         ----------
         kind : {"HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-        groups : str or vector
+            With several absorbed factors, "HC2" and "HC3" are not available.
+        groups : str, vector, list of those, or DataFrame
             For "cluster": a column's name, or a label per row of the data or of the rows used.
+            Two or more, as in ``["firm", "year"]``, cluster in each of those ways at once.
         maxlags : int
             For "HAC": the last lag with a Bartlett weight.
 
