@@ -60,6 +60,10 @@ class _Checker:
             self.obstacle = "the fit is perfect"
         else:
             self.residuals: Array = model.whitened_residuals(rows) / model.sigma
+        # These tests would need the indicators' columns, or be misled by effects from few rows.
+        self.design_obstacle = self.obstacle or (
+            "" if model.absorbed is None else "it is not available with absorbed factors"
+        )
 
     def _finding(
         self,
@@ -79,8 +83,8 @@ class _Checker:
 
     def constant_variance(self) -> Finding:
         test = "Breusch-Pagan"
-        if self.obstacle:
-            return _untested(test, self.obstacle)
+        if self.design_obstacle:
+            return _untested(test, self.design_obstacle)
         statistic, df = auxiliary.breusch_pagan(self.model, self.rows, self.residuals)
         if not df:
             return _untested(test, "there is no predictor for the variance to change with")
@@ -126,8 +130,8 @@ class _Checker:
 
     def independence(self) -> Finding:
         test, model = "Durbin-Watson", self.model
-        if self.obstacle:
-            return _untested(test, self.obstacle)
+        if self.design_obstacle:
+            return _untested(test, self.design_obstacle)
         statistic = float(np.sum(np.diff(self.residuals) ** 2)) / model.df_resid
         if model.totals.nobs != self.rows.size:
             return _untested(test, "frequency weights do not say in what order the rows came")
@@ -143,8 +147,8 @@ class _Checker:
 
     def linearity(self) -> Finding:
         test = "RESET"
-        if self.obstacle:
-            return _untested(test, self.obstacle)
+        if self.design_obstacle:
+            return _untested(test, self.design_obstacle)
         statistic, df = auxiliary.reset(self.model, self.rows)
         if not df:
             return _untested(test, "powers of the fitted values add nothing to this model")
@@ -167,6 +171,8 @@ class _Checker:
         test, model, rows = "Bonferroni t", self.model, self.rows
         if self.obstacle or rows.whitener is not None:
             return _untested(test, self.obstacle or "correlated rows cannot be deleted one by one")
+        if model.absorbed is not None and len(model.absorbed.names) > 1:
+            return _untested(test, "leverage is not available with several absorbed factors")
         deletion = Deletion(model, "check()")
         worst = int(np.nanargmax(np.abs(deletion.studentized)))
         statistic, name = deletion.studentized[worst], rows.name_rows(np.array([worst]))

@@ -29,6 +29,8 @@ def inflation(centred: Centred) -> pd.DataFrame:
     that of its block of their inverse. For one column that is 1 / (1 - R²).
     """
     terms, (independent, matrix, inverse) = centred.model.design.layout.predictors, centred.square
+    if (absorbed := centred.model.absorbed) is not None:  # their overlap with a term counts too
+        matrix = absorbed.centred_original(centred.model.design)[:, independent]
     counts, logs = np.zeros(len(terms), dtype=int), np.full(len(terms), np.inf)
     for place, term in enumerate(terms):
         own = np.isin(independent, term.columns)
@@ -66,7 +68,10 @@ def vif(model: Model) -> Table:
     )
     remarks = notes(
         "A term of several columns is flagged by GVIF^(1/Df)." if general else None,
-        None if layout.has_intercept else "The columns are centred, as if there were an intercept.",
+        None
+        if layout.has_intercept or layout.constant_absorbed
+        else "The columns are centred, as if there were an intercept.",
+        "Overlap with the absorbed factors counts too." if layout.constant_absorbed else None,
         left_out_note(model, centred.left_out),
         _origin_note(model),
         weights_note(model),
@@ -94,6 +99,7 @@ def _origin_note(model: Model) -> str | None:
 def collinearity(model: Model, center: bool) -> Table:
     """Belsley's table: the singular values of the columns scaled to unit length."""
     model.require_unrestricted("The collinearity table")
+    model.require_unabsorbed("The collinearity table")
     if center:
         centred = Centred(model).require_digits(model.response)
         (independent, matrix, inverse), left_out = centred.square, centred.left_out

@@ -77,6 +77,7 @@ def _require_deviations(model: Model, what: str) -> None:
 
 def correlations(model: Model) -> Correlations:
     model.require_unrestricted("The correlation table")
+    model.require_unabsorbed("The correlation table")
     _require_deviations(model, "The correlation table")
     centred, nobs, layout = Centred(model).require_digits(), model.totals.nobs, model.design.layout
     places = np.append(centred.predictors, -1)
@@ -126,23 +127,26 @@ def _partial(centred: Centred) -> Array:
 def standardized_params(model: Model) -> "pd.Series[float]":
     _require_deviations(model, "standardized_params")
     centred = Centred(model).require_digits()
-    if not centred.lengths[-1]:
+    lengths = centred.lengths
+    if model.absorbed is not None:
+        lengths = norms(model.absorbed.centred_original(model.design))
+    if not lengths[-1]:
         warn("The response is constant, so the standardized coefficients are NaN.")
-    values = ratio(params_of(model) * centred.lengths[:-1], centred.lengths[-1])
+    values = ratio(params_of(model) * lengths[:-1], lengths[-1])
     return pd.Series(values, model.design.layout.index()).iloc[centred.predictors]
 
 
 def uncentered_tss(model: Model) -> float:
-    length = model.r_factor.uncentred_length
+    length = model.uncentred_length
     return length * length
 
 
 def uncentered_rsquared(model: Model) -> float:
-    response, resid_norm = model.r_factor.original[:, -1], model.solution.resid_norm
+    response, resid_norm = model.pooled[:, -2], model.solution.resid_norm
     if not response.any():
         warn("The response is zero throughout, so the uncentred R-squared is NaN.")
         return math.nan
-    if model.solution.restrictions is not None:
+    if model.solution.restrictions is not None or model.absorbed is not None:
         share = resid_norm / norm(response)
         return 1 - share * share
     explained = norm(response[: model.r_factor.rank])

@@ -45,6 +45,7 @@ class Worksheet(Table):
 
     def __init__(self, model: Model) -> None:
         model.require_unrestricted("The worksheet")
+        model.require_unabsorbed("The worksheet")
         independent = model.r_factor.independent[1 if model.design.layout.has_intercept else 0 :]
         names, size = (
             [model.design.layout.names[column] for column in independent],

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from betahat.estimate.model import Model
+from betahat.inference.fixed_effects import rank_remarks
 from betahat.inference.summary import coefficient_frame
 from betahat.report import numbers
 from betahat.report.cells import Phrase, Stars
@@ -17,7 +18,7 @@ _ROOM = Stars("   ")
 _LEGEND = Stars(" *** p < 0.001, ** p < 0.01, * p < 0.05.")
 _MOST_COEFFICIENTS = 60
 # A row of the footer is left out if every model has this.
-_USUAL = {"Covariance": "classical", "Restrictions": "0"}
+_USUAL = {"Within R-squared": "", "Covariance": "classical", "Restrictions": "0"}
 
 
 def model_table(models: Mapping[str, Model], digits: int) -> Table:
@@ -28,7 +29,9 @@ def model_table(models: Mapping[str, Model], digits: int) -> Table:
         _coefficient_cells(models[label], own, names, digits) for label, own in frames.items()
     ]
     labels = [text for name in names for text in (name, "")]
-    footer = _footer_rows([_footer(model, digits) for model in models.values()])
+    footer = _absorbed_rows(models) + _footer_rows(
+        [_footer(model, digits) for model in models.values()]
+    )
     rows = [
         ["Response", *(Phrase(model.response, _ROOM) for model in models.values())],
         *map(list, zip(labels, *columns)),
@@ -47,6 +50,7 @@ def model_table(models: Mapping[str, Model], digits: int) -> Table:
     if uncentred := [label for label, model in models.items() if not model.has_constant]:
         remarks.append(f"R-squared is uncentred in {', '.join(uncentred)}.")
     remarks += dict.fromkeys(note for model in models.values() for note in model.notes)
+    remarks += dict.fromkeys(note for model in models.values() for note in rank_remarks(model))
     return Table(frame, [grid], notes(*remarks), look=None)
 
 
@@ -67,12 +71,23 @@ def _coefficient_cells(
     return [text for name in names for text in own.get(name, ["", ""])]
 
 
+def _absorbed_rows(models: Mapping[str, Model]) -> list[list[str]]:
+    each = [[] if model.absorbed is None else model.absorbed.names for model in models.values()]
+    return [
+        [f"Absorbed: {name}", *(Phrase("yes" if name in own else "no", _ROOM) for own in each)]
+        for name in dict.fromkeys(name for own in each for name in own)
+    ]
+
+
 def _footer(model: Model, digits: int) -> dict[str, str]:
     restrictions = model.solution.restrictions
     return {
         "Observations": numbers.format_count(model.totals.nobs),
         "R-squared": numbers.format_rounded([model.rsquared], digits)[0],
         "Adj. R-squared": numbers.format_rounded([model.rsquared_adj], digits)[0],
+        "Within R-squared": ""
+        if model.absorbed is None
+        else numbers.format_rounded([model.within.rsquared], digits)[0],
         "Residual SE": numbers.format_number(model.sigma, digits + 1),
         "Covariance": "classical" if model.covariance is None else model.covariance.kind,
         "Restrictions": numbers.format_count(

@@ -7,8 +7,9 @@ import pandas as pd
 
 from betahat.arrays import Array
 from betahat.errors import listing, plural, require_alpha
+from betahat.estimate.fitting import absorbed_names
 from betahat.estimate.model import Model
-from betahat.inference import hypotheses, linear, restrict
+from betahat.inference import fixed_effects, hypotheses, linear, restrict
 from betahat.report import numbers
 from betahat.report.cells import Phrase
 from betahat.report.document import Block, Excerpt, Grid, Line
@@ -132,7 +133,10 @@ def _f_text(statistic: float, df_num: int, df_denom: float, p_value: float) -> s
 
 def _statistics(model: Model) -> list[Block]:
     sigma, df = numbers.format_number(model.sigma), f" on {model.df_resid} degrees of freedom"
-    lines: list[Block] = [Line(Phrase("Residual standard error: ", sigma, df), "heading")]
+    lines = fixed_effects.absorbed_line(model)
+    lines.append(
+        Line(Phrase("Residual standard error: ", sigma, df), "plain" if lines else "heading")
+    )
     if model.totals.n_dropped:
         lines.append(
             Line(f"  ({plural(model.totals.n_dropped, 'observation')} deleted due to missingness)")
@@ -142,9 +146,14 @@ def _statistics(model: Model) -> list[Block]:
         lines.append(
             Line(Phrase("Multiple R-squared: ", plain, ",  Adjusted R-squared: ", adjusted))
         )
-        if hypotheses.contains_null_model(model):
-            test = hypotheses.overall_f(model)
+        if model.absorbed is not None and model.within.df_model:
+            lines.append(
+                Line(Phrase("Within R-squared: ", numbers.format_number(model.within.rsquared)))
+            )
+        if model.within.df_model and hypotheses.contains_null_model(model):
+            test = hypotheses.overall_f(model.within)
             name = "F-statistic" if model.covariance is None else "Wald F-statistic"
+            name = name if model.absorbed is None else f"Within {name}"
             result = _f_text(test.statistic, test.df, model.df_inference, test.p_value)
             lines.append(Line(Phrase(f"{name}: ", result)))
             if math.isnan(test.statistic) and model.undefined_reason() is None:
@@ -157,17 +166,19 @@ def _remarks(model: Model) -> list[str | None]:
     remarks = [hypotheses.covariance_note(model), model.undefined_reason()]
     if not model.total_length:
         remarks.append("The response is constant, so R-squared is undefined.")
-    if not model.df_model:
+    if not model.within.df_model:
         remarks.append("The model has no free predictors, so there is no F test.")
     elif not model.has_constant:
         remarks.append("The model has no constant, so R-squared and F are uncentred.")
-    elif not design.layout.has_intercept:
+    elif not design.layout.has_intercept and model.absorbed is None:
         remarks.append("The columns add up to a constant, so R-squared and F are centred.")
     if model.df_model and not hypotheses.contains_null_model(model):
         remarks.append(
             "There is no overall F test: a model without predictors breaks the restrictions."
         )
-    if names := model.aliased_names:
+    remarks += fixed_effects.absorbed_remarks(model)
+    absorbed = set(absorbed_names(model))
+    if names := [name for name in model.aliased_names if name not in absorbed]:
         remarks.append(f"Aliased with earlier columns: {listing(names, 20, quote=False)}.")
     if r_factor.inflation > _COLLINEAR:
         remarks.append("Some columns are almost collinear; see collinearity().")

@@ -110,8 +110,8 @@ class Estimates:
 
     @property
     def rank(self) -> int:
-        """The number of free coefficients."""
-        return self._model.solution.rank
+        """The number of free coefficients, absorbed effects included."""
+        return self._model.rank
 
     @property
     def df_model(self) -> int:

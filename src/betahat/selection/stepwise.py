@@ -61,6 +61,7 @@ def read_rule(criterion: Any, direction: Any, start: Any, f_enter: Any, f_remove
 def stepwise(model: Model, rule: Rule, keep: Any) -> Model:
     """The chosen model, with the record that `selection.steps` describes."""
     model.require_unrestricted("Stepwise selection")
+    model.require_unabsorbed("Stepwise selection")
     chosen.require_rows_if_robust(model)
     walk = _Walk(Space(model, keep), rule)
     while walk.step():

@@ -46,6 +46,7 @@ class BestSubsets(NamedTuple):
 
 def best_subsets(model: Model, max_terms: Any, keep: Any, progress: bool | None) -> BestSubsets:
     model.require_unrestricted("A search for the best subsets")
+    model.require_unabsorbed("A search for the best subsets")
     layout = model.design.layout
     if not layout.predictors:
         raise ModelError(
