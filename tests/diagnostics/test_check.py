@@ -1,3 +1,6 @@
+import re
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -150,3 +153,59 @@ def test_aliasing_is_a_concern(trial):
 def test_alpha_is_checked(trial):
     with pytest.raises(bh.BetahatError, match="alpha=5"):
         bh.ols("y ~ x", trial).check(alpha=5)
+
+
+def troubled():
+    """Every assumption fails, and row 0 is alone in its level of ``rare``."""
+    data = sample(200)
+    noise = np.convolve(data.noise, [1, 1, 1], "same") * np.where(data.x > 0, 3, 0.2)
+    return data.assign(
+        y=data.x**2 + noise + 20 * (data.index == data.x.idxmax()),
+        z=data.x + data.z / 10,
+        rare=["alone", *["p", "q"] * 99, "p"],
+        w=1.0 + data.index % 3,
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "kind"),
+    [
+        (lambda d: bh.ols("y ~ x + z", d), "HC3"),
+        (lambda d: bh.ols("y ~ x + z + rare", d), "HC1"),
+        (lambda d: bh.ols("y ~ x + z + rare", d).restrict("rare[T.p] = 0"), "HC1"),
+        (lambda d: bh.ols("y ~ x + z", d, weights="w"), "HC3"),
+        (
+            lambda d: bh.gls("y ~ x + z", d, 0.1 ** np.abs(np.subtract.outer(*[range(200)] * 2))),
+            "HC3",
+        ),
+        (lambda d: bh.ols("y ~ x + z | rare", d), None),
+    ],
+)
+def test_every_call_that_is_advised_works(make, kind):
+    fit = make(troubled())
+    readings = " ".join(fit.check()["reading"])
+    assert re.findall(r"HC\d", readings) == ([kind] if kind else [])
+    calls = re.findall(r"\b(?:robust|plot|ridge|vif|influence)\(.*?\)", readings)
+    assert len(calls) > 2
+    with quiet():
+        for call in calls:
+            result = eval(f"fit.{call}")
+            if call.startswith("plot"):
+                plt.close(result)
+        for term in re.findall(r"poly\(.*?\)", readings):
+            assert fit.update(f". ~ . + {term}").ssr < fit.ssr
+
+
+def test_factors_are_not_told_to_centre_or_curve(trial):
+    readings = bh.ols("y ~ a * b * c", trial).check()["reading"]
+    assert "Sum coding" in readings["collinearity"]
+    assert not re.search("centre|poly", " ".join(readings))
+
+
+def test_a_concern_stands_out_on_any_background():
+    table = bh.ols("y ~ x + z", troubled()).check()
+    count = table["concern"].sum()
+    assert str(table).count("!! concern") == table.to_markdown().count("**concern**") == count > 0
+    styles = re.findall(r'<span style="([^"]*)">concern', table._repr_html_())
+    assert len(styles) == count
+    assert all("background-color:" in style and ";color:" in style for style in styles)

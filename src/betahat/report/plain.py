@@ -17,7 +17,7 @@ _CLASSES: dict[str, Any] = {
     "phrase": cells.Phrase,
 }  # fmt: skip
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
-_TAG = "betahat.report"
+_TAG = "report class"
 
 
 def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
