@@ -80,7 +80,7 @@ def as_slice(places: Array) -> Array | slice:
 
 
 class Batches:
-    """Fills in `Solutions` a batch at a time. Threads may work on different batches."""
+    """Fills in `Solutions` a batch at a time."""
 
     def __init__(self, columns: Columns, nobs: Array, unfitted: Array) -> None:
         self.columns, self.nobs = columns, nobs

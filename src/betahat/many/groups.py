@@ -8,10 +8,9 @@ Chunks are read once, before it is known which groups are ill-conditioned, so th
 in doubled precision. Two sums merge by moving to one centre, and adding.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,6 @@ from betahat.many.arithmetic import MOST_ROWS, Doubled, cross_products, widened
 from betahat.many.columns import Columns
 from betahat.many.elimination import Batches, Moments, Solutions
 from betahat.many.keys import Keys, by_group, number_groups, read_groupings
-from betahat.threads import map_in_threads
 
 _BATCH_ENTRIES = 200_000
 _MOST_TABULATED = 8
@@ -108,21 +106,14 @@ class _Groups:
         centres = self.columns.centres(self.rows, np.stack([members] * 3))
         plain = self.columns.ones == 0 and self.rows.total_weights is None
 
-        def tabulate(stripe: slice) -> Array:
-            gram = np.zeros((k, k, count))
-            with np.errstate(all="ignore"):
-                for part in spans(size, step, stripe):
-                    codes = self.codes[part]
-                    block = self.columns.weighted(self.rows, part, centres.take(codes, axis=1))
-                    for i, j in zip(*np.triu_indices(k)):
-                        if j or not plain:
-                            terms = block[j] if plain and not i else block[i] * block[j]
-                            gram[i, j] += np.bincount(codes, terms[:, 0], count)
-            return gram
-
-        stripes = [slice(0, None, 2), slice(1, None, 2)] if size > 8 * step else [slice(None)]
-        with np.errstate(all="ignore"):
-            gram = reduce(np.add, map_in_threads(tabulate, stripes))
+        gram = np.zeros((k, k, count))
+        pairs = [(i, j) for i in range(k) for j in range(i, k) if j or not plain]
+        for part in spans(size, step):
+            codes = self.codes[part]
+            block = self.columns.weighted(self.rows, part, centres.take(codes, axis=1))[:, :, 0]
+            for i, j in pairs:
+                terms = block[j] if plain and not i else block[i] * block[j]
+                gram[i, j] += np.bincount(codes, terms, count)
         if plain:
             gram[0, 0] = self.sizes
         return Moments(gram, centres)
@@ -140,18 +131,15 @@ def fit_groups(columns: Columns, rows: Rows, by: tuple[str, ...], options: RowOp
     places[ranked] = np.arange(len(ranked))
     batches, pending = Batches(columns, nobs, nobs == 0), ranked[nobs > 0]
 
-    def inaccurate(moments: Callable[[Array], Moments], own: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(own[~batches.solve(places[own], moments(own))])
-
-    if columns.k <= _MOST_TABULATED:
-        first = groups.tabulated().take
-        jobs = (pending[part] for part in _parts(columns, len(pending)))
-    else:
-        first, jobs = partial(groups.moments, doubled=False), groups.batches(pending)
-    pending = np.concatenate(list(map_in_threads(partial(inaccurate, first), jobs)))
-    second = partial(inaccurate, partial(groups.moments, doubled=True))
-    deque(map_in_threads(second, groups.batches(pending)), maxlen=0)
+    with np.errstate(all="ignore"):
+        if columns.k <= _MOST_TABULATED:
+            moments = groups.tabulated().take
+            jobs = (pending[part] for part in _parts(columns, len(pending)))
+        else:
+            moments, jobs = partial(groups.moments, doubled=False), groups.batches(pending)
+        inaccurate = [own[~batches.solve(places[own], moments(own))] for own in jobs]
+        for own in groups.batches(np.concatenate(inaccurate)):
+            batches.solve(places[own], groups.moments(own, doubled=True))
     return index, nobs, batches.solutions
 
 

@@ -8,7 +8,6 @@ before it lie in all those windows, so they supply the centre. Windows are taken
 lengths differ by less than a factor of two, so each class reads a row at most three times.
 """
 
-from collections import deque
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -20,8 +19,7 @@ from betahat.design.blocks import spans
 from betahat.design.rows import Rows
 from betahat.many.arithmetic import Doubled, Numbers, running_sums, store, widened
 from betahat.many.columns import Columns
-from betahat.many.elimination import Batches, Moments, Solutions
-from betahat.threads import map_in_threads
+from betahat.many.elimination import Batches, Moments, Solutions, as_slice
 
 _BATCH_ENTRIES = 300_000
 
@@ -96,12 +94,6 @@ class _Rolling:
             yield from (job.take(slice(*ends)) for ends in pairwise(np.unique(edges)))
             starts, stops, places = starts[longer], stops[longer], places[longer]
 
-    def run(self, job: _Job) -> None:
-        with np.errstate(all="ignore"):
-            accurate = self.attempt(job, doubled=False)
-            if not accurate.all():
-                self.attempt(job.take(~accurate), doubled=True)
-
     def attempt(self, job: _Job, doubled: bool) -> Array:
         """Solve the windows, and say which are accurate."""
         step, core, starts, stops, places = job
@@ -173,7 +165,8 @@ class _RunningSums:
         first, last = int(distances.min()) // self.length, int(distances.max()) // self.length
         places = which * self.length + distances
         if first == last:
-            return self._stretch(first).take(places - first * self.length, 1)
+            sums, at = self._stretch(first), as_slice(places - first * self.length)
+            return sums[:, at] if isinstance(at, slice) else sums.take(at, 1)
         numbers, result = distances // self.length, None
         for number in np.unique(numbers)[:: self.direction]:
             own = numbers == number
@@ -186,5 +179,9 @@ class _RunningSums:
 
 def fit_windows(columns: Columns, rows: Rows, windows: Windows) -> Solutions:
     rolling = _Rolling(columns, rows, windows)
-    deque(map_in_threads(rolling.run, rolling.jobs()), maxlen=0)
+    with np.errstate(all="ignore"):
+        for job in rolling.jobs():
+            accurate = rolling.attempt(job, doubled=False)
+            if not accurate.all():
+                rolling.attempt(job.take(~accurate), doubled=True)
     return rolling.batches.solutions

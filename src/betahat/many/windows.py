@@ -61,7 +61,7 @@ def _is_count(value: Any) -> bool:
 
 
 def _read_span(window: Any) -> pd.Timedelta:
-    if isinstance(window, pd.DateOffset):
+    if isinstance(window, pd.offsets.BaseOffset):
         window = f"{window.n}{window.freqstr.lstrip('0123456789').split('-')[0]}"
     if isinstance(window, str) and _CALENDAR.search(window):
         raise BetahatError(
@@ -159,9 +159,9 @@ def _as_times(level: Any) -> Array | None:
     if isinstance(level, pd.PeriodIndex):
         level = level.to_timestamp()
     if level.dtype.kind == "m":
-        return np.asarray(pd.TimedeltaIndex(level).values)
+        return np.asarray(pd.TimedeltaIndex(level))
     if level.dtype.kind == "M" or level.inferred_type in ("date", "datetime"):
-        return np.asarray(pd.DatetimeIndex(pd.to_datetime(level, utc=True)).values)
+        return np.asarray(pd.DatetimeIndex(pd.to_datetime(level, utc=True)).tz_localize(None))
     return None
 
 
