@@ -95,7 +95,7 @@ def added_variable(model: Model, wanted: Names, labels: int, ax: "Axes | None") 
         # Row j of (X'X)⁻¹X' is column j's residual on the others, over its squared length.
         length, slope = norm(solution.cov_root_params[column]), solution.params[column]
         working = solution.cov_root_working @ (solution.cov_root_params[column] / length)
-        x = blocks.multiply(model.design, rows, working)[:, None] / length
+        x = model.within_times(rows, working)[:, None] / length
         x = blocks.whiten(rows, x, slice(None))[:, 0]
         y, ends = residuals + slope * x, np.array([x.min(), x.max()])
         marks.points(own, x, y)

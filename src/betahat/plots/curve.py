@@ -33,6 +33,7 @@ class _Section:
     """
 
     def __init__(self, model: Model, x: Any, by: str | None) -> None:
+        model.require_unabsorbed("The plot of the fit", "See plot('added_variable').")
         self.model, self.rows, design = model, model.rows("This plot"), model.design
         reads = {name: variable.spec.all_columns() for name, variable in design.inputs.items()}
         for name, variable in design.inputs.items():

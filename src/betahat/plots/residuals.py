@@ -127,7 +127,7 @@ class _Plots:
         canvas.describe(ax, self._title("Scale-location"), "Fitted values", name)
 
     def influence(self, ax: "Axes") -> None:
-        deletion, rank = self.deletion, self.model.solution.rank
+        deletion, rank = self.deletion, self.model.rank
         leverage, values = deletion.leverage, deletion.standardized
         right = min(1.1 * leverage[~deletion.leverage_one].max(), 1.0) or 1.0
         top = 1.2 * np.nanmax(np.abs(values))
