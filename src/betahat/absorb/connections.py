@@ -32,8 +32,8 @@ class Connections:
         for factor, partner in reversed(list(partners(self.counts, range(len(effects))))):
             own = self.labels[factor, partner]
             shifts = effects[factor][:, np.unique(own, return_index=True)[1]]
-            effects[factor] -= shifts[:, own]
-            effects[partner] += shifts[:, self.labels[partner, factor]]
+            effects[factor] -= shifts.take(own, axis=1)
+            effects[partner] += shifts.take(self.labels[partner, factor], axis=1)
 
     def finest(self, factor: int) -> Array:
         """A factor's components with the factor that splits it most."""

@@ -16,6 +16,7 @@ from betahat.absorb.schur import Schur
 from betahat.absorb.tables import components
 from betahat.absorb.tally import Pairs
 from betahat.arrays import Array, nonzero
+from betahat.design import blocks
 
 TOLERANCE = 1e-13
 _COLUMNS_AT_ONCE = 16
@@ -59,7 +60,7 @@ class Equations:
             return [means]
         scales = nonzero(lengths)
         right = np.concatenate([sums[factor].T for factor in rest])
-        right = np.ascontiguousarray((right - iteration.schur.scatter(means.T)) / scales)
+        right = (right - iteration.schur.scatter(means.T)) / scales
         solution = _in_batches(iteration, right, np.zeros_like(right), TOLERANCE) * scales
         effects = self._by_factor(iteration, solution)
         effects[first] += means
@@ -121,11 +122,5 @@ class Equations:
 
 
 def _in_batches(iteration: Iteration, right: Array, start: Array, target: float) -> Array:
-    parts = []
-    for first in range(0, right.shape[1], _COLUMNS_AT_ONCE):
-        own, own_start = (
-            np.ascontiguousarray(part[:, first : first + _COLUMNS_AT_ONCE])
-            for part in (right, start)
-        )
-        parts.append(iteration.solve(own, own_start, np.full(own.shape[1], target)))
-    return np.hstack(parts)
+    spans = blocks.spans(right.shape[1], _COLUMNS_AT_ONCE)
+    return np.hstack([iteration.solve(right[:, own], start[:, own], target) for own in spans])

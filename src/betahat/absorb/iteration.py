@@ -10,6 +10,7 @@ component's mean, which adds no small eigenvalue. A factorisation needs UU' spar
 on it pins one level of the component.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from scipy import sparse
 
 from betahat.absorb.elimination import Inverse, approximate_inverse
 from betahat.absorb.schur import Schur
+from betahat.absorb.tables import times
 from betahat.arrays import Array, nonzero
 from betahat.errors import ModelError
 
@@ -51,28 +53,24 @@ class Iteration:
         if self._inverses:
             self._factorise()
 
-    def solve(self, right: Array, start: Array, targets: Array) -> Array:
+    def solve(self, right: Array, start: Array, target: float) -> Array:
         """Improve ``start`` until each column's residual, scaled by the diagonal, is that short."""
-        solution = start.copy()
+        solution, right = np.array(start, order="F"), np.asfortranarray(right)
         if not self._inverses and self._steps_to_form < np.inf:
-            if self._run(right, solution, targets, _STEPS_BEFORE_FACTORISING):
+            if self._run(right, solution, target, _STEPS_BEFORE_FACTORISING):
                 return solution
             self.stalled, self._means = True, None
             self._factorise()
-        if not self._run(right, solution, targets, MOST_STEPS):
+        if not self._run(right, solution, target, MOST_STEPS):
             raise no_convergence()
         return solution
 
     def _times(self, vectors: Array) -> Array:
-        if not self.schur.formed:
-            self._steps_to_form -= 1
-            if self._steps_to_form < 0:
-                self.schur.form()
         product = self.schur.times(vectors)
         if self._means is None:
             product[self._pinned] += self.diagonal[self._pinned, None] * vectors[self._pinned]
         else:
-            product += self._means @ (self._means.T @ vectors)
+            product += times(self._means, times(self._means.T, vectors))
         return product
 
     def _factorise(self) -> None:
@@ -89,18 +87,22 @@ class Iteration:
             matrix = sparse.csr_array(schur.submatrix(factors) + sparse.diags(added[levels]))
             self._inverses.append((levels, approximate_inverse(matrix)))
 
-    def _run(self, right: Array, solution: Array, targets: Array, most_steps: int) -> bool:
+    def _run(self, right: Array, solution: Array, target: float, most_steps: int) -> bool:
         """Step ``solution`` in place, and say whether it converged."""
-        residual = right - self._times(solution) if solution.any() else right.copy()
-        direction, last = np.zeros_like(solution), np.ones(len(targets))
-        least, best, idle = np.full(len(targets), np.inf), solution.copy(), 0
+        residual = right - self._times(solution) if solution.any() else right.copy("F")
+        direction, last = np.zeros_like(solution), np.ones(right.shape[1])
+        least, best, idle = np.full(right.shape[1], np.inf), solution.copy("F"), 0
+        history = []
         for _ in range(most_steps):
             scaled = residual * self._jacobi
             squares = _dots(residual, scaled)
-            sizes = np.sqrt(squares) / targets
+            sizes = np.sqrt(squares) / target
             active = sizes > 1
             if not active.any():
                 return bool(np.isfinite(sizes).all())
+            history.append(float(sizes.max()))
+            if not self.schur.formed and _steps_left(history) > self._steps_to_form:
+                self.schur.form()
             if (better := (sizes < least / 2) & (sizes < _SLACK)).any():
                 least[better], idle = sizes[better], 0
                 np.copyto(best, solution, where=better)
@@ -120,6 +122,14 @@ class Iteration:
             solution += np.multiply(direction, steps, out=scaled)
             residual -= np.multiply(product, steps, out=product)
         return False
+
+
+def _steps_left(history: list[float]) -> float:
+    """Until the residual is 1, if it goes on falling as in the last two steps."""
+    if len(history) < 3:
+        return 0.0
+    fall = math.log(history[-3] / history[-1]) / 2
+    return math.log(history[-1]) / max(fall, 1e-6)
 
 
 def _dots(one: Array, other: Array) -> Array:

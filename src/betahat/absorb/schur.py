@@ -4,20 +4,22 @@ That factor's own block of D'WD is the diagonal W of its levels' weights. With B
 with the other factors, and A for their own block, what is left is the Schur complement
 S = A - B'W⁻¹B. A product with S can be taken through B, or with S formed. Forming it costs the
 sum of the squares of the rows' counts in B, which repays only an iteration of many steps.
+The blocks of a factor whose table is dense, as years are, are formed at once.
 """
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from betahat.absorb.tables import CrossTable, is_dense, scale_rows
+from betahat.absorb.tables import CrossTable, is_dense, scale_rows, times
 from betahat.absorb.tally import Pairs
 from betahat.arrays import Array
 
-# The time of one multiplication in a product of two tables, in entries of a table times a vector.
-_SPARSE_COST, _DENSE_COST = 4.0, 0.2
+# The time of one multiplication in forming S, over that of one entry of B in a step.
+_COST_OF_A_PRODUCT = 1.5
 _ENTRIES_ALWAYS_ALLOWED, _MOST_GROWTH = 50_000_000, 20
 
 
@@ -36,16 +38,25 @@ class Schur:
         ends = np.cumsum([0, *(len(weights[factor]) for factor in rest)]).tolist()
         self.spans = [slice(start, stop) for start, stop in pairwise(ends)]
         self.links = [table(first, factor) for factor in rest]
-        # The blocks on and above the diagonal: of A without its diagonal, or else of S.
+        self._sparse = [i for i, link in enumerate(self.links) if not is_dense(link)]
+        # The blocks on and above the diagonal: of S where that has been formed, and else of A.
         self.blocks = {(i, j): table(rest[i], rest[j]) for j in range(len(rest)) for i in range(j)}
-        self.formed = False
         self.entries = sum(int(part.size) for part in (*self.links, *self.blocks.values()))
+        for i, factor in enumerate(rest):
+            self.blocks[i, i] = sparse.csr_array(sparse.diags(weights[factor]))
+        self._unformed = list(combinations_with_replacement(range(len(rest)), 2))
+        self._form([(i, j) for i, j in self._unformed if not {i, j} <= set(self._sparse)])
 
-    def gather(self, vectors: Array) -> Array:
+    @property
+    def formed(self) -> bool:
+        return not self._unformed
+
+    def gather(self, vectors: Array, factors: Sequence[int] | None = None) -> Array:
         """W⁻¹B v: for each level of the first factor, its rows' mean of the others' effects."""
-        total: Array = self.links[0] @ vectors[self.spans[0]]
-        for link, span in zip(self.links[1:], self.spans[1:]):
-            total += link @ vectors[span]
+        first, *rest = range(len(self.links)) if factors is None else factors
+        total: Array = self.links[first] @ vectors[self.spans[first]]
+        for factor in rest:
+            total += self.links[factor] @ vectors[self.spans[factor]]
         total /= self.first_weights[:, None]
         return total
 
@@ -54,47 +65,48 @@ class Schur:
         return np.concatenate([link.T @ means for link in self.links])
 
     def times(self, vectors: Array) -> Array:
-        if self.formed:
-            total = np.zeros_like(vectors)
-        else:
-            total = vectors * self.weights[:, None] - self.scatter(self.gather(vectors))
+        total = np.zeros_like(vectors)
         for (i, j), block in self.blocks.items():
-            total[self.spans[i]] += block @ vectors[self.spans[j]]
+            total[self.spans[i]] += times(block, vectors[self.spans[j]])
             if i != j:
-                total[self.spans[j]] += block.T @ vectors[self.spans[i]]
+                total[self.spans[j]] += times(block.T, vectors[self.spans[i]])
+        if self._unformed:
+            means = self.gather(vectors, self._sparse)
+            for factor in self._sparse:
+                total[self.spans[factor]] -= self.links[factor].T @ means
         return total
 
     def diagonal(self) -> Array:
-        inverse = 1 / self.first_weights
-        return self.weights - np.concatenate([inverse @ (link * link) for link in self.links])
+        inverse, parts = 1 / self.first_weights, []
+        for i, link in enumerate(self.links):
+            parts.append(self.blocks[i, i].diagonal())
+            if (i, i) in self._unformed:
+                squares = sparse.csr_array((link.data**2, link.indices, link.indptr), link.shape)
+                parts[-1] = parts[-1] - squares.T @ inverse
+        return np.concatenate(parts)
 
     def steps_to_form(self) -> float:
         """How many products through B take as long as forming S; infinite if S may be too big."""
+        counts = {i: np.diff(self.links[i].indptr).astype(float) for i in self._sparse}
         cost = size = 0.0
-        counts = [
-            np.full(link.shape[0], float(link.shape[1]))
-            if is_dense(link)
-            else np.diff(link.indptr).astype(float)
-            for link in self.links
-        ]
-        for i, j in combinations_with_replacement(range(len(counts)), 2):
+        for i, j in self._unformed:
             products = float(np.einsum("i,i", counts[i], counts[j]))
-            dense = is_dense(self.links[i]) or is_dense(self.links[j])
-            cost += products * (_DENSE_COST if dense else _SPARSE_COST)
+            cost += products * _COST_OF_A_PRODUCT
             size += min(products, self.links[i].shape[1] * self.links[j].shape[1])
-        allowed = max(_ENTRIES_ALWAYS_ALLOWED, _MOST_GROWTH * self.entries)
-        return cost / (2 * self.entries) if size <= allowed else np.inf
+        if size > max(_ENTRIES_ALWAYS_ALLOWED, _MOST_GROWTH * self.entries):
+            return np.inf
+        return cost / max(sum(own.sum() for own in counts.values()), 1)
 
     def form(self) -> None:
-        for i, link in enumerate(self.links):
-            weights = self.weights[self.spans[i]]
-            self.blocks[i, i] = sparse.csr_array(sparse.diags(weights))
-            shares = scale_rows(link, 1 / self.first_weights).T
-            shares = shares if is_dense(shares) else shares.tocsr()
-            for j in range(i, len(self.links)):
-                block = self.blocks[i, j] - shares @ self.links[j]
-                self.blocks[i, j] = block if is_dense(block) else block.tocsr()
-        self.formed = True
+        self._form(self._unformed)
+
+    def _form(self, pairs: list[tuple[int, int]]) -> None:
+        for i, j in pairs:
+            block = self.blocks[i, j] - self.links[i].T @ scale_rows(
+                self.links[j], 1 / self.first_weights
+            )
+            self.blocks[i, j] = block if is_dense(block) else block.tocsr()
+        self._unformed = [pair for pair in self._unformed if pair not in pairs]
 
     def submatrix(self, factors: list[int]) -> Any:
         """The formed rows and columns of some of the factors, as one sparse matrix."""

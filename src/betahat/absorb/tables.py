@@ -12,6 +12,7 @@ CrossTable: TypeAlias = Any
 
 _CELLS_PER_VALUE = 2
 _LEAST_DENSITY = 0.2
+_ENTRIES_WORTH_REORDERING = 4
 
 
 def cross_table(
@@ -44,6 +45,15 @@ def scale_rows(table: CrossTable, scales: Array) -> CrossTable:
         return table * scales[:, None]
     data = table.data * np.repeat(scales, np.diff(table.indptr))
     return sparse.csr_array((data, table.indices, table.indptr), table.shape)
+
+
+def times(table: CrossTable, vectors: Array) -> Array:
+    """``table @ vectors``, at its fastest where the vectors are in Fortran order."""
+    if is_dense(table):
+        return np.asarray(vectors.T @ table.T).T
+    if table.nnz > _ENTRIES_WORTH_REORDERING * max(table.shape):
+        return np.asarray(table @ vectors)
+    return np.array([table @ vector for vector in vectors.T]).T
 
 
 def components(table: CrossTable) -> tuple[Array, Array]:

@@ -17,6 +17,9 @@ from betahat.errors import FormulaError
 from betahat.formula.evaluate import evaluate
 from betahat.formula.variable_spec import VariableSpec
 
+# Integers within this range are numbered by a table, which is faster than hashing them.
+_RANGE_PER_VALUE = 4
+
 
 class Grouping(NamedTuple):
     """The group of each row.
@@ -26,7 +29,7 @@ class Grouping(NamedTuple):
     codes : ndarray of int, (n,)
         Places in ``labels``; -1 is missing.
     labels : Index, (levels,)
-        In a categorical's declared order, and otherwise as first seen. Some may have no row.
+        In a categorical's declared order, and otherwise in any. Some may have no row.
     declared : bool
         Whether that order is a categorical's.
     spec : VariableSpec or None
@@ -54,8 +57,10 @@ def grouping_of(values: Any, name: str) -> Grouping:
     """Of a vector of labels. The usual dtypes are read with no Python object for each level."""
     if isinstance(values, pd.Categorical):
         return Grouping(values.codes.astype(np.intp), values.categories, True)
-    numbers = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iu"
-    if numbers or isinstance(getattr(values, "dtype", None), pd.StringDtype):
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iu":
+        codes, distinct = number_sorted(values)
+        return Grouping(codes, pd.Index(distinct))
+    if isinstance(getattr(values, "dtype", None), pd.StringDtype):
         codes, labels = pd.factorize(values)
         return Grouping(codes, pd.Index(labels))
     return _of_column(read_labels(values, name))
@@ -76,7 +81,7 @@ def sort_grouping(grouping: Grouping) -> Grouping:
     order = np.flatnonzero(seen)
     if grouping.declared:
         labels = pd.CategoricalIndex(pd.Categorical.from_codes(order, labels))
-    else:
+    elif not (seen.all() and labels.is_monotonic_increasing):
         order = order[_order(labels[order])]
         labels = labels[order]
     if np.array_equal(order, np.arange(len(seen))):
@@ -112,8 +117,14 @@ def plain_labels(labels: "pd.Index[Any]") -> "pd.Index[Any]":
 
 def number_sorted(values: Array) -> tuple[Array, Array]:
     """Each integer's place among the distinct ones, and those in increasing order."""
-    codes, distinct = pd.factorize(values, sort=True)
-    return codes, np.asarray(distinct)
+    least, most = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+    if most - least >= _RANGE_PER_VALUE * len(values) or values.dtype == np.uint64:
+        codes, distinct = pd.factorize(values, sort=True)
+        return codes, np.asarray(distinct)
+    codes, seen = np.subtract(values, least, dtype=np.intp), np.zeros(most - least + 1, dtype=bool)
+    seen[codes] = True
+    distinct = (np.flatnonzero(seen) + least).astype(values.dtype)
+    return codes if seen.all() else (np.cumsum(seen) - 1).take(codes), distinct
 
 
 def _order(labels: "pd.Index[Any]") -> Array:
