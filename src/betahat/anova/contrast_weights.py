@@ -60,7 +60,7 @@ def find_level(level: Any, levels: "pd.Index[Any]") -> int:
     """The place of a level that is given as itself or as its label."""
     labels = cell_labels(levels)
     for known in (levels.tolist(), labels):
-        if pd.api.types.is_hashable(level) and level in known:
+        if not isinstance(level, np.ndarray | pd.Series) and level in known:
             return known.index(level)
     if str(level) in labels:
         return labels.index(str(level))

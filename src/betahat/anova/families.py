@@ -178,7 +178,7 @@ class Means:
         depth = len(self.by)
         edges = itertools.accumulate(self.family_sizes, initial=0)
         for places in itertools.starmap(slice, itertools.pairwise(edges)):
-            cells = self.cells[places]
+            cells: Any = self.cells[places]
             levels = cells.droplevel(list(range(depth))) if depth else cells
             yield Family(cells[0][:depth] if depth else (), cells, levels, self.functions(places))
 

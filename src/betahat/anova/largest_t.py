@@ -79,7 +79,7 @@ class LargestT:
                 beyond += special.ndtr((-distinct * z - limit) / rest)
             some = -np.expm1(np.log1p(-np.minimum(beyond, 1 - 1e-16)) @ counts)
             ratios.append(some @ np.exp(-(z[:, 0] ** 2) / 2) / special.ndtr(-limit))
-        return np.array(ratios) * step / np.sqrt(2 * np.pi) / self._sides
+        return np.asarray(np.array(ratios) * step / np.sqrt(2 * np.pi) / self._sides)
 
     def _sampled(self, w: Array, correlation: Array, points: Array) -> Array:
         """The same ratio for any correlations. They may be singular."""

@@ -22,7 +22,7 @@ from betahat.inference import linear
 from betahat.inference.hypotheses import covariance_note
 from betahat.inference.linear import Functions, Wald
 from betahat.report import numbers
-from betahat.report.document import Line
+from betahat.report.document import Excerpt, Line
 from betahat.report.table import F_HEADINGS, Look, Table, notes
 from betahat.solvers.householder import triangularise
 from betahat.solvers.rank import dependence
@@ -42,6 +42,27 @@ def read_type(argument: str, value: Any) -> int:
 
 def anova(model: Model, kind: int) -> "AnovaTable":
     model.require_unrestricted("An ANOVA table")
+    table, reason = _table(model, kind)
+    if reason is not None:
+        warn(reason)
+    return table
+
+
+def overview(model: Model) -> Table | None:
+    """The table by which a fit from ``aov`` shows itself; None for other fits."""
+    if model.sample is not None:
+        from_aov = model.sample.fit_options.all_factors
+    else:
+        specs = (variable.spec for variable in model.design.inputs.values())
+        from_aov = any(spec.as_factor and spec.name.strip("`") == spec.column for spec in specs)
+    if not from_aov or model.solution.restrictions is not None:
+        return None
+    hint = "anova(type=) has the other types, and summary() the coefficients."
+    return _table(model, 1 if model.covariance is None else 2, hint)[0]
+
+
+def _table(model: Model, kind: int, hint: str | None = None) -> tuple["AnovaTable", str | None]:
+    """With the reason for any tests that are missing."""
     if kind == 1:
         tests = list(_type1(model))
     else:
@@ -49,9 +70,9 @@ def anova(model: Model, kind: int) -> "AnovaTable":
     frame = _frame(model, tests)
     reason = model.undefined_reason()
     if reason is not None:
-        warn(reason := reason + saturation_advice(model))
+        reason += saturation_advice(model)
     elif any(test.df and math.isnan(test.statistic) for test in tests):
-        warn(reason := linear.SINGULAR_COVARIANCE)
+        reason = linear.SINGULAR_COVARIANCE
     idle = [name for name, test in zip(frame.index, tests) if not test.df]
     shown = ["df", "statistic", "p_value"]
     if model.covariance is None:
@@ -77,8 +98,11 @@ def anova(model: Model, kind: int) -> "AnovaTable":
         else None,
         reason,
         *model.notes,
+        hint,
     )
-    return AnovaTable(frame, before, after, Look(shown, F_HEADINGS, cells, blank=""))
+    excerpt = Excerpt([*frame["p_value"].iloc[:-1], -math.inf], "those with the smallest p-values")
+    look = Look(shown, F_HEADINGS, cells, blank="", excerpt=excerpt)
+    return AnovaTable(frame, before, after, look), reason
 
 
 class AnovaTable(Table):

@@ -30,7 +30,7 @@ def moments_key(column: str) -> str:
 
 def value_at(variable: Variable, point: Mapping[str, float]) -> Array:
     """The variable's ``width`` values where its columns stand at ``point``; NaN if it has none."""
-    return _evaluate(variable, {name: np.array([value]) for name, value in point.items()})[0]
+    return _evaluate(variable, {name: np.array([value]) for name, value in point.items()}).ravel()
 
 
 def derivative_at(variable: Variable, point: Mapping[str, float], column: str, std: float) -> Array:

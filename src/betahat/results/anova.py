@@ -4,7 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from betahat.anova import effects, means, tables
+from betahat.anova.lack_of_fit import lack_of_fit
+from betahat.diagnostics.box_cox import box_cox
+from betahat.inference.hypotheses import FTest
 from betahat.report.table import Table
+from betahat.results.box_cox import BoxCox
 from betahat.results.estimates import Estimates
 from betahat.results.follow_ups import FollowUps
 
@@ -65,3 +69,37 @@ class AnovaMethods(Estimates, FollowUps):
             ``estimate, std_error, statistic, p_value, lower, upper``, by level.
         """
         return means.slopes(self._model, x, by, alpha, at)
+
+    def lack_of_fit(self) -> FTest:
+        """Test the model against pure error, the scatter among rows with equal predictors.
+
+        Returns
+        -------
+        Table
+            With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+        """
+        return lack_of_fit(self._model)
+
+    def box_cox(self, *, alpha: float = 0.05) -> BoxCox:
+        """Find the power of a positive response that the model fits best; 0 is the log.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives a 95% likelihood interval.
+
+        Returns
+        -------
+        Table
+            ``power, lower, upper, statistic, p_value``, for the best power and for 0 and 1. It has
+            the attributes ``power``, ``lower`` and ``upper``, and ``plot()``.
+        """
+        return BoxCox(box_cox(self._model, alpha), self._model.response, alpha)
+
+    def __repr__(self) -> str:
+        table = tables.overview(self._model)
+        return super().__repr__() if table is None else repr(table)
+
+    def _repr_html_(self) -> str:
+        table = tables.overview(self._model)
+        return super()._repr_html_() if table is None else table._repr_html_()
