@@ -9,7 +9,7 @@ import pandas as pd
 from betahat.anova.comparisons import ADJUSTMENTS, Collector, adjusted_tests, labelled, look_of
 from betahat.anova.contrast_weights import contrast_weights, find_level, level_values
 from betahat.anova.covariates import At
-from betahat.anova.families import Factors, Family, Means, error_notes
+from betahat.anova.families import Factors, Family, Means, error_notes, require_levels
 from betahat.anova.grid import cell_labels
 from betahat.anova.largest_t import LargestT
 from betahat.arrays import Array, norms, ratio
@@ -54,6 +54,7 @@ def contrast(
         collector.add(family, frame, loadings)
     caution = None
     if unbalanced:
+        require_levels(model, "A contrast whose weights do not sum to zero")
         warn(
             caution := f"The weights of {listing(unbalanced)} do not sum to zero, so the test is "
             "of a combination of the means and not of a difference among them."

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from betahat.anova.covariates import Setting
-from betahat.anova.families import error_notes, require_free, unestimable_note
+from betahat.anova.families import error_notes, require_free, require_levels, unestimable_note
 from betahat.anova.grid import Grid, Names, cell_index, cell_labels
 from betahat.arrays import Array
 from betahat.errors import ModelError
@@ -51,6 +51,7 @@ class Effects(Table):
 
 def effects(model: Model) -> Effects:
     """A term's effects are its marginal means less the effects of the terms that it contains."""
+    require_levels(model, "The table of effects")
     grid, design = Grid(model), model.design
     terms = [term for term in design.layout.predictors if grid.factors_of(term) == term.variables]
     if not terms:

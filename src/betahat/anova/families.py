@@ -183,6 +183,11 @@ class Means:
             yield Family(cells[0][:depth] if depth else (), cells, levels, self.functions(places))
 
 
+def require_levels(model: Model, what: str) -> None:
+    """The functions of `Means` leave out absorbed effects, which cancel only in differences."""
+    model.require_unabsorbed(what, "Differences are, by pairwise() and contrast().")
+
+
 def require_free(model: Model, names: Names) -> None:
     """The grid varies each factor alone, which cannot be if it shares a column with a variable."""
     design = model.design

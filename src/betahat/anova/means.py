@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from betahat.anova.covariates import At
-from betahat.anova.families import Factors, Means, error_notes, unestimable_note
+from betahat.anova.families import Factors, Means, error_notes, require_levels, unestimable_note
 from betahat.anova.response_scale import transformation_to_undo
 from betahat.design import blocks
 from betahat.errors import require_alpha
@@ -40,6 +40,7 @@ def marginal_means(
     scale: str = "model",
 ) -> Table:
     require_alpha(alpha)
+    require_levels(model, "A marginal mean")
     transformation = transformation_to_undo(model, scale)
     means = Means(model, factors, by, at)
     frame, on_errors = estimate_cells(means, alpha)

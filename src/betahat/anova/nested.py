@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from betahat.absorb.projection import less_effects, random_effects
 from betahat.arrays import Array, nonzero, norm, norms, ratio
 from betahat.design import blocks
 from betahat.design.rows import Rows
@@ -28,7 +29,7 @@ def compare(models: Sequence[Model]) -> Table:
             "Sums of squares cannot be compared under a robust covariance. Use f_test() on the "
             "larger fit."
         )
-    models = sorted(models, key=lambda model: model.solution.rank)
+    models = sorted(models, key=lambda model: model.rank)
     for small, large in pairwise(models):
         _require_nested(small, large)
     df_resid, ssr = np.array([m.df_resid for m in models]), np.array([m.ssr for m in models])
@@ -116,12 +117,15 @@ def _spans(small: Model, large: Model, order: Array | slice) -> bool:
     """Whether a random point of the smaller model's space lies in the larger one's."""
     one, rows = small.rows(""), large.rows("")
     mixture = np.random.default_rng(0).uniform(1, 2, small.solution.rank)
-    direction = blocks.multiply(small.design, one, small.solution.cov_root_working @ mixture)[order]
+    direction = small.within_times(one, small.solution.cov_root_working @ mixture)
+    size = norm(mixture)
+    if small.absorbed is not None:
+        direction, size = direction + random_effects(small.absorbed, one), size + 1
     gap = large.residuals_of(rows) - small.residuals_of(one)[order]
-    sizes = (norm(mixture), max(small.solution.resid_norm, 1e-6 * large.total_length))
+    sizes = (size, max(small.solution.resid_norm, 1e-6 * large.total_length))
     return all(
         _outside(large, rows, vector) <= 1e-6 * size
-        for vector, size in zip((direction, gap), sizes)
+        for vector, size in zip((direction[order], gap), sizes)
     )
 
 
@@ -132,11 +136,11 @@ def _outside(model: Model, rows: Rows, vector: Array) -> float:
     def whitened(values: Array) -> Array:
         return blocks.whiten(rows, values[:, None].copy(), slice(None))[:, 0]
 
+    if model.absorbed is not None:
+        vector = less_effects(model.absorbed, rows, vector)
     weighted = whitened(vector) * counts
     coordinates = sum(weighted[part] @ block for part, block in orthonormal_blocks(model, rows))
-    rest = vector - blocks.multiply(
-        model.design, rows, model.solution.cov_root_working @ coordinates
-    )
+    rest = vector - model.within_times(rows, model.solution.cov_root_working @ coordinates)
     return norm(whitened(rest) * np.sqrt(counts))
 
 
@@ -162,11 +166,8 @@ def _require_same_totals(small: Model, large: Model, pair: str) -> None:
         for place, name in enumerate(small.design.layout.names)
         if name in places
     ]
-    names, *columns = zip(*shared, ("", -1, -1))
-    one, other = (
-        np.column_stack([model.r_factor.original[:, list(own)], model.r_factor.ones])
-        for model, own in zip((small, large), columns)
-    )
+    names, *columns = zip(*shared, ("", -2, -2))
+    one, other = (model.pooled[:, [*own, -1]] for model, own in zip((small, large), columns))
     lengths = nonzero(np.maximum(norms(one), norms(other)))
     one, other = one / lengths, other / lengths
     differs = np.abs(one.T @ one - other.T @ other) > 1e-10
@@ -184,8 +185,11 @@ def _require_same_totals(small: Model, large: Model, pair: str) -> None:
 def _terms_nest(small: Model, large: Model) -> bool:
     """Without rows: each term must lie within one of the larger model's, as restricted."""
     factors = set(large.design.layout.factors)
+    narrow, wide = (() if m.absorbed is None else m.absorbed.levels.terms for m in (small, large))
+    if not all(any(set(term) <= set(other) for other in wide) for term in narrow):
+        return False
     within = all(
-        (not term.variables and large.r_factor.spans_constant())
+        (not term.variables and (bool(wide) or large.r_factor.spans_constant()))
         or any(
             set(term.variables) <= set(other.variables) <= factors | set(term.variables)
             for other in large.design.layout.terms

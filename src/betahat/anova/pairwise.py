@@ -8,7 +8,7 @@ import pandas as pd
 from betahat import limits
 from betahat.anova.comparisons import ADJUSTMENTS, Collector, adjusted_tests, look_of
 from betahat.anova.covariates import At
-from betahat.anova.families import Factors, Means
+from betahat.anova.families import Factors, Means, require_levels
 from betahat.anova.grid import cell_labels
 from betahat.anova.letters import compact_letters
 from betahat.anova.means import estimate_cells
@@ -24,6 +24,9 @@ from betahat.report.table import Look, Table, notes
 
 class Pairwise(Table):
     """A table with a row for each pair of levels."""
+
+    # With absorbed factors the means are known up to a constant, so they only give an order.
+    _only_order = False
 
     def __init__(
         self,
@@ -66,6 +69,8 @@ class Pairwise(Table):
         Table
             ``estimate, std_error, lower, upper, letters``, by level, sorted within each family.
         """
+        if self._only_order:
+            raise ModelError("The means are not available with absorbed factors. Use letters().")
         frame = self._means[["estimate", "std_error", "lower", "upper"]]
         families = np.repeat(np.arange(len(self._sizes)), self._sizes)
         order = np.lexsort((-frame["estimate"].to_numpy(), families))
@@ -128,6 +133,8 @@ def pairwise(
     means = Means(model, factors, by, at, slope)
     require_few_pairs(means.family_sizes)
     ratios = undone is not None and undone.base is not None
+    if undone is not None and not ratios:
+        require_levels(model, "A difference of means that are transformed back")
     collector = Collector(means)
     for family in means.families():
         functions = family.functions
@@ -146,7 +153,9 @@ def pairwise(
         cells, subject = undone.undo(cells), undone.original
     subject += f" by {', '.join(means.factors)}"
     headings = {"estimate": "Ratio"} if ratios else {}
-    return Pairwise(frame, subject, after, cells, means.family_sizes, alpha, **headings)
+    result = Pairwise(frame, subject, after, cells, means.family_sizes, alpha, **headings)
+    result._only_order = model.absorbed is not None and slope is None
+    return result
 
 
 def _scale_note(model: Model, undone: Transformation | None) -> str | None:

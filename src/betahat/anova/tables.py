@@ -19,6 +19,7 @@ from betahat.errors import ModelError, listing, plural, require_choice, warn
 from betahat.estimate.fitting import saturation_advice
 from betahat.estimate.model import Model
 from betahat.inference import linear
+from betahat.inference.fixed_effects import absorbed_note
 from betahat.inference.hypotheses import covariance_note
 from betahat.inference.linear import Functions, Wald
 from betahat.report import numbers
@@ -97,6 +98,7 @@ def _table(model: Model, kind: int, hint: str | None = None) -> tuple["AnovaTabl
         if model.totals.n_dropped
         else None,
         reason,
+        absorbed_note(model),
         *model.notes,
         hint,
     )
@@ -119,7 +121,11 @@ def _frame(model: Model, tests: list[Wald]) -> pd.DataFrame:
     rows = [*tests, Wald(model.df_resid, model.solution.resid_norm, math.nan, math.nan)]
     df, lengths, statistic, p_value, _ = map(np.array, zip(*rows))
     # Without an intercept the first factor's sum of squares includes the mean's.
-    total = model.centred_length if layout.has_intercept else model.r_factor.uncentred_length
+    total = (
+        model.centred_length
+        if layout.has_intercept or layout.constant_absorbed
+        else model.r_factor.uncentred_length
+    )
     shares = ratio(lengths, total) ** 2
     of_terms, error_share = np.append(shares[:-1], np.nan), ratio(shares[-1], df[-1])
     sum_sq = np.array([length * length for length in lengths.tolist()])
