@@ -1,0 +1,278 @@
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from support import close, load, quiet, r_cases
+
+import betahat as bh
+from betahat.experiments import batches, projection
+
+OATS = "grain ~ variety * nitrogen + Error(block / variety)"
+COLUMNS = ["df", "sum_sq", "mean_sq", "statistic", "p_value"]
+
+
+def fit_of(case):
+    with quiet():
+        return bh.aov(case["formula"], load(case.get("data", "field")), subset=case.get("subset"))
+
+
+def unordered(terms):
+    return [set(term.split(":")) for term in terms]
+
+
+def same_table(got, want, rtol=1e-10):
+    assert list(got.to_frame().index) == list(want.to_frame().index)
+    for name in COLUMNS:
+        close(got[name], want[name], rtol)
+
+
+def within_design(subjects, seed=0):
+    rng = np.random.default_rng(seed)
+    subject, a, b = np.indices((subjects, 4, 3)).reshape(3, -1)
+    y = rng.normal(size=subjects)[subject] + 0.1 * a * b + rng.normal(size=len(a))
+    return pd.DataFrame({"id": subject, "group": subject % 3 // 2, "a": a, "b": b, "y": y})
+
+
+@r_cases("experiments", "strata")
+def test_tables_equal_r(case):
+    table = fit_of(case).anova().to_frame()
+    assert list(table.columns) == COLUMNS
+    for level in ("stratum", "term"):
+        assert unordered(table.index.get_level_values(level)) == unordered(case[level])
+    for name in COLUMNS:
+        close(table[name], case[name], 1e-9)
+
+
+@r_cases("experiments", "residuals")
+def test_residuals_are_those_of_the_last_stratum(case):
+    field, resid = load("field"), fit_of(case).resid
+    close(resid, case["resid"], atol=1e-11)
+    assert resid.index.equals(field.index[field[case["subset"]]] if case["subset"] else field.index)
+
+
+@r_cases("experiments", "reml")
+def test_balanced_variance_components_equal_reml(case):
+    close(fit_of(case).variance_components()["variance"], case["variance"], 1e-5)
+
+
+@r_cases("experiments", "moments")
+def test_unbalanced_variance_components_solve_the_moment_equations(case):
+    close(fit_of(case).variance_components()["variance"], case["variance"], 1e-9)
+
+
+def test_components_that_are_negative_or_unknown():
+    data = pd.DataFrame({"g": [1, 1, 2, 2, 3, 3], "y": [0.0, 4, 1, 3, 0, 4]})
+    table = bh.aov("y ~ Error(g)", data).variance_components()
+    close(table["variance"], [-3, 6])
+    close(table["share"], [0, 1])
+    assert "negative" in str(table)
+    with pytest.warns(bh.BetahatWarning, match="stratum block leave it no residual df"):
+        fit = bh.aov(OATS.replace("~", "~ block +"), load("oats"))
+    random = bh.aov(OATS, load("oats")).variance_components()["variance"]
+    close(fit.variance_components()["variance"], [np.nan, *random.iloc[1:]])
+    assert "has no df" in str(fit.variance_components())
+
+
+@r_cases("experiments", "strata_means")
+def test_means_and_pairs_equal_emmeans(case):
+    fit = fit_of(case)
+    with quiet():
+        means = fit.marginal_means(case["factor"], case["by"])
+        pairs = fit.pairwise(case["factor"], case["by"], "none")
+    for name, values in case["means"].items():
+        close(means[name], values, 1e-9)
+    for name in ("estimate", "std_error"):
+        close(pairs[name], case["pairs"][name], 1e-9)
+    close(pairs["p_value"], 2 * stats.t.sf(pairs["statistic"].abs(), case["pairs"]["df"]), 1e-8)
+
+
+def test_the_footnote_names_the_error():
+    fit = bh.aov(OATS, load("oats"))
+
+    def note(*arguments):
+        with quiet():
+            return " ".join(str(fit.pairwise(*arguments)).split())
+
+    assert "mean square of the stratum block:variety." in note("variety")
+    assert "mean square of the stratum Within." in note("nitrogen", "variety")
+    assert "strata block:variety, Within; df are Satterthwaite's" in note("variety", "nitrogen")
+
+
+def test_a_joint_test_of_a_whole_plot_factor_is_the_tables():
+    fit = bh.aov("y ~ a + b + Error(block / a)", load("field"))
+    row, simple = fit.anova().to_frame().loc["block:a", "a"], fit.simple_effects("a", "b")
+    close(simple["statistic"], [row["statistic"]] * 4)
+    close(simple["p_value"], [row["p_value"]] * 4)
+
+
+def test_unequal_groups_get_their_own_means():
+    growth = load("dental_growth")
+    fit = bh.aov("distance ~ sex * age + Error(child)", growth)
+    children = growth.groupby(["child", "sex"], as_index=False)["distance"].mean()
+    with quiet():
+        got = fit.marginal_means("sex").to_frame()
+    close(got, bh.aov("distance ~ sex", children).marginal_means("sex").to_frame())
+
+
+@pytest.mark.parametrize("errors", ["row + column", "column + row"])
+def test_crossed_error_terms_both_add_to_the_variance_of_a_mean(errors):
+    rng = np.random.default_rng(3)
+    row, column = np.indices((5, 5)).reshape(2, -1)
+    y = 3 * rng.normal(size=5)[row] + 3 * rng.normal(size=5)[column] + rng.normal(size=25)
+    square = pd.DataFrame({"row": row, "column": column, "t": (row + column) % 5, "y": y})
+    fit = bh.aov(f"y ~ t + Error({errors})", square)
+    # A treatment's mean averages all five rows, all five columns and five plots.
+    variance = fit.variance_components()["variance"].sum() / 5
+    close(fit.marginal_means("t")["std_error"], [np.sqrt(variance)] * 5)
+
+
+def test_fixed_blocks_leave_comparisons_but_no_error_for_means():
+    with quiet():
+        fit = bh.aov("y ~ block + a + Error(block / a)", load("field"))
+    means = fit.marginal_means("a")
+    assert means["std_error"].isna().all()
+    assert "block has no residual df" in " ".join(str(means).split())
+    random = bh.aov("y ~ a + Error(block / a)", load("field"))
+    close(fit.pairwise("a").to_frame(), random.pairwise("a").to_frame())
+
+
+def test_it_prints_as_r_does():
+    lines = [line.split() for line in str(bh.aov(OATS, load("oats"))).splitlines()]
+    assert [line[1] for line in lines if line[:1] == ["Error:"]] == [
+        "block", "block:variety", "Within"
+    ]  # fmt: skip
+    assert ["variety", "2", "1786.4", "893.18", "1.485", "0.272"] in lines
+    assert sum(line[:1] == ["Signif."] for line in lines) == 1
+
+
+def test_an_unbalanced_layout_warns_and_refuses_means():
+    oats = load("oats")
+    oats.loc[0, "grain"] = None
+    with pytest.warns(bh.BetahatWarning, match="unbalanced: the groups of block have from 11 to"):
+        fit = bh.aov(OATS, oats)
+    assert "1 observation deleted" in str(fit)
+    assert "unbalanced" in str(fit)
+    with pytest.raises(bh.ModelError, match="each term to lie in one stratum.*variety"):
+        fit.pairwise("variety")
+    assert fit.cell_means("variety")["count"].sum() == 71
+
+
+def test_other_kinds_of_imbalance():
+    blocks = pd.DataFrame({"block": np.repeat(range(6), 2), "t": list("abacbc" * 2)})
+    blocks["y"] = np.sin(range(12))
+    with pytest.warns(bh.BetahatWarning, match="levels of t are not spread evenly"):
+        bh.aov("y ~ t + Error(block)", blocks)
+    with pytest.warns(bh.BetahatWarning, match="not fully crossed"):
+        bh.aov("y ~ Error(block + t)", blocks)
+    with pytest.warns(bh.BetahatWarning, match="unbalanced"):
+        subsamples = bh.aov("y ~ a + Error(plot)", load("field"), subset="most")
+    assert "approximate" in str(subsamples.pairwise("a"))
+    with pytest.raises(bh.ModelError, match=r"estimate of I\(x\), because a covariate"):
+        bh.aov("y ~ I(x) + a + Error(block / a)", load("field")).marginal_means("a")
+
+
+def test_a_perfect_stratum_has_no_tests():
+    field = load("field")
+    field["y"] = field.groupby("plot")["y"].transform("mean") + field["b"].str[1].astype(int) / 7
+    with pytest.warns(bh.BetahatWarning, match="perfect in the stratum Within"):
+        fit = bh.aov("y ~ a + b + Error(plot)", field)
+    assert fit.anova()["statistic"].isna().tolist() == [False, True, True, True]
+    assert not fit.resid.any()
+
+
+@pytest.mark.parametrize("formula", ["y ~ a * b + I(x)", "y ~ c * I(x) + a"])
+def test_variables_far_from_zero_keep_their_digits(formula):
+    field = load("field").assign(y=lambda d: (d.y * 100).round(), x=lambda d: (d.x * 100).round())
+    moved = field.assign(y=field.y + 2.0**40, x=field.x + 2.0**40)
+    formula += " + Error(block / a)"
+    same_table(bh.aov(formula, moved).anova(), bh.aov(formula, field).anova(), 1e-9)
+
+
+def test_an_offset_is_subtracted():
+    fits = (
+        bh.aov(f + " + Error(plot)", load("field")) for f in ("y ~ b + offset(x)", "I(y - x) ~ b")
+    )
+    same_table(*(fit.anova() for fit in fits))
+
+
+@given(st.integers(0, 10_000), st.floats(0.3, 1), st.sampled_from(["a * b", "a + b", "a / b"]))
+def test_strata_split_the_total_whatever_the_order_of_the_rows(seed, share, errors):
+    data = within_design(6, seed).sample(frac=share, random_state=seed)
+    formula = f"y ~ a * b + Error(id / ({errors}))"
+    with quiet():
+        table, ordered = bh.aov(formula, data).anova(), bh.aov(formula, data.sort_index()).anova()
+    assert table["df"].sum() == len(data) - 1
+    close(table["sum_sq"].sum(), data.y.var() * (len(data) - 1))
+    same_table(table, ordered, 1e-7)
+
+
+@pytest.mark.parametrize("terms", ["group * a * b", "a + I(id % 7)", "0 + a + group"])
+@pytest.mark.parametrize("errors", ["id / (a * b)", "id / a", "id + b"])
+def test_batches_and_patterns_change_nothing(terms, errors, monkeypatch):
+    data = within_design(90).sample(frac=0.98, random_state=1)
+    with quiet():
+        whole = bh.aov(f"y ~ {terms} + Error({errors})", data)
+        components, resid = whole.variance_components(), whole.resid
+        for name in ("_BATCH_ENTRIES", "_ENTRIES_WORTH_A_PATTERN"):
+            monkeypatch.setattr(batches, name, 1)
+        monkeypatch.setattr(batches, "_LEAST_BATCH_ROWS", 400)
+        parts = bh.aov(whole.formula, data)
+    same_table(parts.anova(), whole.anova(), 1e-8)
+    close(parts.variance_components()["variance"], components["variance"], 1e-8)
+    close(parts.resid, resid, atol=1e-12)
+
+
+@pytest.mark.parametrize("errors", ["id / (a * b)", "id * a * b"])
+def test_many_unbalanced_subjects_need_little_memory(errors):
+    data = within_design(5_000).sample(frac=0.9, random_state=0)
+    tracemalloc.start()
+    with quiet():
+        table = bh.aov(f"y ~ group + Error({errors})", data).anova()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert table["df"].sum() == len(data) - 1
+    assert peak < 1_000 * len(data)  # an indicator per subject would take 40,000 bytes a row
+
+
+def test_a_long_chain_of_crossed_groups_keeps_its_digits():
+    row = np.repeat(np.arange(300), 4)
+    data = pd.DataFrame({"row": row, "column": row + np.tile([0, 0, 1, 1], 300)})
+    data["y"] = np.sin(np.arange(len(data))) + data.column
+    with quiet():
+        got = bh.aov("y ~ Error(row + column)", data).anova()
+    close(got["sum_sq"], bh.aov("y ~ row + column", data).anova()["sum_sq"], 1e-10)
+
+
+def test_two_large_crossed_terms_are_refused(monkeypatch):
+    monkeypatch.setattr(projection, "MOST_LINKED_GROUPS", 3)
+    with pytest.raises(bh.LimitError, match="id and a cross"):
+        bh.aov("y ~ b + Error(id + a)", within_design(6))
+
+
+def test_refusals():
+    oats = load("oats")
+    for call in (bh.ols, bh.welch_anova, bh.levene, bh.games_howell, bh.manova):
+        with pytest.raises(bh.FormulaError, match=r"bh\.aov"):
+            call("grain ~ variety + Error(block)", oats)
+    for option in ("weights", "freq_weights"):
+        with pytest.raises(bh.ModelError, match="no weights"):
+            bh.aov(OATS, oats, **{option: "grain"})
+    with pytest.raises(bh.ModelError, match="solver="):
+        bh.aov(OATS, oats, solver="svd")
+    with pytest.raises(bh.DataError, match="every row in memory"):
+        bh.aov(OATS, [oats, oats])
+    with pytest.raises(bh.FormulaError, match="Did you mean 'block'"):
+        bh.aov("grain ~ variety + Error(blok)", oats)
+
+
+def test_a_column_or_function_called_error_is_no_stratum():
+    def Error(values):
+        return values**2
+
+    field = load("field").assign(ErrorRate=lambda d: d.c)
+    close(bh.aov("y ~ Error(x)", field).params, bh.ols("y ~ I(x ** 2)", field).params)
+    close(bh.aov("y ~ ErrorRate", field).params, bh.ols("y ~ c", field).params)
