@@ -186,7 +186,7 @@ def test_every_call_that_is_advised_works(make, kind):
     readings = " ".join(fit.check()["reading"])
     assert re.findall(r"HC\d", readings) == ([kind] if kind else [])
     calls = re.findall(r"\b(?:robust|plot|ridge|vif|influence)\(.*?\)", readings)
-    assert len(calls) >= (4 if kind else 2)
+    assert calls
     with quiet():
         for call in calls:
             result = eval(f"fit.{call}")

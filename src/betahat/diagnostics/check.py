@@ -17,7 +17,7 @@ from betahat.errors import listing, require_alpha
 from betahat.estimate.model import Model
 from betahat.inference.distributions import f_p_value, t_p_value
 from betahat.report import numbers
-from betahat.report.cells import Alert, Phrase
+from betahat.report.cells import Alert, Phrase, PValue
 from betahat.report.document import Block, Grid, Line
 from betahat.report.table import Table, notes
 
@@ -260,6 +260,12 @@ def _cells(found: Finding) -> list[str]:
         found.test,
         numbers.format_rounded([found.statistic], 3)[0],
         ", ".join(f"{df:.0f}" for df in (found.df, found.df_denom) if not math.isnan(df)),
-        *numbers.blank_nan(numbers.format_p_values([found.p_value])),
+        _p_text(found.p_value),
         Alert("concern") if found.concern else "ok",
     ]
+
+
+def _p_text(p_value: float) -> str:
+    if p_value >= 0.001:
+        return PValue(f"{p_value:.3f}", p_value)
+    return "" if math.isnan(p_value) else numbers.format_p_values([p_value])[0]

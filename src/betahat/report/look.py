@@ -16,6 +16,7 @@ HEADINGS = {
 }  # fmt: skip
 F_HEADINGS = {"statistic": "F value", "p_value": "Pr(>F)"}
 _ON_ONE_SCALE = ("estimate", "std_error", "lower", "upper")
+_COUNTS = ("df", "df_num", "df_denom", "df_resid", "count", "nobs")
 _DECIMALS = {"statistic": 3, "eta_sq": 3, "partial_eta_sq": 3, "omega_sq": 3}
 
 
@@ -66,6 +67,8 @@ def format_cells(frame: pd.DataFrame) -> dict[str, list[str]]:
             cells[name] = [text_of(value) for value in column]
         elif name == "p_value":
             cells[name] = numbers.format_p_values(column)
+        elif name in _COUNTS and (column.dropna() == column.dropna().round()).all():
+            cells[name] = list(map(numbers.format_count, column))
         elif name in _DECIMALS:
             cells[name] = numbers.format_rounded(column, _DECIMALS[name])
         else:

@@ -1,6 +1,5 @@
 """The user's options for a table, applied to its lines and grids."""
 
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
@@ -187,21 +186,14 @@ def _are_stars(cells: Sequence[str]) -> bool:
 def _with_digits(block: Block, style: Style) -> Block:
     if isinstance(block, Line):
         return block._replace(text=_reformatted(block.text, style))
-    columns: list[Sequence[str]] = []
-    for column, cells in enumerate(zip(*block.rows)):
-        read = cells if block.is_left(column) else list(map(as_number, cells))
-        plain = column < block.labels or all(map(_is_whole, read))
-        columns.append(cells if plain else [_reformatted(cell, style) for cell in read])
-    return block._replace(rows=list(zip(*columns)))
 
+    def cell(column: int, text: str) -> str:
+        if column < block.labels:
+            return text
+        return _reformatted(text if block.is_left(column) else as_number(text), style)
 
-def _is_whole(cell: str) -> bool:
-    """A column of these, such as degrees of freedom held as floats, has no digits to choose."""
-    return all(
-        not math.isfinite(part.value) or (part.value.is_integer() and not isinstance(part, PValue))
-        for part in parts_of(cell)
-        if isinstance(part, Number)
-    )
+    rows = [[cell(column, text) for column, text in enumerate(row)] for row in block.rows]
+    return block._replace(rows=rows)
 
 
 def _reformatted(text: str, style: Style) -> str:
