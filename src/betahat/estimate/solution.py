@@ -15,12 +15,46 @@ _WELL_CONDITIONED = 100.0
 
 @dataclass(frozen=True, eq=False)
 class Restrictions:
-    """Independent equations ``matrix @ params = values``, and the coefficients that they fix."""
+    """j independent equations ``matrix @ params = values``.
+
+    Attributes
+    ----------
+    matrix : ndarray, (j, p)
+    values : ndarray, (j,)
+    labels : tuple of str, (j,)
+    fixed : ndarray of int
+        The coefficients that they leave no freedom.
+    """
 
     matrix: Array
     values: Array
     labels: tuple[str, ...]
     fixed: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Inequalities:
+    """m bounds on ``matrix @ params``. Those that the solution rests on join its `Restrictions`.
+
+    Attributes
+    ----------
+    matrix : ndarray, (m, p)
+    values : ndarray, (m,)
+    labels : tuple of str, (m,)
+    signs : ndarray of int, (m,)
+        1 for >=, and -1 for <=.
+    binding : ndarray of bool, (m,)
+        Which hold with equality.
+    equalities : int
+        How many of the `Restrictions`, which come first, were given as equalities.
+    """
+
+    matrix: Array
+    values: Array
+    labels: tuple[str, ...]
+    signs: Array
+    binding: Array
+    equalities: int
 
 
 @dataclass(eq=False)
@@ -43,6 +77,7 @@ class Solution:
     restrictions : Restrictions or None
     refined_cov_root_params : ndarray, (p, rank), or None
         `cov_root_params`, where the covariance was refined against the rows.
+    inequalities : Inequalities or None
     """
 
     r_factor: RFactor
@@ -54,6 +89,7 @@ class Solution:
     aliased: Array
     restrictions: Restrictions | None = None
     refined_cov_root_params: Array | None = None
+    inequalities: Inequalities | None = None
 
     @property
     def null(self) -> Array:

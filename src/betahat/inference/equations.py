@@ -1,8 +1,6 @@
-"""Linear equations among the coefficients, from text or from arrays. Nothing is evaluated."""
+"""Linear equations and inequalities among the coefficients, from text or from arrays."""
 
-import re
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,48 +8,117 @@ import pandas as pd
 
 from betahat import limits
 from betahat.arrays import Array
-from betahat.errors import FormulaError, LimitError, ModelError, listing, suggestion
-from betahat.formula.spelling import caret
+from betahat.design.spec import Design
+from betahat.errors import LimitError, ModelError, listing, require_choice, suggestion
+from betahat.inference.equation_text import CONSTANT, SIGNS, Relation, parse_relations
 
-_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])")
-_NAME_LIKE = re.compile(r"(?:`[^`]*`|[\w.:]|(?<=[\w`)])(?:\([^()]*\)|\[[^\]]*\]))+|.")
+_WRITTEN = {0: "=", 1: ">=", -1: "<="}
 
 
 class Equations(NamedTuple):
-    """``matrix @ params = values``."""
+    """j equations ``matrix @ params = values``.
+
+    Attributes
+    ----------
+    matrix : ndarray, (j, p)
+    values : ndarray, (j,)
+    labels : tuple of str, (j,)
+    """
 
     matrix: Array
     values: Array
     labels: tuple[str, ...]
 
+    def take(self, which: Array) -> "Equations":
+        """Some of them, by a mask or by their places."""
+        places = np.arange(len(self.labels))[which]
+        labels = tuple(self.labels[place] for place in places)
+        return Equations(self.matrix[places], self.values[places], labels)
 
-def read_equations(names: Sequence[str], left: Any, right: Any = None) -> Equations:
+
+def join(one: Equations, other: Equations) -> Equations:
+    return Equations(
+        np.vstack([one.matrix, other.matrix]),
+        np.append(one.values, other.values),
+        one.labels + other.labels,
+    )
+
+
+def read_equations(
+    names: Sequence[str], left: Any, right: Any = None, design: Design | None = None
+) -> Equations:
+    """``design`` lets an error say that a name is a reference level."""
+    equations, signs = read_relations(names, left, right, "=", design)
+    if signs.any():
+        raise ModelError(
+            f"{equations.labels[np.flatnonzero(signs)[0]]!r} is an inequality, but a test takes "
+            "equations. For a one-sided test use t_test() with alternative='less' or 'greater'; "
+            "to fit under the inequality use restrict()."
+        )
+    return equations
+
+
+def read_relations(
+    names: Sequence[str], left: Any, right: Any, relation: Any, design: Design | None = None
+) -> tuple[Equations, Array]:
+    """The two sides of each relation, and its sign: 0 for =, 1 for >= and -1 for <=."""
     if isinstance(left, tuple) and len(left) == 2 and right is None and np.ndim(left[0]):
         left, right = left  # statsmodels' (R, r)
     texts = [left] if isinstance(left, str) else left
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         if right is not None:
             raise ModelError("Equations in text hold their own right sides, as in 'x = 2': omit r.")
-        rows = np.array([row for text in texts for row in _Parser(text, names).equations()])
-        matrix, values = rows[:, :-1], -rows[:, -1]
+        found = parse_relations(texts, names, design)
+        matrix, values = _dense(found, len(names))
+        signs = _signs(relation, len(found))
+        for place, (_, sign) in enumerate(found):
+            if sign is not None and signs[place] not in (0, sign):
+                raise ModelError("The text has its own =, >= or <=, so leave out relation=.")
+            signs[place] = signs[place] if sign is None else sign
     else:
         matrix = _matrix(names, left)
-        values = _right_side(right, left, len(matrix))
+        _require_few(len(matrix))
+        values, signs = _right_side(right, left, len(matrix)), _signs(relation, len(matrix))
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise ModelError(
             "The equations hold NaN or infinite numbers. Use 0 for a coefficient left out."
         )
-    labels = tuple(write_equation(names, row, value) for row, value in zip(matrix, values))
-    return Equations(matrix, values + 0.0, labels)
+    labels = tuple(map(write_relation, [names] * len(matrix), matrix, values, signs))
+    return Equations(matrix, values + 0.0, labels), signs
 
 
-def write_equation(names: Sequence[str], row: Array, value: float) -> str:
+def write_relation(names: Sequence[str], row: Array, value: float, sign: int = 0) -> str:
     text = ""
     for place in np.flatnonzero(row).tolist():
         size = "" if abs(row[place]) == 1 else f"{abs(row[place]):.10g} * "
-        sign = (" - " if text else "-") if row[place] < 0 else " + " * bool(text)
-        text += f"{sign}{size}{names[place]}"
-    return f"{text or 0} = {value + 0.0:.10g}"
+        plus, minus = (" + ", " - ") if text else ("", "-")
+        text += f"{minus if row[place] < 0 else plus}{size}{names[place]}"
+    return f"{text or 0} {_WRITTEN[sign]} {value + 0.0:.10g}"
+
+
+def _dense(relations: list[Relation], width: int) -> tuple[Array, Array]:
+    _require_few(len(relations))
+    table = np.zeros((len(relations), width + 1))
+    for row, (weights, _) in zip(table, relations):
+        row[list(weights)] = list(weights.values())
+    return table[:, :CONSTANT], -table[:, CONSTANT]
+
+
+def _require_few(count: int) -> None:
+    if count > limits.DESIGN_COLUMNS:
+        raise LimitError(
+            f"There are {count:,} equations; the limit is {limits.DESIGN_COLUMNS:,}. Leave out "
+            "those that follow from the others."
+        )
+
+
+def _signs(relation: Any, count: int) -> Array:
+    each = list(relation) if np.ndim(relation) == 1 else [relation] * count
+    for own in dict.fromkeys(map(str, each)):
+        require_choice("relation", own, SIGNS)
+    if len(each) != count:
+        raise ModelError(f"relation has {len(each)} signs, but there are {count} restrictions.")
+    return np.array([SIGNS[str(own)] for own in each])
 
 
 def _matrix(names: Sequence[str], left: Any) -> Array:
@@ -100,112 +167,3 @@ def _numbers(values: Any, what: str) -> Array:
         raise ModelError(
             f"{what} must be a regular array of numbers, or equations such as 'x = 2 * z'."
         ) from None
-
-
-def _normalised(text: str) -> tuple[str, list[int]]:
-    """Text without the spaces and spellings that do not matter, and where each character was."""
-    characters, places = [], []
-    for match in re.finditer(r"(?<=\w)(\s+)(?=\w)|\*\*|\S", text):
-        characters.append(" " if match[1] else {"**": "^", '"': "'"}.get(match[0], match[0]))
-        places.append(match.start())
-    return "".join(characters), [*places, len(text)]
-
-
-class _Parser:
-    """Recursive descent. A value is a row of multipliers, with the constant last."""
-
-    def __init__(self, text: str, names: Sequence[str]) -> None:
-        if len(text) > limits.FORMULA_CHARACTERS:
-            raise LimitError(
-                f"The equations exceed {limits.FORMULA_CHARACTERS:,} characters. Pass R and r."
-            )
-        self.original, self.names = text, names
-        self.text, self.places = _normalised(text)
-        self.at = 0
-        self.known: dict[str, list[int]] = {}
-        taken = set(names)
-        for place, name in enumerate(names):
-            spellings = {name, f"`{name}`", name if name[1:2].isdigit() else name.replace("`", "")}
-            for spelling in (s for s in spellings if s == name or s not in taken):
-                self.known.setdefault(_normalised(spelling)[0], []).append(place)
-        self.lengths = sorted({len(spelling) for spelling in self.known}, reverse=True)
-
-    def equations(self) -> list[Array]:
-        rows: list[Array] = []
-        while not rows or (self.accept(",;") and self.at < len(self.text)):
-            sides = [self.sum(0)]
-            while self.accept("="):
-                self.accept("=")
-                sides.append(self.sum(0))
-            rows += [one - other for one, other in pairwise(sides)] or sides
-        if self.at < len(self.text):
-            raise self.error("Expected +, -, *, /, = or a comma here.", self.at + 1)
-        return rows
-
-    def accept(self, signs: str) -> str:
-        sign = self.text[self.at : self.at + 1]
-        if not sign or sign not in signs:
-            return ""
-        self.at += 1
-        return sign
-
-    def sum(self, depth: int) -> Array:
-        total = self.product(depth)
-        while sign := self.accept("+-"):
-            total = total + self.product(depth) * (1 if sign == "+" else -1)
-        return total
-
-    def product(self, depth: int) -> Array:
-        start, value = self.at, self.atom(depth)
-        while sign := self.accept("*/"):
-            other = self.atom(depth)
-            if sign == "*" and other[:-1].any():
-                value, other = other, value
-            if other[:-1].any() or (sign == "/" and not other[-1]):
-                end, self.at = self.at, start
-                raise self.error(
-                    "This is not linear: multiply or divide by nonzero numbers only.", end
-                )
-            value = value * other[-1] if sign == "*" else value / other[-1]
-        return value
-
-    def atom(self, depth: int) -> Array:
-        if depth > limits.NESTING:
-            raise LimitError(f"The equation nests more than {limits.NESTING} deep.")
-        value = np.zeros(len(self.names) + 1)
-        if (place := self.name()) is not None:
-            value[place] = 1.0
-        elif number := _NUMBER.match(self.text, self.at):
-            value[-1], self.at = float(number[0]), number.end()
-        elif sign := self.accept("+-"):
-            value = self.atom(depth + 1) * (1 if sign == "+" else -1)
-        elif self.accept("("):
-            value = self.sum(depth + 1)
-            if not self.accept(")"):
-                raise self.error("A bracket is not closed.", self.at + 1)
-        elif (found := _NAME_LIKE.match(self.text, self.at)) and found[0] not in "=,;*/)":
-            hint = suggestion(found[0], self.names)
-            raise self.error(
-                f"There is no coefficient {found[0]!r}. {hint}", found.end(), ModelError
-            )
-        else:
-            raise self.error("Expected a coefficient or a number here.", self.at + 1)
-        return value
-
-    def name(self) -> int | None:
-        for length in self.lengths:
-            end = self.at + length
-            places = self.known.get(self.text[self.at : end]) if end <= len(self.text) else None
-            if places and not re.match(r"[\w.:\[(]", self.text[end : end + 1]):
-                written = self.original[self.places[self.at] : self.places[end]].strip()
-                exact = [place for place in places if self.names[place] == written]
-                if len(places) > 1 and not exact:
-                    options = listing([self.names[place] for place in places])
-                    raise self.error(f"This could be any of {options}. Write one exactly.", end)
-                self.at = end
-                return (exact or places)[0]
-        return None
-
-    def error(self, message: str, end: int, kind: type[Exception] = FormulaError) -> Exception:
-        start, stop = self.places[self.at], self.places[min(end, len(self.text)) - 1] + 1
-        return kind(message + caret(self.original, start, stop))

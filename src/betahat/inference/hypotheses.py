@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
-from betahat.arrays import Array, nonzero, norm, norms
+from betahat.arrays import nonzero, norm
 from betahat.errors import ModelError, listing, require_alpha, require_choice, warn
 from betahat.estimate.model import Model
 from betahat.inference import linear
-from betahat.inference.equations import Equations, read_equations
-from betahat.inference.linear import Wald
+from betahat.inference.equations import Equations, join, read_equations
+from betahat.inference.linear import Wald, fixed_by
 from betahat.report.document import Block, Line
 from betahat.report.table import F_HEADINGS, Look, Table, notes
 from betahat.solvers.rank import balancing, dependence
@@ -49,11 +49,28 @@ class FTest(Table):
 
 
 def covariance_note(model: Model) -> str | None:
-    if model.covariance is None:
-        return None
-    singular = (np.abs(model.covariance.meat_root.diagonal()) <= model.negligible_std_error).any()
-    caveat = " It is singular: where it gives no variance, errors and tests are NaN."
-    return f"Covariance: {model.covariance.label}.{caveat * bool(singular and model.ssr)}"
+    """What a reader must know of the standard errors, unless they are the classical ones."""
+    remarks = []
+    if (covariance := model.covariance) is not None:
+        remarks.append(f"Covariance: {covariance.label}.")
+        smallest = np.abs(covariance.meat_root.diagonal()).min(initial=np.inf)
+        if smallest <= model.negligible_std_error and model.ssr:
+            remarks.append("It is singular: where it gives no variance, errors and tests are NaN.")
+    if model.solution.inequalities is not None:
+        remarks.append(
+            "Standard errors, intervals and tests are conditional on which inequalities bind: they "
+            "treat those as equalities and ignore the others, though other data might bind others."
+        )
+    return " ".join(remarks) or None
+
+
+def require_no_inequalities(model: Model, what: str) -> None:
+    if model.solution.inequalities is not None:
+        raise ModelError(
+            f"{what} does not apply under inequalities: the data decide which of them bind, so the "
+            "statistic follows a mixture of distributions and not F. To test a sign, use t_test() "
+            "with alternative= on the unrestricted fit."
+        )
 
 
 def independent(
@@ -61,29 +78,19 @@ def independent(
 ) -> tuple[Equations, list[str]]:
     """The equations that do not follow from earlier or ``known`` ones; the others' labels."""
     skip = 0 if known is None else len(known.labels)
-    matrix, values, labels = equations if known is None else join(known, equations)
-    by_row = balancing(matrix)[0]
-    kept, others, weights = dependence((matrix * by_row).T)
-    weights *= by_row
-    clashes = np.abs(values @ weights) > 1e-9 * (np.abs(values) @ np.abs(weights))
-    if clashes.any():
-        involved = [labels[place] for place in np.flatnonzero(weights[:, clashes.argmax()])]
+    everything = equations if known is None else join(known, equations)
+    by_row = balancing(everything.matrix)[0]
+    places, others, weights = dependence((everything.matrix * by_row).T)
+    values, weights = everything.values * by_row[:, 0], weights[places]
+    sizes = np.abs(values[places]) @ np.abs(weights) + np.abs(values[others])
+    if (clashes := np.abs(values[places] @ weights + values[others]) > 1e-9 * sizes).any():
+        involved = np.append(places[weights[:, clashes.argmax()] != 0], others[clashes.argmax()])
         raise ModelError(
-            f"The equations are inconsistent: no coefficients satisfy {listing(involved)}"
-            f"{' together' * (len(involved) > 1)}. Remove or correct one."
+            "The equations are inconsistent: no coefficients satisfy "
+            f"{listing(everything.take(np.sort(involved)).labels)}"
+            f"{' together' if len(involved) > 1 else ''}. Remove or correct one."
         )
-    kept = kept[kept >= skip]
-    return Equations(matrix[kept], values[kept], tuple(labels[k] for k in kept)), [
-        labels[k] for k in others
-    ]
-
-
-def join(one: Equations, other: Equations) -> Equations:
-    return Equations(
-        np.vstack([one.matrix, other.matrix]),
-        np.append(one.values, other.values),
-        one.labels + other.labels,
-    )
+    return everything.take(places[places >= skip]), [everything.labels[k] for k in others]
 
 
 def restrictions_of(model: Model) -> Equations | None:
@@ -91,19 +98,8 @@ def restrictions_of(model: Model) -> Equations | None:
     return None if held is None else Equations(held.matrix, held.values, held.labels)
 
 
-def fixed_by(known: Array, rows: Array) -> Array:
-    """Which rows are combinations of the independent rows ``known``."""
-    by_row, by_column = balancing(known)
-    used = known.any(axis=0)
-    basis = np.linalg.qr((known * by_row * by_column)[:, used].T)[0]
-    scaled = (rows * by_column)[:, used]
-    rest = scaled - scaled @ basis @ basis.T
-    within = norms(rest, axis=1) <= 1e-12 * norms(scaled, axis=1)
-    return np.asarray(within & ~rows[:, ~used].any(axis=1))
-
-
 def _testable(model: Model, left: Any, right: Any) -> Equations:
-    equations = read_equations(model.design.layout.names, left, right)
+    equations = read_equations(model.design.layout.names, left, right, model.design)
     known = linear.estimable(
         model.solution, linear.of_params(model.solution, equations.matrix).rows
     )
@@ -176,7 +172,7 @@ def test_equations(model: Model, equations: Equations, title: str) -> FTest:
 
 
 def _eliminated(model: Model, functions: linear.Functions) -> linear.Functions:
-    """The same hypothesis after elimination, as large shifts make its rows almost parallel."""
+    """The same hypothesis after elimination, as large centres make its rows almost parallel."""
     table, lengths = np.column_stack(functions), nonzero(model.r_factor.lengths[:-1])
     for place, row in enumerate(table[:-1]):
         pivot, later = np.argmax(np.abs(row[:-1]) / lengths), table[place + 1 :]
@@ -211,6 +207,7 @@ def _overall_f_with_effects(model: Model) -> Wald:
 
 
 def overall_f(model: Model) -> Wald:
+    require_no_inequalities(model, "The overall F test")
     if not contains_null_model(model):
         raise ModelError(
             "The overall F test has no meaning here: a model without predictors breaks the "

@@ -1,41 +1,70 @@
-"""Least squares under R β = r, through the null space of R on the stored R factor.
+"""A model under restrictions: equalities, inequalities or both."""
 
-The coefficients that obey the restrictions are one particular solution plus N g, where N spans
-the null space of R. Fitting g is an ordinary problem on the R factor times N.
-"""
-
-import math
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import qr, solve_triangular
 
-from betahat.arrays import Array, nonzero, norms
+from betahat.arrays import Array
 from betahat.errors import ModelError, listing, warn
 from betahat.estimate.model import Model
-from betahat.estimate.solution import Restrictions, Solution, is_rounding, to_params
 from betahat.inference import hypotheses, linear
-from betahat.inference.equations import Equations, read_equations
+from betahat.inference.equalities import multipliers, solve_under
+from betahat.inference.equations import Equations, join, read_relations
 from betahat.inference.hypotheses import FTest
-from betahat.solvers.householder import invert, triangularise
-from betahat.solvers.rank import balancing, dependence
+from betahat.inference.inequalities import solve_within
 
 
-def restrict(model: Model, equations: Equations) -> Model:
-    """The model under these equations too. It has the classical covariance."""
-    held = hypotheses.restrictions_of(model)
-    new, redundant = hypotheses.independent(equations, held)
-    if redundant:
-        warn(
-            "These restrictions are redundant, as they follow from the others, and are left "
-            f"out: {listing(redundant)}."
-        )
-    if not new.labels:
+def imposed(model: Model) -> tuple[Equations, Array]:
+    """All the restrictions that were asked for, equalities first, with their signs."""
+    held, bounds = hypotheses.restrictions_of(model), model.solution.inequalities
+    if held is None:
+        held = Equations(np.empty((0, model.design.width)), np.empty(0), ())
+    if bounds is None:
+        return held, np.zeros(len(held.labels), dtype=int)
+    equalities = held.take(np.arange(bounds.equalities))
+    signs = np.append(np.zeros(bounds.equalities, dtype=int), bounds.signs)
+    return join(equalities, Equations(bounds.matrix, bounds.values, bounds.labels)), signs
+
+
+def binding(model: Model) -> list[str]:
+    """The restrictions that hold with equality."""
+    bounds, (everything, signs) = model.solution.inequalities, imposed(model)
+    holds = signs == 0
+    if bounds is not None:
+        holds[bounds.equalities :] = bounds.binding
+    return list(everything.take(holds).labels)
+
+
+def restrict(model: Model, relations: Equations, signs: Array) -> Model:
+    """The model under these restrictions too, solved afresh. It has the classical covariance."""
+    old, old_signs = imposed(model)
+    held, new = old.take(old_signs == 0), relations.take(signs == 0)
+    if new.labels:
+        new, redundant = hypotheses.independent(new, held)
+        if redundant:
+            warn(
+                "These restrictions are redundant, as they follow from the others, and are left "
+                f"out: {listing(redundant)}."
+            )
+    if not (new.labels or signs.any()):
         return model
     base = model.unrestricted or model
-    solution = _solve(base.solution, new if held is None else hypotheses.join(held, new))
-    if len(solution.aliased):
+    if base.solution.inequalities is not None:  # none of them binds
+        base = replace(base, solution=replace(base.solution, inequalities=None))
+    everything, signs = join(old, relations), np.append(old_signs, signs)
+    if signs.any():
+        rows = np.column_stack([everything.matrix, everything.values, signs])
+        places = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+        places = places[signs[places] != 0]
+        solution = solve_within(
+            base.solution, join(held, new), everything.take(places), signs[places]
+        )
+    else:
+        solution = solve_under(base.solution, join(held, new))
+    if solution.restrictions is None:
+        return replace(base, solution=solution, covariance=None, steps=None)
+    if len(solution.aliased) and (held.labels or new.labels):
         names = [model.design.layout.names[column] for column in solution.aliased]
         warn(f"The restrictions do not identify {listing(names)}, which stay aliased and NaN.")
     return replace(
@@ -49,81 +78,23 @@ def restrict(model: Model, equations: Equations) -> Model:
 
 
 def carry_over(old: Model, new: Model) -> Model:
-    """The new model under the old one's restrictions, matched by name."""
-    held, names = old.solution.restrictions, new.design.layout.names
-    assert held is not None
-    used = np.flatnonzero(held.matrix.any(axis=0))
-    matrix = pd.DataFrame(held.matrix[:, used], columns=old.design.layout.index()[used])
+    """The new model under the old one's restrictions, if it has any, matched by name."""
+    (relations, signs), names = imposed(old), new.design.layout.names
+    if not len(signs):
+        return new
+    used = np.flatnonzero(relations.matrix.any(axis=0))
+    matrix = pd.DataFrame(relations.matrix[:, used], columns=old.design.layout.index()[used])
     if lost := [name for name in matrix.columns if name not in names]:
         raise ModelError(
             f"The restrictions involve {listing(lost)}, which the new formula lacks. Update the "
             "unrestricted fit, and restrict that."
         )
-    return restrict(new, read_equations(names, matrix, held.values))
-
-
-class _Constraints:
-    """Independent rows, factored so that columns in very different units lose nothing."""
-
-    def __init__(self, rows: Array, lengths: Array) -> None:
-        self.lengths = nonzero(lengths)
-        scaled = rows / self.lengths
-        self.sizes = norms(scaled, axis=1)
-        scaled = (scaled / self.sizes[:, None]).T
-        order = np.argsort(-np.abs(scaled).max(axis=1), kind="stable")
-        rotation, triangle, self.pivots = qr(scaled[order], pivoting=True)
-        rotation = rotation[np.argsort(order)] / self.lengths[:, None]
-        self.triangle = triangle[: len(rows)]
-        self.range, self.null = rotation[:, : len(rows)], rotation[:, len(rows) :]
-
-    def particular(self, values: Array) -> Array:
-        """Coefficients at which the rows have these values."""
-        return np.asarray(
-            self.range
-            @ solve_triangular(self.triangle, (values / self.sizes)[self.pivots], trans="T")
-        )
-
-    def weights(self, vectors: Array) -> Array:
-        """The combinations of the rows that give the columns of ``vectors``."""
-        found = solve_triangular(self.triangle, self.range.T @ vectors)
-        return np.asarray(found[np.argsort(self.pivots)] / self.sizes[:, None])
-
-
-def _solve(free: Solution, equations: Equations) -> Solution:
-    r_factor, (matrix, values, labels) = free.r_factor, equations
-    functions = linear.of_params(free, matrix, values)
-    _, unseen, mixtures = dependence(linear.null_components(free, functions.rows), 1e-8)
-    aliased, identity = free.aliased[unseen], np.eye(r_factor.width)
-    functions = linear.stack(functions, linear.of_params(free, identity[aliased]))
-    constraints = _Constraints(functions.rows, r_factor.lengths[:-1])
-    start = constraints.particular(-functions.constants)
-    misfit = r_factor.response[: r_factor.rank] - r_factor.columns @ start
-    triangle = triangularise(np.column_stack([r_factor.columns @ constraints.null, misfit]))
-    cov_root_working = constraints.null @ invert(triangle[:-1, :-1])
-    working = start + cov_root_working @ triangle[:-1, -1]
-    resid_norm = math.hypot(free.resid_norm, triangle[-1, -1])
-    params = to_params(r_factor, working)
-    fixed = np.flatnonzero(hypotheses.fixed_by(matrix, identity))
-    params[fixed] = _Constraints(matrix, 1 / balancing(matrix)[1]).particular(values)[fixed]
-    for row, value in zip(matrix, values):
-        if np.count_nonzero(row) == 1:
-            params[row != 0] = value / row[row != 0] + 0.0
-    params[aliased] = 0.0
-    exact = not free.resid_norm and is_rounding(r_factor, working, resid_norm)
-    restrictions = Restrictions(matrix, values, labels, fixed)
-    return Solution(
-        r_factor,
-        working,
-        params,
-        0.0 if exact else resid_norm,
-        cov_root_working,
-        free.null @ mixtures,
-        aliased,
-        restrictions,
-    )
+    written = np.array(["=", ">=", "<="])[signs]
+    return restrict(new, *read_relations(names, matrix, relations.values, written))
 
 
 def restriction_test(model: Model) -> FTest:
+    hypotheses.require_no_inequalities(model, "The F test of the restrictions")
     equations = hypotheses.restrictions_of(model)
     assert equations is not None
     assert model.unrestricted is not None
@@ -131,19 +102,15 @@ def restriction_test(model: Model) -> FTest:
 
 
 def multiplier_frame(model: Model) -> pd.DataFrame:
-    """λ in X'Xβ + R'λ = X'y, with tests that use the unrestricted model's covariance."""
-    solution, r_factor, base = model.solution, model.r_factor, model.unrestricted
-    held, directions = solution.restrictions, solution.directions
-    assert base is not None
-    assert held is not None
-    assert directions is not None
-    functions = linear.of_params(solution, held.matrix)
-    loadings = _Constraints(functions.rows, r_factor.lengths[:-1]).weights(r_factor.columns.T)
-    lengths = norms(loadings, axis=1)
-    loadings -= loadings @ directions @ directions.T
-    # A restriction that only identifies costs nothing: its multiplier is zero, not rounding.
-    loadings[norms(loadings, axis=1) <= 1e-12 * lengths] = 0.0
-    values = loadings @ (r_factor.response[: r_factor.rank] - r_factor.columns @ solution.working)
-    return linear.t_frame(
-        base, values + 0.0, base.error_model.std_errors_of(loadings), pd.Index(held.labels)
+    """λ in X'Xβ + R'λ = X'y, with tests that use the unrestricted model's covariance.
+
+    Under inequalities it has a row for each restriction, and no tests.
+    """
+    (values, loadings), held = multipliers(model.solution), model.solution.restrictions
+    labels, base = pd.Index(() if held is None else held.labels), model.unrestricted or model
+    if model.solution.inequalities is None:
+        return linear.t_frame(base, values, base.error_model.std_errors_of(loadings), labels)
+    by_label, everything = dict(zip(labels, values)), imposed(model)[0].labels
+    return pd.DataFrame(
+        {"estimate": [by_label.pop(label, 0.0) for label in everything]}, everything
     )

@@ -1,5 +1,6 @@
 """`Fit`, and the methods that make one fit from another."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ from betahat.errors import BetahatError, ModelError, listing
 from betahat.estimate.model import Model
 from betahat.estimate.update import update
 from betahat.inference import hypotheses, restrict, robust
-from betahat.inference.equations import read_equations
+from betahat.inference.equations import read_relations
 from betahat.report.table import Table
 from betahat.results.absorbed import AbsorbedMethods
 from betahat.results.anova import AnovaMethods
@@ -44,35 +45,42 @@ class Fit(AbsorbedMethods, AnovaMethods, DiagnosticMethods, SelectionMethods, St
         Fit
         """
         old = self._model
-        model = update(old, formula, data)
-        if old.solution.restrictions is not None:
-            model = restrict.carry_over(old, model)
+        model = restrict.carry_over(old, update(old, formula, data))
         return Fit(robust.with_covariance_of(model, old))
 
-    def restrict(self, R: Any, r: Any = None) -> "Fit":
+    def restrict(self, R: Any, r: Any = None, *, relation: str | Sequence[str] = "=") -> "Fit":
         """Fit under linear restrictions, in addition to any that already hold.
 
         Parameters
         ----------
         R : str, list of str, array or DataFrame
-            Equations such as ``"flr = 2 * rms, bdr = 0"``, or the matrix of R β = r. An array's
-            columns follow ``params``; a DataFrame's are matched by name.
+            Equations and inequalities such as ``"flr = 2 * rms, 0 <= bdr <= gar"``, or the matrix
+            of R β = r. An array's columns follow ``params``; a DataFrame's are matched by name.
         r : array, optional
             The right side, if ``R`` is a matrix. By default zeros.
+        relation : {"=", ">=", "<="}, or a list with one for each row
+            How R β stands to r.
 
         Returns
         -------
         Fit
-            With `restriction_test` and `multipliers`.
+            With `binding` and `multipliers`, and under equalities alone `restriction_test`.
         """
         model = self._model
-        restricted = restrict.restrict(model, read_equations(model.design.layout.names, R, r))
+        relations = read_relations(model.design.layout.names, R, r, relation, model.design)
+        restricted = restrict.restrict(model, *relations)
         return Fit(robust.with_covariance_of(restricted, model))
 
     def _restricted(self, what: str) -> Model:
-        if self._model.solution.restrictions is None:
+        solution = self._model.solution
+        if solution.restrictions is None and solution.inequalities is None:
             raise ModelError(f"{what} belongs to a restricted fit. Call restrict() first.")
         return self._model
+
+    @property
+    def binding(self) -> list[str]:
+        """The restrictions that hold with equality: the equalities, then the bounds reached."""
+        return restrict.binding(self._restricted("binding"))
 
     @property
     def restriction_test(self) -> hypotheses.FTest:
@@ -81,7 +89,7 @@ class Fit(AbsorbedMethods, AnovaMethods, DiagnosticMethods, SelectionMethods, St
 
     @property
     def multipliers(self) -> "pd.Series[float]":
-        """λ in X'Xβ + R'λ = X'y, by restriction."""
+        """λ in X'Xβ + R'λ = X'y, by restriction; 0 for an inequality that has no effect."""
         return restrict.multiplier_frame(self._restricted("multipliers"))["estimate"].rename(None)
 
     def t_test(
@@ -92,7 +100,7 @@ class Fit(AbsorbedMethods, AnovaMethods, DiagnosticMethods, SelectionMethods, St
         Parameters
         ----------
         hypothesis : str, list of str, array or DataFrame
-            As in `restrict`. Without ``=``, the null value is 0.
+            Equations, as in `restrict`. Without ``=``, the null value is 0.
         alternative : {"two-sided", "less", "greater"}
             How the left side differs from the right. A one-sided test has a one-sided interval.
         r : array, optional
@@ -113,7 +121,7 @@ class Fit(AbsorbedMethods, AnovaMethods, DiagnosticMethods, SelectionMethods, St
         Parameters
         ----------
         R, r
-            As in `restrict`.
+            Equations, as in `restrict`.
 
         Returns
         -------

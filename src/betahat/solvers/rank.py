@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from betahat.arrays import EPS, Array, nonzero, norms
-from betahat.solvers.householder import invert, triangularise
+from betahat.solvers.householder import compress, invert, triangularise
 
 ARITHMETIC = 1e-12
 _MOST_INHERITED = 1e-7
@@ -56,7 +56,7 @@ def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, A
     """
     count = matrix.shape[1]
     scaled = matrix / nonzero(np.abs(matrix).max(axis=1, initial=0.0))[:, None]
-    rotated, independent, inverse = echelon(triangularise(scaled), count, tolerance=tolerance)
+    rotated, independent, inverse = echelon(compress(scaled), count, tolerance=tolerance)
     others = np.delete(np.arange(count), independent)
     return (
         independent,

@@ -1,0 +1,98 @@
+"""The spellings of equations, and that no text does more than give a clear error."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import close, load, quiet
+
+import betahat as bh
+
+TRIAL = load("trial").rename(columns={"u": "dose (mg)"})
+FIT = bh.ols("y ~ x * a + z + `dose (mg)`", TRIAL)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["(x = 0), (z = 0)", "(x = 0, z = 0)", "((x) = 0); ((z = 0))", "(x), (z)", "(x + 0) * 2, z,"],
+)
+def test_brackets(text):
+    close(FIT.f_test(text).statistic, FIT.f_test(np.eye(8)[[1, 4]]).statistic)
+
+
+@pytest.mark.parametrize(
+    ("written", "name"),
+    [
+        ("a[T.a2]:x", "x:a[T.a2]"),
+        ("Q('dose (mg)')", "`dose (mg)`"),
+        ('Q("dose (mg)")', "`dose (mg)`"),
+        ("`a`[T.a3]:Q('x')", "x:a[T.a3]"),
+    ],
+)
+def test_one_coefficient_however_it_is_spelt(written, name):
+    close(FIT.t_test(written)["estimate"], FIT.params[name])
+
+
+@pytest.mark.parametrize("text", ["a[T.a2] - a[T.a1]", "x:a[T.a1] = 0"])
+def test_the_reference_level_is_named(text):
+    with pytest.raises(bh.ModelError, match="'a1' is the reference level of a"):
+        FIT.t_test(text)
+
+
+def test_a_level_that_does_not_exist_is_not_called_the_reference():
+    with pytest.raises(bh.ModelError, match=r"Did you mean 'a\[T.a\d]'"):
+        FIT.t_test("a[T.a9]")
+
+
+def test_a_test_refuses_an_inequality():
+    with pytest.raises(bh.ModelError, match="alternative="):
+        FIT.t_test("x >= 0")
+
+
+PIECES = [
+    "x",
+    "z",
+    "a[T.a2]",
+    "x:a[T.a3]",
+    "`dose (mg)`",
+    "Q(",
+    "0",
+    "2.5",
+    "1e308",
+    "1e-320",
+    "nan",
+]
+PIECES += [*"+-*/=<>≥(),;:[]`'. ^\\\n\0", ">=", "<=", "=="]
+
+
+@settings(max_examples=600)
+@given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join))
+def test_any_text_gives_a_result_or_a_clear_error(text):
+    for call in (FIT.restrict, FIT.f_test):
+        try:
+            with quiet():
+                assert str(call(text))
+        except bh.BetahatError as error:
+            assert str(error)  # noqa: PT017
+
+
+@pytest.mark.parametrize(
+    ("text", "limit"),
+    [
+        ("(" * 60 + "x" + ")" * 60, "50 deep"),
+        ("-" * 60 + "x", "50 deep"),
+        ("x" + "+x" * 100_000, "200,000 characters"),
+        ("x," * 10_001, "limit is 10,000"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_beyond_the_limits(text, limit):
+    with pytest.raises(bh.LimitError, match=limit):
+        FIT.f_test(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["(" * 49 + "x" + ")" * 49, "x" + "+x" * 20_000, "x," * 2_000], ids=lambda t: t[:6]
+)
+def test_within_the_limits(text):
+    close(FIT.f_test(text).statistic, FIT.tvalues["x"] ** 2)
