@@ -89,7 +89,7 @@ class Columns:
     def _parents(self, part: Subterm) -> list[tuple[tuple[str, ...], centering.Combination]]:
         if part.plain and self.constant is not None:
             return [(part.numerics, self.constant)]
-        return centering._parents(self.design.layout, part) or []
+        return centering.parents_of(self.design.layout, part) or []
 
     def _can_centre(self, part: Subterm) -> bool:
         layout = self.design.layout

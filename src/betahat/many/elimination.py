@@ -28,7 +28,7 @@ _BAND_ENTRIES = 4096
 
 
 class Solutions(NamedTuple):
-    """m fits of p columns, with v centres each. All is NaN for a fit that was not made.
+    """m fits of p columns. All is NaN for a fit that was not made.
 
     Attributes
     ----------
@@ -36,12 +36,8 @@ class Solutions(NamedTuple):
         NaN where aliased.
     sigma, rsquared : ndarray, (m,)
     rank : ndarray of int, (m,)
-    working : ndarray, (p, m)
-        The coefficients on the working columns; zero where aliased.
-    centres : ndarray, (v, m)
-    null : ndarray, (p, m)
-        A haphazard mix of the working coefficients whose fitted values are all zero. Just the
-        estimable rows are orthogonal to it. It is zero at full rank.
+        -1 for a fit that was not made.
+    nobs : ndarray of int, (m,)
     """
 
     params: Array
@@ -49,7 +45,23 @@ class Solutions(NamedTuple):
     sigma: Array
     rsquared: Array
     rank: Array
-    working: Array
+    nobs: Array
+
+
+class Working(NamedTuple):
+    """The same fits on their working columns, which keep the digits of a residual.
+
+    Attributes
+    ----------
+    coefficients : ndarray, (p, m)
+        Zero where aliased, and NaN for a fit that was not made.
+    centres : ndarray, (v, m)
+    null : ndarray, (p, m)
+        A haphazard mix of the coefficients whose fitted values are all zero. Just the estimable
+        rows are orthogonal to it. It is zero at full rank.
+    """
+
+    coefficients: Array
     centres: Array
     null: Array
 
@@ -80,31 +92,27 @@ def as_slice(places: Array) -> Array | slice:
 
 
 class Batches:
-    """Fills in `Solutions` a batch at a time."""
+    """Fills in the results a batch at a time. Without ``whole`` it keeps no `Working`."""
 
-    def __init__(self, columns: Columns, nobs: Array, unfitted: Array) -> None:
-        self.columns, self.nobs = columns, nobs
-        p, v, m = columns.p, columns.v, len(nobs)
-        self.solutions = Solutions(
-            params=np.empty((p, m)),
-            std_errors=np.empty((p, m)),
-            sigma=np.empty(m),
-            rsquared=np.empty(m),
-            rank=np.zeros(m, dtype=np.int32),
-            working=np.empty((p, m)),
-            centres=np.empty((v, m)),
-            null=np.zeros((p, m)),
-        )
-        for array in self.solutions:
-            if array.dtype.kind == "f":
-                array[..., unfitted] = np.nan
+    def __init__(self, columns: Columns, nobs: Array, unfitted: Array, whole: bool = True) -> None:
+        def floats(*shape: int) -> Array:
+            array = np.empty((*shape, len(nobs)))
+            array[..., unfitted] = np.nan
+            return array
+
+        self.columns, p, rank = columns, columns.p, np.full(len(nobs), -1, dtype=np.int16)
+        self.solutions = Solutions(floats(p), floats(p), floats(), floats(), rank, nobs)
+        self.working, self._arrays = None, self.solutions._asdict()
+        if whole:
+            self.working = Working(floats(p), floats(columns.v), np.zeros((p, len(nobs))))
+            self._arrays |= self.working._asdict()
 
     def solve(self, places: Array, moments: Moments) -> Array:
         """Store the fits at these places, and say which are accurate."""
-        at = as_slice(places)
-        elimination = _Elimination(self.columns, moments)
-        for name, values in elimination.results(self.nobs[at]).items():
-            getattr(self.solutions, name)[..., at] = values
+        at, elimination = as_slice(places), _Elimination(self.columns, moments)
+        for name, values in elimination.results(self.solutions.nobs[at]).items():
+            if name in self._arrays:
+                self._arrays[name][..., at] = values
         return elimination.accurate
 
 
@@ -155,11 +163,11 @@ class _Elimination:
         return np.asarray(~(rounded(self.gram[j, j]) > floor * floor))
 
     def results(self, nobs: Array) -> dict[str, Array]:
-        """The fields of `Solutions`."""
+        """The fields of `Solutions` and `Working`."""
         gram, p = self.gram, self.columns.p
-        found = {"working": -rounded(gram[:p, p]), "centres": rounded(self.centres)}
+        found = {"coefficients": -rounded(gram[:p, p]), "centres": rounded(self.centres)}
         rank = found["rank"] = p - self.aliased.sum(axis=0) if self.doubled else np.array(p)
-        ssr = self._residual_squares(found["working"], nobs > rank)
+        ssr = self._residual_squares(found["coefficients"], nobs > rank)
         found["sigma"] = np.sqrt(ssr / (nobs - rank))
         found["rsquared"] = self._rsquared(ssr, rank)
         if deficient := self.aliased.any():
@@ -170,7 +178,7 @@ class _Elimination:
             roots[: j + 1, j] *= scale
         variances = np.einsum("ijm,ijm->im", rounded(roots[:p, :p]), rounded(roots[:p, :p]))
         if not self.doubled:
-            self._check(variances, found["working"], ssr)
+            self._check(variances, found["coefficients"], ssr)
         self.columns.uncentre(roots, self.centres)
         changed = range(p) if deficient else self.columns.parents
         if deficient:

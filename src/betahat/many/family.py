@@ -18,8 +18,8 @@ from betahat.estimate.reading import read_data
 from betahat.estimate.sample import Chunked, FitOptions, InMemory
 from betahat.lazy import lazy
 from betahat.many.columns import Columns
-from betahat.many.elimination import Solutions
-from betahat.many.groups import GroupSums, fit_groups
+from betahat.many.elimination import Batches, Solutions, Working
+from betahat.many.groups import fit_groups, fit_sums, reduce_chunk
 from betahat.many.keys import places_in
 from betahat.many.rolling import fit_windows
 from betahat.many.windows import Reach, Window, reach_of, windows_of
@@ -39,8 +39,9 @@ class Family:
         None for a fit per group.
     index : Index, (m,)
         The groups' keys, or the data's index.
-    nobs : ndarray of int, (m,)
     solutions : Solutions
+    stored_working : Working or None
+        None for windows, which are so many that they compute it only on demand.
     n_dropped : int
         The rows left out for missing values.
     """
@@ -50,8 +51,8 @@ class Family:
     by: tuple[str, ...]
     window: Window | None
     index: "pd.Index[Any]"
-    nobs: Array
     solutions: Solutions
+    stored_working: Working | None
     n_dropped: int
 
     @property
@@ -65,13 +66,22 @@ class Family:
     @lazy
     def fitted(self) -> Array:
         """Whether each fit was made."""
-        if len(self.solutions.working):
-            return np.asarray(~np.isnan(self.solutions.working[0]))
-        return np.asarray(~np.isnan(self.solutions.sigma))
+        return np.asarray(self.solutions.rank >= 0)
+
+    @lazy
+    def working(self) -> Working:
+        found = self.stored_working
+        if found is None:
+            assert self.window is not None
+            rows = self.rows("This")
+            windows = windows_of(rows, self.window, self.by, self.columns.p)
+            found = fit_windows(self.columns, rows, windows, whole=True).working
+        assert found is not None
+        return found
 
     @property
     def df_resid(self) -> Array:
-        return np.where(self.fitted, self.nobs - self.solutions.rank, 0)
+        return np.where(self.fitted, self.solutions.nobs - self.solutions.rank, 0)
 
     def rows(self, what: str) -> Rows:
         if isinstance(self.sample, InMemory):
@@ -143,13 +153,13 @@ def fit_by(
     inputs: FitInputs[Any]
     if open_source(data) is None:
         inputs, sample = _read_frame(formula, data, options, scope, by)
-        columns = Columns(inputs.design)
-        grouped = fit_groups(columns, sample.rows, by, sample.fit_options.row_options)
+        row_options = sample.fit_options.row_options
+        index, batches = fit_groups(Columns(inputs.design), sample.rows, by, row_options)
     else:
-        reducer = partial(GroupSums.of, by, options.row_options)
+        reducer = partial(reduce_chunk, by, options.row_options)
         inputs = read_data(formula, data, options, scope, lambda _: reducer, group_by=by)
-        columns, grouped = Columns(inputs.design), inputs.reduction.solve()
-    return _announced(Family(columns, inputs.sample, by, None, *grouped, inputs.n_dropped))
+        index, batches = fit_sums(inputs.reduction)
+    return _announced(inputs, by, None, index, batches)
 
 
 def fit_rolling(
@@ -167,14 +177,20 @@ def fit_rolling(
         )
     inputs, sample = _read_frame(formula, data, options, scope, by)
     columns, rows = Columns(inputs.design), sample.rows
-    windows = windows_of(rows, window, by, columns.p)
-    solutions, index = fit_windows(columns, rows, windows), rows.frame.index
-    return _announced(
-        Family(columns, sample, by, window, index, windows.nobs, solutions, inputs.n_dropped)
-    )
+    batches = fit_windows(columns, rows, windows_of(rows, window, by, columns.p), whole=False)
+    return _announced(inputs, by, window, rows.frame.index, batches)
 
 
-def _announced(family: Family) -> Family:
+def _announced(
+    inputs: FitInputs[Any],
+    by: tuple[str, ...],
+    window: Window | None,
+    index: "pd.Index[Any]",
+    batches: Batches,
+) -> Family:
+    columns = Columns(inputs.design, batches.columns.centred)  # a worker has only a copy
+    results = batches.solutions, batches.working
+    family = Family(columns, inputs.sample, by, window, index, *results, inputs.n_dropped)
     if found := family.shortcomings():
         warn(" ".join(found))
     return family

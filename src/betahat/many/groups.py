@@ -8,7 +8,7 @@ Chunks are read once, before it is known which groups are ill-conditioned, so th
 in doubled precision. Two sums merge by moving to one centre, and adding.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from betahat.absorb.pile import Pile
 from betahat.arrays import Array
 from betahat.data.columns import numbers_of
 from betahat.data.frame import Frame
@@ -26,15 +27,23 @@ from betahat.design.spec import Design
 from betahat.lazy import lazy
 from betahat.many.arithmetic import MOST_ROWS, Doubled, cross_products, widened
 from betahat.many.columns import Columns
-from betahat.many.elimination import Batches, Moments, Solutions
-from betahat.many.keys import Keys, by_group, number_groups, read_groupings
+from betahat.many.elimination import Batches, Moments
+from betahat.many.keys import (
+    Keys,
+    by_group,
+    index_of,
+    number_groups,
+    read_groupings,
+    take_keys,
+    unite_keys,
+)
 
 _BATCH_ENTRIES = 200_000
 _MOST_TABULATED = 8
 _TABULATED_ROWS = 32_768
 
-# The keys in order, each group's count of observations, and the fits.
-Grouped = tuple["pd.Index[Any]", Array, Solutions]
+# The keys in order, and their fits.
+Grouped = tuple["pd.Index[Any]", Batches]
 
 
 def wanted_rows(frame: Frame, options: RowOptions) -> Array:
@@ -58,7 +67,7 @@ class _Groups:
             codes, self.keys = number_groups(dict(zip(by, rows.groupings.values())))
         else:
             codes, self.keys = number_groups(read_groupings(rows.frame, by))
-        self.codes, count = rows.pick(codes).astype(np.intp, copy=False), len(self.keys.index)
+        self.codes, count = rows.pick(codes).astype(np.intp, copy=False), len(self.keys[by[0]])
         self.sizes = self.nobs = np.bincount(self.codes, minlength=count)
         if rows.freq_weights is not None:
             self.nobs = np.bincount(self.codes, rows.freq_weights, count).astype(np.int64)
@@ -119,28 +128,26 @@ class _Groups:
         return Moments(gram, centres)
 
 
-def _parts(columns: Columns, count: int) -> Iterator[slice]:
+def _spans(columns: Columns, count: int) -> Iterator[slice]:
     return spans(count, max(_BATCH_ENTRIES // columns.k**2, 1))
 
 
 def fit_groups(columns: Columns, rows: Rows, by: tuple[str, ...], options: RowOptions) -> Grouped:
     groups = _Groups(columns, rows, by, options)
-    index, ranked = groups.keys.take(groups.wanted).sorted()
-    ranked = np.flatnonzero(groups.wanted)[ranked]
-    places, nobs = np.empty(len(groups.sizes), dtype=np.intp), groups.nobs[ranked]
-    places[ranked] = np.arange(len(ranked))
-    batches, pending = Batches(columns, nobs, nobs == 0), ranked[nobs > 0]
-
+    keys, (ranks,) = unite_keys([take_keys(groups.keys, groups.wanted)])
+    places, nobs = np.empty(len(groups.sizes), dtype=np.intp), np.empty(len(ranks), dtype=np.int64)
+    places[groups.wanted], nobs[ranks] = ranks, groups.nobs[groups.wanted]
+    batches, pending = Batches(columns, nobs, nobs == 0), np.flatnonzero(groups.sizes)
     with np.errstate(all="ignore"):
         if columns.k <= _MOST_TABULATED:
             moments = groups.tabulated().take
-            jobs = (pending[part] for part in _parts(columns, len(pending)))
+            jobs = (pending[span] for span in _spans(columns, len(pending)))
         else:
             moments, jobs = partial(groups.moments, doubled=False), groups.batches(pending)
         inaccurate = [own[~batches.solve(places[own], moments(own))] for own in jobs]
         for own in groups.batches(np.concatenate(inaccurate)):
             batches.solve(places[own], groups.moments(own, doubled=True))
-    return index, nobs, batches.solutions
+    return index_of(keys), batches
 
 
 @dataclass(eq=False)
@@ -162,47 +169,53 @@ class GroupSums:
     gram: Doubled
     centres: Array
 
-    @classmethod
-    def empty(cls, columns: Columns, keys: Keys) -> "GroupSums":
-        k, m = columns.k, len(keys.index)
-        gram, centres = Doubled(np.zeros((k, k, m))), np.zeros((columns.v, m))
-        return cls(columns, keys, np.zeros(m, dtype=np.int64), gram, centres)
+    @property
+    def size(self) -> int:
+        return len(self.nobs)
 
-    @classmethod
-    def of(
-        cls, by: tuple[str, ...], options: RowOptions, design: Design, rows: Rows
-    ) -> "GroupSums":
-        groups = _Groups(Columns(design), rows, by, options)
-        sums = cls.empty(groups.columns, groups.keys.take(groups.wanted))
-        sums.nobs, places = groups.nobs[groups.wanted], np.cumsum(groups.wanted) - 1
-        with np.errstate(all="ignore"):
-            for own in groups.batches(np.flatnonzero(groups.sizes)):
-                gram, centres = groups.moments(own, doubled=True)
-                sums.gram[:, :, places[own]], sums.centres[:, places[own]] = gram, centres.high
-        return sums
 
-    def merge(self, other: "GroupSums") -> "GroupSums":
-        keys, places = self.keys.union(other.keys)
-        sums, own = self.empty(self.columns, keys), slice(len(self.nobs))
-        sums.nobs[own], sums.centres[:, own] = self.nobs, self.centres
-        sums.gram[:, :, own] = self.gram
-        fresh = sums.nobs[places] == 0
-        sums.centres[:, places[fresh]] = other.centres[:, fresh]
-        sums.nobs[places] += other.nobs
-        with np.errstate(all="ignore"):
-            for part in _parts(self.columns, len(places)):
-                gram, at = other.gram[:, :, part].copy(), places[part]
-                self.columns.recentre(gram, Doubled(sums.centres[:, at]) - other.centres[:, part])
-                sums.gram[:, :, at] += gram
-        return sums
+def _empty_sums(columns: Columns, keys: Keys) -> GroupSums:
+    k, m = columns.k, len(next(iter(keys.values())))
+    gram, centres = Doubled(np.zeros((k, k, m))), np.zeros((columns.v, m))
+    return GroupSums(columns, keys, np.zeros(m, dtype=np.int64), gram, centres)
 
-    def solve(self) -> Grouped:
-        index, order = self.keys.sorted()
-        nobs = self.nobs[order]
-        batches, fitted = Batches(self.columns, nobs, nobs == 0), np.flatnonzero(nobs)
-        with np.errstate(all="ignore"):
-            for part in _parts(self.columns, len(fitted)):
-                own = order[fitted[part]]
-                moments = Moments(self.gram.take(own, 2), Doubled(self.centres[:, own]))
-                batches.solve(fitted[part], moments)
-        return index, nobs, batches.solutions
+
+def reduce_chunk(
+    by: tuple[str, ...], options: RowOptions, design: Design, rows: Rows
+) -> Pile[GroupSums]:
+    groups = _Groups(Columns(design), rows, by, options)
+    sums = _empty_sums(groups.columns, take_keys(groups.keys, groups.wanted))
+    sums.nobs, places = groups.nobs[groups.wanted], np.cumsum(groups.wanted) - 1
+    with np.errstate(all="ignore"):
+        for own in groups.batches(np.flatnonzero(groups.sizes)):
+            gram, centres = groups.moments(own, doubled=True)
+            sums.gram[:, :, places[own]], sums.centres[:, places[own]] = gram, centres.high
+    return Pile(_add, (sums,))
+
+
+def _add(parts: Sequence[GroupSums]) -> GroupSums:
+    """The total has its keys in order, and each group's first centres."""
+    columns, (keys, places) = parts[0].columns, unite_keys([part.keys for part in parts])
+    total = _empty_sums(columns, keys)
+    for sums, own in zip(parts, places):
+        fresh = total.nobs[own] == 0
+        total.centres[:, own[fresh]] = sums.centres[:, fresh]
+        total.nobs[own] += sums.nobs
+        for span in _spans(columns, sums.size):
+            gram, at = sums.gram[:, :, span].copy(), own[span]
+            with np.errstate(all="ignore"):
+                if not fresh[span].all():
+                    columns.recentre(gram, Doubled(total.centres[:, at]) - sums.centres[:, span])
+                    gram += total.gram.take(at, 2)
+            total.gram[:, :, at] = gram
+    return total
+
+
+def fit_sums(pile: Pile[GroupSums]) -> Grouped:
+    sums = pile.total()
+    batches, fitted = Batches(sums.columns, sums.nobs, sums.nobs == 0), np.flatnonzero(sums.nobs)
+    moments = Moments(sums.gram, Doubled(sums.centres))
+    with np.errstate(all="ignore"):
+        for span in _spans(sums.columns, len(fitted)):
+            batches.solve(fitted[span], moments.take(fitted[span]))
+    return index_of(sums.keys), batches

@@ -12,7 +12,7 @@ from betahat.design.rows import Rows, encode_new, require_columns
 from betahat.errors import warn
 from betahat.inference.predict import in_place
 from betahat.many.family import Family
-from betahat.many.keys import number_groups, places_in, read_groupings
+from betahat.many.keys import index_of, number_groups, places_in, read_groupings
 
 
 def _own_fits(family: Family, rows: Rows) -> Array:
@@ -26,14 +26,13 @@ def _by_row(family: Family, rows: Rows, values: Array) -> "pd.Series[float]":
 
 
 def residuals(family: Family) -> "pd.Series[float]":
-    rows, columns, solutions = family.rows("resid"), family.columns, family.solutions
+    rows, columns, working = family.rows("resid"), family.columns, family.working
     places, values = _own_fits(family, rows), np.empty(rows.size)
     for part in spans(rows.size, block_rows(columns.k)):
         own = places[part]
-        block = columns.unweighted(rows, part, solutions.centres[:, own])[:, :, 0]
-        values[part] = block[columns.p] - (block[: columns.p] * solutions.working[:, own]).sum(0)
-    perfect = (solutions.sigma == 0) | np.isnan(solutions.sigma)
-    values[perfect[places]] = 0.0
+        block = columns.unweighted(rows, part, working.centres[:, own])[:, :, 0]
+        values[part] = block[columns.p] - (block[: columns.p] * working.coefficients[:, own]).sum(0)
+    values[~(family.solutions.sigma[places] > 0)] = 0.0  # a perfect fit
     values[~family.fitted[places]] = np.nan
     return _by_row(family, rows, values)
 
@@ -45,13 +44,13 @@ def fitted_values(family: Family, what: str) -> "pd.Series[float]":
 
 def _estimates(family: Family, rows: Rows, places: Array) -> tuple[Array, Array]:
     """The values, and whether each is estimable."""
-    columns, solutions, p = family.columns, family.solutions, family.design.width
+    columns, working, p = family.columns, family.working, family.design.width
     values, estimable = np.empty(rows.size), np.ones(rows.size, dtype=bool)
     for part in spans(rows.size, block_rows(columns.k)):
         own = places[part]
-        centres, null = solutions.centres[:, own], solutions.null[:, own]
+        centres, null = working.centres[:, own], working.null[:, own]
         block = columns.predictors(rows, part, centres)[:, :, 0]
-        values[part] = (block[:p] * solutions.working[:, own]).sum(axis=0)
+        values[part] = (block[:p] * working.coefficients[:, own]).sum(axis=0)
         values[part] += columns.response_centres(centres)
         if null.any():
             block[p:] = 0.0
@@ -87,7 +86,7 @@ def _windows(family: Family, frame: Frame) -> Array:
     old_groups, groups = np.zeros(old.size, dtype=np.intp), np.zeros(frame.size, dtype=np.intp)
     if family.by:
         old_groups, keys = number_groups(read_groupings(old, family.by))
-        groups = places_in(keys.index, frame)
+        groups = places_in(index_of(keys), frame)
     if frame.index.equals(old.index) and (same := groups == old_groups)[groups >= 0].all():
         return np.where(same & (groups >= 0), np.arange(old.size), groups)
     lasts = np.full(max(old_groups.max(), groups.max(initial=0)) + 1, -1)

@@ -19,7 +19,7 @@ from betahat.design.blocks import spans
 from betahat.design.rows import Rows
 from betahat.many.arithmetic import Doubled, Numbers, running_sums, store, widened
 from betahat.many.columns import Columns
-from betahat.many.elimination import Batches, Moments, Solutions, as_slice
+from betahat.many.elimination import Batches, Moments, as_slice
 
 _BATCH_ENTRIES = 300_000
 
@@ -69,11 +69,11 @@ class _Job(NamedTuple):
 
 
 class _Rolling:
-    def __init__(self, columns: Columns, rows: Rows, windows: Windows) -> None:
+    def __init__(self, columns: Columns, rows: Rows, windows: Windows, whole: bool) -> None:
         self.columns, self.rows, self.windows = columns, rows, windows
         unfitted = np.ones(len(windows.nobs), dtype=bool)
         unfitted[windows.places] = False
-        self.batches = Batches(self.columns, windows.nobs, np.flatnonzero(unfitted))
+        self.batches = Batches(self.columns, windows.nobs, np.flatnonzero(unfitted), whole)
         self.room = max(_BATCH_ENTRIES // self.columns.k**2, 16)
 
     def rows_at(self, positions: Array) -> Array:
@@ -177,11 +177,11 @@ class _RunningSums:
         return result
 
 
-def fit_windows(columns: Columns, rows: Rows, windows: Windows) -> Solutions:
-    rolling = _Rolling(columns, rows, windows)
+def fit_windows(columns: Columns, rows: Rows, windows: Windows, whole: bool) -> Batches:
+    rolling = _Rolling(columns, rows, windows, whole)
     with np.errstate(all="ignore"):
         for job in rolling.jobs():
             accurate = rolling.attempt(job, doubled=False)
             if not accurate.all():
                 rolling.attempt(job.take(~accurate), doubled=True)
-    return rolling.batches.solutions
+    return rolling.batches

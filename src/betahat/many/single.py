@@ -22,6 +22,7 @@ from betahat.estimate.reduction import Reduction, reduce_rows
 from betahat.estimate.sample import Chunked, InMemory, changed_source
 from betahat.estimate.solving import solve_response
 from betahat.formula.parse import parse
+from betahat.many.columns import Columns
 from betahat.many.family import Family
 from betahat.many.groups import wanted_rows
 from betahat.many.keys import places_in
@@ -57,19 +58,23 @@ def model_at(family: Family, place: int) -> Model:
             "A group's whole fit reads its rows again, and the pickle could not keep the source "
             "of chunks. Call ols_by again, or use params, bse, summary() and predict()."
         )
-    design, references = _centred_for(family, place), None
+    references = None
     own: InMemory | Chunked
     if isinstance(sample, InMemory):
-        own, n_dropped = _some_rows(sample, _positions(family, place), design)
+        own, n_dropped = _some_rows(sample, _positions(family, place))
+        last = own.rows.size - 1
+        centres = family.columns.centres(own.rows, np.array([[0], [last // 2], [last]]))
+        design = _centred_on(family.columns, centres[:, 0])
         reduction = reduce_rows(design, own.rows)
     else:
         sample.source.require_another_pass("for a group's whole fit")
+        design = _centred_on(family.columns, family.working.centres[:, place])
         source = open_source(_group_data(sample.source, key))
         assert source is not None
         own = replace(sample, source=source, fingerprint=None)
         with source.session():
             tallied = own.read(partial(_reduce_chunk, design), _merge)
-        if tallied.result is None or tallied.result[0].totals.nobs != family.nobs[place]:
+        if tallied.result is None or tallied.result[0].totals.nobs != family.solutions.nobs[place]:
             raise changed_source("the group has other rows")
         (reduction, means), n_dropped = tallied.result, tallied.n_dropped
         references = find_reference_values(design, means)
@@ -89,12 +94,11 @@ def model_at(family: Family, place: int) -> Model:
     )
 
 
-def _centred_for(family: Family, place: int) -> Design:
-    """The shared design, centred as the batch centred this fit."""
-    columns, design = family.columns, family.design
-    variables = dict(design.variables)
+def _centred_on(columns: Columns, centres: Array) -> Design:
+    """The shared design, with one fit's centres."""
+    design, variables = columns.design, dict(columns.design.variables)
     for name, slots in columns.slots.items():
-        centre = family.solutions.centres[slots, place].tolist()
+        centre = centres[slots].tolist()
         variables[name] = replace(variables[name], centre=centre if len(centre) > 1 else centre[0])
     return replace(design, variables=variables, centred_subterms=frozenset(columns.centred))
 
@@ -110,7 +114,7 @@ def _positions(family: Family, place: int) -> Array:
     return order[starts[end] : end + 1]
 
 
-def _some_rows(sample: InMemory, positions: Array, design: Design) -> tuple[InMemory, int]:
+def _some_rows(sample: InMemory, positions: Array) -> tuple[InMemory, int]:
     """With the count of those that are dropped for missing values."""
     rows, options = sample.rows, sample.fit_options.row_options
     options = options._replace(**{name: own[positions] for name, own in options.vectors.items()})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from betahat.many.columns import Columns
-from betahat.many.elimination import Solutions
+from betahat.many.elimination import Solutions, Working
 from betahat.many.family import Family
 from betahat.many.windows import Window
 from betahat.storage.design_state import design_state, restore_design
@@ -12,39 +12,45 @@ from betahat.storage.sections import PICKLE, State
 
 FORMAT = "betahat-fits"
 
-_BY_FIT = ("params", "std_errors", "sigma", "rsquared", "rank", "working", "null")
+_SOLUTIONS = ("params", "std_errors", "sigma", "rsquared", "rank", "nobs")
 
 
 def family_state(family: Family) -> State:
-    window, columns, solutions = family.window, family.columns, family.solutions
+    window, columns, working = family.window, family.columns, family.stored_working
     return {
         "design": design_state(family.design, True),
+        "centred_subterms": sorted(columns.centred),
         "sample": family.sample and sample_state(family.sample),
         "by": list(family.by),
         "window": window and {"length": window.length, "min_rows": window.min_rows},
         "index": None if window else index_state(family.index),
-        "nobs": family.nobs,
-        "solutions": {name: getattr(solutions, name) for name in _BY_FIT},
-        "centred_subterms": sorted(columns.centred),
-        "centres": {name: solutions.centres[slots] for name, slots in columns.slots.items()},
+        "solutions": {name: getattr(family.solutions, name) for name in _SOLUTIONS},
+        "working": working
+        and {
+            "coefficients": working.coefficients,
+            "centres": {name: working.centres[slots] for name, slots in columns.slots.items()},
+            "null": working.null,
+        },
         "n_dropped": family.n_dropped,
     }
 
 
 def restore_family(state: State) -> Family:
-    window = state["window"]
+    window, working = state["window"], state["working"]
     sample = state["sample"] and restore_sample(state["sample"], "auto")
     columns = Columns(restore_design(state["design"], PICKLE), state["centred_subterms"])
-    centres = np.empty((columns.v, len(state["nobs"])))
-    for name, slots in columns.slots.items():
-        centres[slots] = state["centres"][name]
+    if working:
+        centres = np.empty((columns.v, working["null"].shape[1]))
+        for name, slots in columns.slots.items():
+            centres[slots] = working["centres"][name]
+        working = Working(working["coefficients"], centres, working["null"])
     return Family(
         columns,
         sample,
         tuple(state["by"]),
         window and Window(window["length"], window["min_rows"]),
         sample.rows.frame.index if window else restore_index(state["index"]),
-        state["nobs"],
-        Solutions(centres=centres, **{name: state["solutions"][name] for name in _BY_FIT}),
+        Solutions(**{name: state["solutions"][name] for name in _SOLUTIONS}),
+        working,
         state["n_dropped"],
     )

@@ -20,7 +20,8 @@ def _heading(family: Family) -> list[Block]:
     else:
         what = f"{plural(count, 'window')} of {family.window}" + (f", within {by}" if by else "")
     if count:
-        least, most = family.nobs[family.fitted].min(), family.nobs[family.fitted].max()
+        nobs = family.solutions.nobs[family.fitted]
+        least, most = nobs.min(), nobs.max()
         sizes = plural(most, "observation")
         what += f", with {sizes} each" if least == most else f", with {least:,} to {sizes}"
     return [Line(" ".join(family.design.formula.split()), "title"), Line(what)]

@@ -103,9 +103,9 @@ class Reach(NamedTuple):
 def reach_of(frame: Frame, window: Window, by: tuple[str, ...]) -> Reach:
     order, firsts = None, np.zeros(1, dtype=np.intp)
     if by:
-        codes, keys = number_groups(read_groupings(frame, by))
-        sizes = np.bincount(codes + 1)
-        order = by_group(codes + 1, len(keys.index) + 1)[sizes[0] :]
+        codes = number_groups(read_groupings(frame, by))[0] + 1
+        sizes = np.bincount(codes)
+        order = by_group(codes, len(sizes))[sizes[0] :]
         firsts = np.repeat(np.cumsum(sizes[1:]) - sizes[1:], sizes[1:])
     size = frame.size if order is None else len(order)
     if isinstance(window.length, int):

@@ -73,7 +73,7 @@ class Fits:
     @property
     def nobs(self) -> "pd.Series[int]":
         """The number of usable rows in each group or window, each as often as its frequency."""
-        return self._by_fit(self._family.nobs)
+        return self._by_fit(self._family.solutions.nobs)
 
     @property
     def df_resid(self) -> "pd.Series[int]":
