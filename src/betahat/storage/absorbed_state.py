@@ -131,8 +131,7 @@ def _restore(model: Model, state: State, reading: Reading) -> Model:
 
 
 def _overlap_rule(model: Model) -> Rule:
-    clustered = model.covariance is not None and model.covariance.kind == "cluster"
-    needed = rules.holds(lambda _: clustered, "belongs to a cluster covariance")
+    needed = rules.holds(lambda _: model.covariance is not None, "belongs to a robust covariance")
     return rules.all_of(needed, floats(model.solution.rank, model.solution.rank))
 
 
