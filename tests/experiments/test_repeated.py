@@ -97,7 +97,7 @@ def test_the_printout_says_what_was_done():
     visits = load("visits")
     visits.loc[visits.id == "s03", "y"] = np.nan
     visits = visits[~((visits.id == "s11") & (visits.time == "t4"))]
-    with pytest.warns(bh.BetahatWarning, match="Dropped 2 subjects.*Most often t4 is lacking"):
+    with pytest.warns(bh.BetahatWarning, match=r"Dropped 2 subjects.*often lacking is t4"):
         fit = bh.repeated_measures("y ~ time * group + I(age)", visits, subject="id")
     assert sorted(fit.dropped) == ["s03", "s11"]
     age = visits[~visits.id.isin(fit.dropped)].age.mean()
@@ -158,7 +158,7 @@ def test_large_levels_cost_no_digits():
 def test_an_empty_group_prints_type_2():
     visits = load("visits").query("not (group == 'g3' and sex == 'f')")
     fit = bh.repeated_measures("y ~ group * sex * time", visits, "id")
-    with pytest.raises(bh.ModelError, match="empty cells: g3:f"):
+    with pytest.raises(bh.ModelError, match=r"empty cells: g3:f"):
         fit.anova()
     assert str(fit) == str(fit.anova(2))
     with pytest.warns(bh.BetahatWarning, match="Not estimable"):
@@ -197,6 +197,12 @@ def test_a_subject_in_two_groups(growth):
             fit_growth(data)
 
 
+def test_groups_that_share_labels_are_pointed_out(growth):
+    with pytest.warns(bh.BetahatWarning, match="If sex is a between factor") as caught:
+        fit_growth(growth.assign(child=growth.child.str[1:]))
+    assert "If age" not in str(caught[0].message)
+
+
 def test_refusals(growth):
     for data, formula, error, words in [
         (growth[growth.age == 8], "distance ~ sex", bh.DataError, "has one row.*melt"),
@@ -216,7 +222,7 @@ def test_refusals(growth):
     ]:
         with pytest.raises(error, match=words):
             fit_growth(data, formula)
-    with pytest.raises(bh.FormulaError, match="centred.*without group"):
+    with pytest.raises(bh.FormulaError, match=r"centred.*without group"):
         bh.repeated_measures("y ~ group:I(age) + time", load("visits"), "id")
     with pytest.raises(bh.DataError, match="name of one column"):
         bh.repeated_measures("distance ~ age", growth, ["sex", "child"])

@@ -156,7 +156,7 @@ def test_an_unbalanced_layout_warns_and_refuses_means():
         fit = bh.aov(OATS, oats)
     assert "1 observation deleted" in str(fit)
     assert "unbalanced" in str(fit)
-    with pytest.raises(bh.ModelError, match="each term to lie in one stratum.*variety"):
+    with pytest.raises(bh.ModelError, match=r"each term to lie in one stratum.*variety"):
         fit.pairwise("variety")
     assert fit.cell_means("variety")["count"].sum() == 71
 
@@ -247,6 +247,15 @@ def test_a_long_chain_of_crossed_groups_keeps_its_digits():
     close(got["sum_sq"], bh.aov("y ~ row + column", data).anova()["sum_sq"], 1e-10)
 
 
+def test_long_groups_leave_no_rounding_that_passes_for_a_term():
+    block, a, _ = np.indices((2, 2, 300_001)).reshape(3, -1)
+    data = pd.DataFrame(
+        {"block": block, "a": a, "x": np.sin(a + 2) / 3, "y": np.sin(range(len(a)))}
+    )
+    table = bh.aov("y ~ I(x) + Error(block / a)", data).anova()
+    assert table["df"].tolist() == [1, 1, 1, len(data) - 4]
+
+
 def test_two_large_crossed_terms_are_refused(monkeypatch):
     monkeypatch.setattr(projection, "MOST_LINKED_GROUPS", 3)
     with pytest.raises(bh.LimitError, match="id and a cross"):
@@ -261,6 +270,8 @@ def test_refusals():
     for option in ("weights", "freq_weights"):
         with pytest.raises(bh.ModelError, match="no weights"):
             bh.aov(OATS, oats, **{option: "grain"})
+    with pytest.raises(bh.ModelError, match="only sequential"):
+        bh.aov(OATS, oats).anova(3)
     with pytest.raises(bh.ModelError, match="solver="):
         bh.aov(OATS, oats, solver="svd")
     with pytest.raises(bh.DataError, match="every row in memory"):

@@ -63,7 +63,7 @@ class Batch:
     @property
     def dimensions(self) -> Array:
         """Of each stratum."""
-        return np.diff([span.rank for span in self.spans], prepend=0) * self.copies
+        return np.diff([span.rank * self.copies for span in self.spans], prepend=0)
 
     def in_strata(self, columns: Array) -> Iterator[Array]:
         """The part of some columns that lies in each stratum."""

@@ -59,7 +59,7 @@ def _traces(strata: Strata) -> Array:
     """trace(Z' Q Z), with a row for each stratum and a column for the error term of each."""
     count, size = len(strata.strata), strata.rows.size
     traces = np.zeros((count, count))
-    for batch in strata.batches():
+    for batch in strata.batches.of_all_rows():
         parts = list(batch.in_strata(batch.columns[:, :-1]))
         partitions = [batch.partitions[stratum.place] for stratum in strata.strata]
         before = np.zeros(count)

@@ -1,10 +1,10 @@
 """Projection on the indicators of several partitions of the rows, without dense indicators.
 
-Let Z be a partition's indicators, scaled to unit length and held as a sparse matrix. For one
-partition the projection is Z Z', which takes group means. Further partitions join by Gram-Schmidt.
-If B is an orthonormal basis so far and G = B'Z, then Z - B G is new, and its cross-products are
-S = I - G'G. With R such that R'S R = I, the basis gains the columns (Z - B G) R. Only G and R
-are stored.
+Let Z be a partition's indicators, held as a sparse matrix, and D the diagonal matrix that scales
+them to unit length. For one partition Z D is an orthonormal basis, and projecting takes group
+means. Further partitions join by Gram-Schmidt. If B is the basis so far and G = B'Z, then Z - B G
+is new, and its scaled cross-products are S = I - D G'G D. With W such that W'S W = I, and R = D W,
+the basis gains the columns (Z - B G) R. Only G and R are stored.
 
 S is block diagonal, since two groups interact only if earlier groups link them. For subject:a and
 subject:b there is a block per subject, whatever cells are missing. The partition with the most
@@ -26,7 +26,8 @@ from betahat.lazy import lazy
 Sparse = Any  # scipy.sparse is imported only when it is needed
 
 MOST_LINKED_GROUPS = 4_000
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE = 1e-9
+_LONGEST_ACCURATE_SUM = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +48,11 @@ class Partition:
     @classmethod
     def of(cls, name: str, variables: Sequence[Array]) -> "Partition":
         """The cells of crossed variables, each given as codes from 0."""
-        codes = _renumber(variables[0])
+        codes = variables[0].astype(np.intp, copy=False)
         for other in variables[1:]:
-            codes = _renumber(codes * (int(other.max()) + 1) + other)
+            size = int(other.max()) + 1
+            codes = (codes if int(codes.max()) * size < 2**62 else _renumber(codes)) * size + other
+        codes = _renumber(codes)
         return cls(name, codes, np.bincount(codes))
 
     def take(self, rows: Array) -> "Partition":
@@ -68,19 +71,19 @@ class Partition:
 
     @lazy
     def indicators(self) -> Sparse:
-        return self._matrix(np.ones(len(self.codes)))
-
-    @lazy
-    def unit_indicators(self) -> Sparse:
-        return self._matrix((1 / np.sqrt(self.sizes))[self.codes])
-
-    def _matrix(self, entries: Array) -> Sparse:
         from scipy import sparse
 
         count = len(self.codes)
-        return sparse.csr_array(
-            (entries, self.codes, np.arange(count + 1)), shape=(count, len(self.sizes))
-        )
+        parts = np.ones(count), self.codes, np.arange(count + 1)
+        return sparse.csr_array(parts, shape=(count, len(self.sizes)))
+
+    @lazy
+    def scaling(self) -> Sparse:
+        """D."""
+        from scipy import sparse
+
+        starts = np.arange(len(self.sizes) + 1)
+        return sparse.csr_array((1 / np.sqrt(self.sizes), starts[:-1], starts))
 
 
 def _renumber(codes: Array) -> Array:
@@ -88,12 +91,13 @@ def _renumber(codes: Array) -> Array:
     low = codes.min()
     if codes.max() - low > 4 * len(codes):
         return np.asarray(pd.factorize(codes)[0])
-    codes = (codes - low).astype(np.intp, copy=False)
-    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+    codes = codes - low if low else codes
+    used = np.bincount(codes) > 0
+    return codes if used.all() else np.asarray((np.cumsum(used) - 1)[codes])
 
 
 class _Extension(NamedTuple):
-    """What one further partition adds to the basis.
+    """What one partition adds to the basis.
 
     Attributes
     ----------
@@ -118,20 +122,22 @@ class Span:
         for partition in sorted(partitions, key=lambda own: -len(own.sizes)):
             if not any(other.is_nested_in(partition) for other in finest):
                 finest.append(partition)
-        self._first, self._extensions = finest[0], list[_Extension]()
-        self.rank, self.is_orthogonal = len(self._first.sizes), True
+        self._finest, self.rank, self.is_orthogonal = finest, len(finest[0].sizes), True
+        self._extensions = [_Extension(finest[0].indicators, [], finest[0].scaling)]
         for partition in finest[1:]:
-            overlaps = self._coordinates(partition.unit_indicators)
-            whitener, eigenvalues = _whitener(overlaps, finest)
-            self._extensions.append(_Extension(partition.unit_indicators, overlaps, whitener))
+            overlaps, scaling = self._coordinates(partition.indicators), partition.scaling
+            whitener, eigenvalues = _whitener([own @ scaling for own in overlaps], finest)
+            self._extensions.append(_Extension(partition.indicators, overlaps, scaling @ whitener))
             self.rank += len(eigenvalues)
             self.is_orthogonal &= bool((eigenvalues > 1 - _NEGLIGIBLE).all())
 
     def project(self, columns: Array) -> Array:
-        if self._first.is_single_rows:
+        if self._finest[0].is_single_rows:
             return columns
         projected = self._combine(self._coordinates(columns))
-        if not self.is_orthogonal:  # S squares the condition number; a correction undoes that
+        # Long sums lose digits, and S squares the condition number. One correction undoes both.
+        longest = max(partition.sizes.max() for partition in self._finest)
+        if longest > _LONGEST_ACCURATE_SUM or not self.is_orthogonal:
             projected += self._combine(self._coordinates(columns - projected))
         return projected
 
@@ -141,7 +147,7 @@ class Span:
 
     def _coordinates(self, columns: Array | Sparse) -> list[Any]:
         """B' times the columns, for each part of the basis."""
-        parts = [self._first.unit_indicators.T @ columns]
+        parts: list[Any] = []
         for extension in self._extensions:
             products = extension.indicators.T @ columns
             for overlap, part in zip(extension.overlaps, parts):
@@ -151,20 +157,17 @@ class Span:
 
     def _combine(self, parts: list[Array]) -> Array:
         """B times the coordinates, which are overwritten."""
-        terms = []
+        total: Any = 0.0
         for extension in reversed(self._extensions):
             coefficients = extension.whitener @ parts.pop()
-            terms.append((extension.indicators, coefficients))
+            total += extension.indicators @ coefficients
             for overlap, part in zip(extension.overlaps, parts):
                 part -= overlap @ coefficients
-        total: Array = self._first.unit_indicators @ parts[0]
-        for indicators, coefficients in terms:
-            total += indicators @ coefficients
-        return total
+        return np.asarray(total)
 
 
 def _whitener(overlaps: list[Sparse], partitions: list[Partition]) -> tuple[Sparse, Array]:
-    """R, and the eigenvalues of S that are not zero. Blocks of one size are solved together."""
+    """W, and the eigenvalues of S that are not zero. Blocks of one size are solved together."""
     from scipy import sparse
 
     overlap = sparse.vstack(overlaps, format="csr") if len(overlaps) > 1 else overlaps[0].tocsr()

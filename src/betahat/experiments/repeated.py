@@ -19,7 +19,7 @@ from betahat.arrays import EPS, Array, kronecker, norm, norms
 from betahat.design.coding import Terms
 from betahat.design.rows import Rows
 from betahat.design.spec import Design, Variable
-from betahat.errors import DataError, FormulaError, ModelError, listing, plural
+from betahat.errors import DataError, FormulaError, ModelError, plural
 from betahat.estimate.reduction import reduce_rows
 from betahat.estimate.sample import InMemory
 from betahat.estimate.solution import ROUNDINGS
@@ -145,7 +145,7 @@ class Repeated:
     def noise(self) -> float:
         """How far rounding may move one contrast, over all subjects."""
         means, centre = self.subjects.means, self.design.variables[self.response].centre
-        return EPS * (ROUNDINGS * norm(norms(means)) + abs(centre) * float(np.sqrt(means.size)))
+        return float(EPS * (ROUNDINGS * norm(norms(means)) + abs(centre) * np.sqrt(means.size)))
 
     @lazy
     def error_roots(self) -> dict[tuple[str, ...], Array]:
@@ -190,12 +190,12 @@ def _between_terms(design: Design, within: tuple[str, ...]) -> Terms:
     for term in design.layout.terms:
         between = tuple(name for name in term.variables if name not in within)
         found.setdefault(frozenset(between), between)
-    for names, term in found.items():
-        for covariate in (name for name in term if not design.levels(name)):
+    for names, between in found.items():
+        for covariate in (name for name in between if not design.levels(name)):
             if names - {covariate} not in found:
-                rest = listing([":".join(name for name in term if name != covariate)], quote=False)
+                rest = ":".join(name for name in between if name != covariate)
                 raise FormulaError(
-                    f"Covariates are centred, which would change the meaning of {':'.join(term)} "
-                    f"in a formula without {rest}. Add that term."
+                    f"Covariates are centred, which would change the meaning of "
+                    f"{':'.join(between)} in a formula without {rest}. Add that term."
                 )
     return tuple(sorted(found.values(), key=len))

@@ -116,8 +116,12 @@ def dropped_note(fit: Repeated) -> str | None:
     return (
         f"Dropped {plural(len(subjects.dropped), 'subject')} without complete data in every cell "
         f"of {' × '.join(fit.within)}: {listing(labels, 20, quote=False)}."
-        + (f" Most often {subjects.scarcest} is lacking." if subjects.scarcest else "")
+        + (f" The cell most often lacking is {subjects.scarcest}." if subjects.scarcest else "")
         + (f" That leaves no subject with {listing(lost, quote=False)}." if lost else "")
+        + "".join(
+            f" If {name} is a between factor, its groups share labels: give each subject its own."
+            for name in subjects.doubtful
+        )
     )
 
 

@@ -4,32 +4,22 @@ Let P[s] project on the indicators of the first s error terms. Stratum s is the 
 P[s] - P[s - 1], and ``Within`` is what the last term leaves. The design and the response are
 projected into each stratum and reduced to a triangle there, which gives a Type 1 table. The
 first row of the first triangle belongs to the intercept, which has a stratum to itself.
-
-Where every error term is nested in the first, no projection mixes rows of two of its groups. The
-rows are then taken some groups at a time, and the triangles merge as those of chunks do.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from betahat.arrays import EPS, Array, norms
-from betahat.design import blocks
 from betahat.design.rows import Rows
 from betahat.design.spec import Term
 from betahat.estimate.model import Model
 from betahat.estimate.solution import is_rounding
-from betahat.experiments.projection import Partition, Span
+from betahat.experiments.batches import Batches, ErrorTerms
 from betahat.lazy import lazy
 from betahat.solvers import householder
 from betahat.solvers.rank import echelon
 
-ErrorTerms = tuple[tuple[str, ...], ...]
-
-_BATCH_ENTRIES = 500_000
-_LEAST_BATCH_ROWS = 8_192
 # Projecting leaves no more than this share of a column in a stratum that it has no part in.
 _STRAY = 1e-11
 
@@ -75,44 +65,13 @@ class Stratum:
         return np.asarray(self.effects[np.isin(self.independent, term.columns)])
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Some rows that no projection mixes with others.
-
-    Attributes
-    ----------
-    members : ndarray of int, (rows,)
-    columns : ndarray, (rows, p + 1)
-        The working columns and the response.
-    partitions : list of Partition
-    spans : list of Span
-        Of the first error term, of the first two, and so on.
-    """
-
-    members: Array
-    columns: Array
-    partitions: list[Partition]
-    spans: list[Span]
-
-    def in_strata(self, columns: Array) -> Iterator[Array]:
-        """The part of some columns that lies in each stratum."""
-        before: Array | float = 0.0
-        for span in self.spans:
-            projected = span.project(columns)
-            yield projected - before
-            before = projected
-
-
 class Strata:
     """``model`` is the fit that ignores the strata. ``strata`` lists those that have df."""
 
     def __init__(self, model: Model, error_terms: ErrorTerms) -> None:
         self.model, self.error_terms = model, error_terms
-        self.partitions = [
-            Partition.of(":".join(term), [self.rows.groupings[name].codes for name in term])
-            for term in error_terms
-        ]
-        self.partitions.append(Partition.of("Within", [np.arange(self.rows.size)]))
+        self.batches = Batches(model.design, self.rows, error_terms)
+        self.partitions = self.batches.partitions
         triangles, dimensions, self.is_orthogonal = self._reduce()
         # The intercept's stratum, in the form of `Stratum.columns`.
         self.intercept_columns = triangles[0][: int(model.design.layout.has_intercept), :-1].copy()
@@ -127,37 +86,14 @@ class Strata:
     def rows(self) -> Rows:
         return self.model.rows("An error stratum")
 
-    def batches(self) -> Iterator[Batch]:
-        design = self.model.design
-        for members in self._members():
-            part: Any = members
-            columns = np.empty((design.width + 1, len(members)))
-            blocks.fill(design, self.rows, part, columns)
-            partitions = [partition.take(members) for partition in self.partitions]
-            spans = [Span(partitions[: place + 1]) for place in range(len(partitions))]
-            yield Batch(members, np.ascontiguousarray(columns.T), partitions, spans)
-
-    def _members(self) -> list[Array]:
-        size, (first, *others) = self.rows.size, self.partitions
-        step = max(_BATCH_ENTRIES // (self.model.design.width + 1), _LEAST_BATCH_ROWS)
-        if size <= step or not all(other.is_nested_in(first) for other in others):
-            return [np.arange(size)]
-        ends = np.cumsum(first.sizes)
-        cuts = np.unique(ends[np.searchsorted(ends, np.arange(step, size, step))])
-        return np.split(np.argsort(first.codes, kind="stable"), cuts[cuts < size])
-
     def _reduce(self) -> tuple[list[Array], Array, bool]:
         """The triangle and the dimension of each stratum, and whether the terms are orthogonal."""
         count, width = len(self.partitions), self.model.design.width + 1
         triangles = [np.zeros((width, width), order="F") for _ in range(count)]
         dimensions, is_orthogonal = np.zeros(count, dtype=int), True
-        for batch in self.batches():
-            gains = np.diff([span.rank for span in batch.spans], prepend=0)
-            for place, part in enumerate(batch.in_strata(batch.columns)):
-                if gains[place]:
-                    own = householder.triangularise(part, overwrite=True)
-                    triangles[place] = householder.merge(triangles[place], own)
-            dimensions += gains
+        for batch in self.batches.condensed():
+            triangles = list(map(householder.merge, triangles, batch.triangles()))
+            dimensions += batch.dimensions
             is_orthogonal &= all(span.is_orthogonal for span in batch.spans)
         return triangles, dimensions, is_orthogonal
 
@@ -219,7 +155,7 @@ class Strata:
         """Each row's residual in the lowest stratum."""
         residuals, stratum = np.zeros(self.rows.size), self.lowest
         if stratum is not None and stratum.resid_norm:
-            for batch in self.batches():
+            for batch in self.batches.of_all_rows():
                 left = batch.columns @ np.append(-stratum.working, 1.0)
                 residuals[batch.members] = list(batch.in_strata(left))[stratum.place]
             if len(self.intercept_columns):

@@ -40,6 +40,9 @@ class Subjects:
         The labels of the other subjects.
     scarcest : str
         The cell that the fewest subjects have; empty if all have every cell.
+    doubtful : tuple of str
+        Within factors that would be between factors, if groups of unequal size shared their
+        subjects' labels: every subject who lacks a cell lacks whole levels of it.
     """
 
     name: str
@@ -51,6 +54,7 @@ class Subjects:
     most_repeats: int
     dropped: list[Any]
     scarcest: str
+    doubtful: tuple[str, ...]
 
 
 def arrange(design: Design, sample: InMemory, name: str) -> Subjects:
@@ -67,7 +71,8 @@ def arrange(design: Design, sample: InMemory, name: str) -> Subjects:
     cells = cell_numbers([rows.values[factor] for factor in within[::-1]], sizes[::-1])
     pairs = Partition.of(name, [subjects.codes, cells])
     witnesses = _witnesses(pairs)
-    complete = np.bincount(subjects.codes[witnesses]) == count
+    held = np.bincount(subjects.codes[witnesses])
+    complete = held == count
     holders = np.bincount(cells[witnesses], minlength=count)
     scarcest = cell_labels(cell_index(design, within)[[int(holders.argmin())]])[0]
     if not complete.any():
@@ -77,6 +82,13 @@ def arrange(design: Design, sample: InMemory, name: str) -> Subjects:
             f"subjects is taken as within. If it is not, give each subject its own {name!r}, also "
             "across groups. If cells are missing by design, use bh.aov with Error()."
         )
+    doubtful = tuple(
+        factor
+        for factor, size in zip(within, sizes)
+        if len(within) > 1
+        and not complete.all()
+        and np.array_equal(held, _levels_held(subjects, rows.values[factor]) * (count // size))
+    )
     members = np.flatnonzero(complete[subjects.codes])
     places = (np.cumsum(complete) - 1)[subjects.codes[members]] * count + cells[members]
     table = Partition(name, places, np.bincount(places))
@@ -92,6 +104,7 @@ def arrange(design: Design, sample: InMemory, name: str) -> Subjects:
         int(table.sizes.max()),
         _dropped(sample, name, witnesses[:, 0]),
         "" if complete.all() else scarcest,
+        doubtful,
     )
 
 
@@ -100,6 +113,11 @@ def _witnesses(partition: Partition) -> Array:
     rows = np.empty(len(partition.sizes), dtype=np.intp)
     rows[partition.codes] = np.arange(len(partition.codes))
     return rows
+
+
+def _levels_held(subjects: Partition, codes: Array) -> Array:
+    """How many levels of a factor each subject has."""
+    return np.bincount(subjects.codes[_witnesses(Partition.of("", [subjects.codes, codes]))])
 
 
 def _within_factors(design: Design, rows: Rows, subjects: Partition) -> tuple[str, ...]:

@@ -23,18 +23,20 @@ if TYPE_CHECKING:
 
 
 class Experiment(FollowUps, ABC):
+    _formula: str
+
     @abstractmethod
     def _residuals(self) -> tuple[Rows, Array, str]:
         """The rows used, their residuals, and what to call those."""
 
     @abstractmethod
-    def _table(self) -> Table:
-        """What the result prints as."""
+    def summary(self) -> Table:
+        """The table that the fit prints as."""
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._model.design.formula
+        return self._formula
 
     @property
     def resid(self) -> "pd.Series[float]":
@@ -76,10 +78,10 @@ class Experiment(FollowUps, ABC):
         return experiments.plot_residuals(kind, rows, observed, values, name, int(labels), ax)
 
     def __repr__(self) -> str:
-        return repr(self._table())
+        return repr(self.summary())
 
     def _repr_html_(self) -> str:
-        return self._table().to_html()
+        return self.summary().to_html()
 
     def __copy__(self) -> Self:
         return self

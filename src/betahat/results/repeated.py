@@ -29,7 +29,7 @@ class RepeatedFit(Experiment):
     """
 
     def __init__(self, repeated: Repeated) -> None:
-        self._repeated = repeated
+        self._repeated, self._formula = repeated, repeated.design.formula
 
     @lazy
     def _model(self) -> Model:  # type: ignore[override]
@@ -39,6 +39,12 @@ class RepeatedFit(Experiment):
     def dropped(self) -> list[Any]:
         """The subjects who were left out because they lack a cell."""
         return list(self._repeated.subjects.dropped)
+
+    def summary(self) -> Table:
+        """The table of `anova`: of Type 3, or of Type 2 where an empty group rules that out."""
+        with suppress(ModelError):
+            return self.anova()
+        return self.anova(2)
 
     def anova(self, type: int | str = 3, correction: str = "gg") -> Table:
         """The univariate tests of all between and within terms.
@@ -94,11 +100,6 @@ class RepeatedFit(Experiment):
         model, cells = self._model, self._model.rows("resid")
         repeats = rows.values[model.response] - cells.values[model.response][subjects.places]
         return rows, model.residuals_of(cells)[subjects.places] + repeats, "Residuals"
-
-    def _table(self) -> Table:
-        with suppress(ModelError):  # an empty group leaves Type 3 undefined
-            return self.anova()
-        return self.anova(2)
 
     def __reduce__(self) -> Any:
         fit = self._repeated

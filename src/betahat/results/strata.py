@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from betahat.anova.tables import read_type
 from betahat.arrays import Array
 from betahat.design.rows import Rows
+from betahat.errors import ModelError
 from betahat.estimate.model import Model
 from betahat.estimate.sample import InMemory
 from betahat.experiments import components, strata_errors, strata_table
@@ -27,9 +29,19 @@ class StrataFit(Experiment):
 
     def __init__(self, strata: Strata) -> None:
         self._strata, self._model = strata, strata.model
+        self._formula = strata.model.design.formula
 
-    def anova(self) -> Table:
-        """The sequential (Type 1) analysis of variance within each stratum.
+    def summary(self) -> Table:
+        """The table of `anova`, under the name that R gives it."""
+        return self.anova()
+
+    def anova(self, type: int | str = 1) -> Table:
+        """The analysis of variance within each stratum.
+
+        Parameters
+        ----------
+        type : {1}
+            As in R, the tests are sequential. In a balanced layout all types agree.
 
         Returns
         -------
@@ -37,6 +49,12 @@ class StrataFit(Experiment):
             ``df, sum_sq, mean_sq, statistic, p_value`` by stratum and term. A stratum ends in
             ``Residuals``, the error of its tests. Strata and terms with no df are left out.
         """
+        if read_type("type", type) != 1:
+            raise ModelError(
+                "Error() strata have only sequential (Type 1) tests, which in a balanced layout "
+                "equal the others. For unequal groups of subjects, bh.repeated_measures has Types "
+                "2 and 3."
+            )
         return strata_table.anova(self._strata)
 
     def variance_components(self) -> Table:
@@ -61,9 +79,6 @@ class StrataFit(Experiment):
         lowest = self._strata.lowest
         name = "Residuals" if lowest is None else f"Residuals in {lowest.name}"
         return self._strata.rows, self._strata.residuals(), name
-
-    def _table(self) -> Table:
-        return self.anova()
 
     def __reduce__(self) -> Any:
         model = self._model
