@@ -1,7 +1,8 @@
 """The fits behind the files in version1/, and what is asked of each once it is opened.
 
 Those files were written by the first release and are never written again. When the format gains a
-version, run this script with a new folder as its argument.
+version, run this script with a new folder as its argument, at the oldest supported versions of the
+dependencies, whose pickles the newer ones open.
 """
 
 import pickle
@@ -43,11 +44,33 @@ def fits():
         "gls": bh.gls("y ~ z", DATA[:40], 0.5**lags),
         "stepwise": bh.stepwise(bh.ols("y ~ x + z + a + u + c", DATA), criterion="aic"),
         "chunked": bh.ols("y ~ a * c + log(z)", [DATA[["y", "a", "c", "z"]].to_dict("list")].copy),
+        "bases": bh.ols("y ~ ns(x, 3) + poly(z, v, degree=2) + scale(w, center=1.5) + a", DATA),
+        "absorbed": bh.ols("y ~ x * z + a | firm", DATA),
+        "absorbed_thrice": bh.ols("y ~ x + z | firm + a:b + c", DATA, weights="w")
+        .restrict("x = z")
+        .robust("HC1"),
+        "two_way_clusters": bh.ols("y ~ x", DATA).robust("cluster", groups=["firm", DATA["plot"]]),
+    }
+
+
+def results():
+    """All else that pickles. A later release may add to it."""
+    fit = bh.ols("y ~ x + z + a", DATA[["y", "x", "z", "a"]][:30])
+    return {
+        "summary": fit.summary(),
+        "anova": fit.anova(),
+        "pairwise": fit.pairwise("a"),
+        "effects": fit.effects(),
+        "f_test": fit.f_test("x = 0"),
+        "correlations": fit.correlations(),
+        "subsets": bh.best_subsets(fit),
+        "worksheet": bh.worksheet(fit.update("y ~ x")),
     }
 
 
 def answers(fit):
-    found = [fit.summary().to_frame(), fit.predict_interval(DATA[:5]), [fit.aic, fit.rsquared]]
+    predict = fit.predict if "|" in fit.formula else fit.predict_interval
+    found = [fit.summary().to_frame(), predict(DATA[:5]), [fit.aic, fit.rsquared]]
     if "Restrictions" in str(fit):
         return [*found, fit.multipliers, fit.restriction_test.to_frame()]
     return [*found, fit.anova(3).to_frame()]
@@ -61,3 +84,4 @@ if __name__ == "__main__":
         fit.save(folder / f"{name}.json")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))
     (folder / "ridge.pickle").write_bytes(pickle.dumps(made["plain"].ridge(2), protocol=4))
+    (folder / "results.pickle").write_bytes(pickle.dumps(results(), protocol=4))

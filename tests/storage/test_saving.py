@@ -1,7 +1,6 @@
 import collections
 import copy
 import json
-import os
 import pickle
 import pickletools
 import subprocess
@@ -179,47 +178,6 @@ def test_a_lambda_costs_a_pickle_only_what_needs_it(trial):
     close(copy.deepcopy(fit).predict(trial), fit.fittedvalues)
     with pytest.raises(bh.FormulaError, match="'half'"):
         clone.predict(trial)
-
-
-def test_a_file_cannot_run_code(trial, path):
-    bh.ols("y ~ log(x)", trial).save(path)
-    made = path.with_name("made")
-    path.write_text(path.read_text().replace("log(x)", f"open('{made.as_posix()}', 'w')"))
-    with pytest.raises(bh.FormulaError, match="untrusted"):
-        bh.load(path)
-    assert not made.exists()
-
-
-@pytest.mark.parametrize(
-    ("spoil", "message"),
-    [
-        (lambda text: text[: len(text) // 2], "truncated"),
-        (lambda text: b"", "truncated"),
-        (lambda text: b"y,x\n1,2", "not a model"),
-        (lambda text: b'{"a": 1}', "not a model"),
-        (lambda text: b"[" * 100_000, "not a model"),
-        (lambda text: pickle.dumps(1), "pickle"),
-        (lambda text: text.replace(b'"version": 2', b'"version": 99'), "Upgrade"),
-        (lambda text: text.replace(b'"factor"', b'"other"'), "damaged"),
-        (lambda text: text.replace(b'"Intercept", ', b""), "damaged"),
-    ],
-)
-def test_bad_files(spoil, message, path):
-    FITS["plain"].save(path)
-    path.write_bytes(spoil(path.read_bytes()))
-    with pytest.raises(bh.DataError, match=message):
-        bh.load(path)
-
-
-def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
-    def full(descriptor):
-        raise OSError("disk full")
-
-    path.write_text("old")
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="disk full"):
-        FITS["plain"].save(path)
-    assert [(file, file.read_text()) for file in path.parent.iterdir()] == [(path, "old")]
 
 
 def test_unusual_zones_and_containers_survive_a_pickle(trial):

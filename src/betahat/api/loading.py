@@ -1,15 +1,18 @@
 """Opening saved models and pickles."""
 
+import sys
 from typing import Any
 
 from betahat.estimate.prepare import CallerScope
+from betahat.results import subsets
 from betahat.results.fit import Fit
 from betahat.results.ridge import Ridge
 from betahat.storage import files
 from betahat.storage.pickling import RESTORERS, unpickle_model, unpickle_result
+from betahat.writing import PathLike
 
 
-def load(path: files.PathLike, trusted: bool = False) -> Fit:
+def load(path: PathLike, trusted: bool = False) -> Fit:
     """Open a model that `Fit.save` wrote.
 
     Parameters
@@ -36,3 +39,5 @@ def _unpickle(state: dict[str, Any]) -> Any:
 
 
 _unpickle.__module__ = "betahat"
+# The first release's pickles of a table of subsets name its class in this module.
+sys.modules["betahat.face.subsets"] = subsets

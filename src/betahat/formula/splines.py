@@ -214,6 +214,8 @@ class CubicRegressionSpline(_Spline):
             if not len(inside):
                 raise DataError("no value lies between the spline's bounds. Widen them")
             state["knots"] = np.quantile(inside, self.inner_probabilities(free_df - lost))
+        if not (self.cyclic or len(state["knots"])):
+            raise FormulaError("cr() needs an inner knot. Raise df, or use the variable as it is")
         if self.centred:
             constraints = self._mean_row(state | {"df": None}, values, counts)[None]
         return state | {"constraints": constraints}

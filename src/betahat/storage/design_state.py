@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from betahat.design.spec import Design, Layout, Subterm, Term, Variable
-from betahat.errors import FormulaError
+from betahat.errors import DataError, FormulaError
 from betahat.formula import safety
 from betahat.formula.custom import Custom, transform_class
 from betahat.formula.variable_spec import Absent, StatefulTransform, VariableSpec
@@ -24,7 +24,11 @@ VARIABLE_SECTIONS: list[Section[Variable]] = []
 SPEC_SECTIONS: list[Section[VariableSpec]] = []
 
 SPEC_RULE = spec_rule(section_keys(SPEC_SECTIONS))
-DESIGN_RULE = design_rule(SPEC_RULE, section_keys(VARIABLE_SECTIONS))
+DESIGN_RULE = design_rule(section_keys(SPEC_SECTIONS), section_keys(VARIABLE_SECTIONS))
+
+
+class UntrustedFileError(FormulaError, DataError):
+    """A file's formula is beyond the allow-list: a fault of the formula, and of the file."""
 
 
 def design_state(design: Design, whole: bool) -> State:
@@ -55,11 +59,10 @@ def restore_design(state: State, reading: Reading) -> Design:
         subterms = []
         for own in term["subterms"]:
             sizes = tuple(len(variables[name].levels or ()) for name in own["factors"])
-            names = (tuple(own[key]) for key in ("numerics", "factors"))
             subterms.append(
                 Subterm(
-                    next(names),
-                    next(names),
+                    tuple(own["numerics"]),
+                    tuple(own["factors"]),
                     sizes,
                     tuple(own["full"]),
                     own["product"],
@@ -67,7 +70,8 @@ def restore_design(state: State, reading: Reading) -> Design:
                     start,
                 )
             )
-            centred_subterms |= {start} if own["shifted"] else set()
+            if own["shifted"]:
+                centred_subterms.add(start)
             start += len(own["product"])
         terms.append(Term(tuple(term["variables"]), tuple(subterms)))
     layout = Layout(tuple(terms), tuple(state["names"]))
@@ -174,7 +178,7 @@ def _require_safe(spec: VariableSpec) -> None:
         for name in [*own, *(name for name in found.names if name not in known)]:
             raise safety.refusal(f"{name!r}, which is not in the file")
     except FormulaError as error:
-        raise FormulaError(f"The saved model computes {spec.source}. {error}") from None
+        raise UntrustedFileError(f"The saved model computes {spec.source}. {error}") from None
 
 
 def _transform_state(transform: StatefulTransform, whole: bool) -> State:

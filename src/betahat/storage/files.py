@@ -1,25 +1,33 @@
 """A model's JSON file."""
 
+import codecs
 import json
 import os
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from betahat.errors import DataError, listing, warn
+from betahat.data.columns import all_finite
+from betahat.errors import DataError, ModelError, listing, warn
 from betahat.estimate.model import Model
 from betahat.formula.safety import is_safe
 from betahat.storage.design_state import without_rows
 from betahat.storage.model_state import FORMAT, model_state, restore_model
 from betahat.storage.sections import Reading
 from betahat.storage.values import is_plain
+from betahat.writing import PathLike as PathLike
+from betahat.writing import write_file
 
-PathLike = str | os.PathLike[str]
+_HEAD_BYTES = 4096
+_BLANK = b" \t\r\n\0" + codecs.BOM_UTF8 + codecs.BOM_UTF16  # in any encoding that JSON may have
 
 
 def save(model: Model, path: PathLike) -> None:
-    """Write beside the target and then rename, so that a failure leaves any old file whole."""
+    if not all_finite(model.solution.params):
+        raise ModelError(
+            "The coefficients have overflowed, so the file would not open. Divide the response by "
+            "a power of ten, and fit again."
+        )
     text = json.dumps(model_state(model, whole=False), allow_nan=False)
     if own := _own_objects(model):
         warn(
@@ -31,26 +39,16 @@ def save(model: Model, path: PathLike) -> None:
             "The file will open only with bh.load(path, trusted=True), because of "
             f"{listing(unsafe)}."
         )
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"The folder {str(target.parent)!r} does not exist. Create it first."
-        )
-    draft = target.with_name(f".betahat-{os.urandom(8).hex()}.tmp")
-    try:
-        with draft.open("x", encoding="ascii") as file:
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_file(path, f"{text}\n".encode("ascii"))
 
 
 def load(path: PathLike, trusted: bool, scope: Mapping[str, Any]) -> Model:
-    content, origin = Path(path).expanduser().read_bytes(), repr(os.fspath(path))
+    origin = repr(os.fspath(path))
+    with Path(path).expanduser().open("rb") as file:
+        content = file.read(_HEAD_BYTES)
+        # What is plainly something else, however large or endless, is not read to its end.
+        if content.lstrip(_BLANK).startswith(b"{"):
+            content += file.read()
     try:
         plain = json.loads(content)
     except (ValueError, RecursionError):

@@ -3,16 +3,24 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from betahat.design import centering
 from betahat.errors import BetahatError, DataError
 from betahat.estimate.model import Covariance, Model, ResidualSummary
 from betahat.estimate.r_factor import RFactor
 from betahat.estimate.reduction import Totals
 from betahat.estimate.solution import Restrictions, Solution, solve
-from betahat.storage import values
-from betahat.storage.design_state import DESIGN_RULE, design_state, restore_design
+from betahat.storage import agreement, values
+from betahat.storage.absorbed_state import ABSORBED, CLUSTER_OVERLAP
+from betahat.storage.design_state import (
+    DESIGN_RULE,
+    UntrustedFileError,
+    design_state,
+    restore_design,
+)
 from betahat.storage.model_schema import check_against_design, fit_rule, model_rule
-from betahat.storage.rules import DamageError, check
+from betahat.storage.rules import DamageError, require, within
 from betahat.storage.sample_state import option_state, restore_option, restore_sample, sample_state
 from betahat.storage.sections import (
     Reading,
@@ -27,8 +35,8 @@ from betahat.storage.versions import heading, migrate_model, require_known_versi
 FORMAT = "betahat-fit"
 
 # A model's sections are restored before its fits. A fit's are in "fit" and in "unrestricted".
-MODEL_SECTIONS: list[Section[Model]] = []
-FIT_SECTIONS: list[Section[Model]] = []
+MODEL_SECTIONS: list[Section[Model]] = [ABSORBED]
+FIT_SECTIONS: list[Section[Model]] = [CLUSTER_OVERLAP]
 
 
 def model_state(model: Model, whole: bool) -> State:
@@ -70,11 +78,13 @@ def restore_model(plain: Any, reading: Reading, origin: str) -> Model:
         raise DataError(f"{origin} is not a model that betahat saved.")
     require_known_version(plain, origin)
     try:
-        return _restore(migrate_model(values.decode(plain)), reading)
-    except DamageError as error:
-        raise DataError(f"{origin} is damaged: {error}. Save the model again.") from None
-    except BetahatError:
+        with np.errstate(all="ignore"):  # damage may overflow before it is found
+            return _restore(migrate_model(values.decode(plain)), reading)
+    except UntrustedFileError:
         raise
+    except (DamageError, BetahatError) as error:
+        cause = str(error).rstrip(".")
+        raise DataError(f"{origin} is damaged: {cause}. Save the model again.") from None
     except (
         LookupError,
         TypeError,
@@ -116,7 +126,7 @@ def _fit_state(model: Model, whole: bool) -> State:
             "half": covariance.meat_root,
             "df": covariance.df,
             "options": {
-                name: option_state(option) if whole or isinstance(option, str | int) else ""
+                name: _covariance_option_state(option, whole)
                 for name, option in covariance.options.items()
             },
         },
@@ -127,6 +137,13 @@ def _fit_state(model: Model, whole: bool) -> State:
     }
 
 
+def _covariance_option_state(option: Any, whole: bool) -> Any:
+    """A vector of groups has a value per row, so a file has empty text in its place."""
+    if type(option) is list:  # of clusters in several ways
+        return [_covariance_option_state(way, whole) for way in option]
+    return option_state(option) if whole or isinstance(option, str | int) else ""
+
+
 def _restore(state: State, reading: Reading) -> Model:
     if not reading.whole:
         model_rule(DESIGN_RULE, section_keys(MODEL_SECTIONS))(state)
@@ -134,9 +151,10 @@ def _restore(state: State, reading: Reading) -> Model:
     if not reading.whole:
         check_against_design(state, design)
     matrix, independent = state["factor"]["matrix"], state["factor"]["kept"]
+    r_factor = RFactor(matrix, independent, centering.centering_of(design))
     model = Model(
         design,
-        solve(RFactor(matrix, independent, centering.centering_of(design))),
+        solve(r_factor),
         Totals(**state["totals"]),
         state["solver"],
         {tuple(own["factors"]): own["cells"] for own in state["occupied"]},
@@ -147,16 +165,28 @@ def _restore(state: State, reading: Reading) -> Model:
         stored_reference_values=state["typical"],
     )
     model = restore_sections(MODEL_SECTIONS, model, state, reading)
+    if not reading.whole:
+        agreement.check_model(model)
     base = None
     if state["unrestricted"] is not None:
-        base = _with_fit(model, state, "unrestricted", reading)
-    return _with_fit(replace(model, unrestricted=base), state, "fit", reading)
+        with within("unrestricted"):
+            base = _restore_fit(model, state["unrestricted"], reading)
+    with within("fit"):
+        return _restore_fit(replace(model, unrestricted=base), state["fit"], reading)
 
 
-def _with_fit(model: Model, whole_state: State, key: str, reading: Reading) -> Model:
-    state = whole_state[key]
+def _restore_fit(model: Model, state: State, reading: Reading) -> Model:
     if not reading.whole:
-        check(fit_rule(model.design.width, section_keys(FIT_SECTIONS)), state, key)
+        fit_rule(model.design.width, model.r_factor.rank, section_keys(FIT_SECTIONS))(state)
+    model = restore_sections(FIT_SECTIONS, _with_fit(model, state), state, reading)
+    if not reading.whole:
+        paired = (model.solution.restrictions is None) == (model.unrestricted is None)
+        require(paired, "must have both restrictions and an unrestricted fit, or neither")
+        agreement.check_fit(model)
+    return model
+
+
+def _with_fit(model: Model, state: State) -> Model:
     free, held, covariance, residuals = (
         model.solution,
         state["restrictions"],
@@ -172,16 +202,18 @@ def _with_fit(model: Model, whole_state: State, key: str, reading: Reading) -> M
         solution = Solution(
             free.r_factor, *numbers, held["root"], held["null"], held["aliased"], restrictions
         )
-    model = replace(
+    return replace(
         model,
         solution=solution,
         covariance=covariance and _restore_covariance(covariance),
         stored_residuals=residuals and ResidualSummary(**residuals),
         steps=state["steps"],
     )
-    return restore_sections(FIT_SECTIONS, model, state, reading)
 
 
 def _restore_covariance(state: State) -> Covariance:
-    options = {name: restore_option(own) for name, own in state["options"].items()}
+    options = {
+        name: list(map(restore_option, own)) if type(own) is list else restore_option(own)
+        for name, own in state["options"].items()
+    }
     return Covariance(state["kind"], state["label"], state["half"], state["df"], options)

@@ -7,7 +7,8 @@ from them once they have passed their own.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,20 @@ def require(condition: object, problem: str) -> None:
         raise DamageError(problem)
 
 
-def check(rule: Rule, value: Any, *path: object) -> None:
-    """Apply a rule to the value that lies at ``path``."""
+@contextmanager
+def within(*path: object) -> Iterator[None]:
+    """Any damage that is found here lies at ``path``."""
     try:
-        rule(value)
+        yield
     except DamageError as error:
         error.path[:0] = path
         raise
+
+
+def check(rule: Rule, value: Any, *path: object) -> None:
+    """Apply a rule to the value that lies at ``path``."""
+    with within(*path):
+        rule(value)
 
 
 def holds(test: Callable[[Any], object], problem: str) -> Rule:
@@ -60,7 +68,6 @@ def anything(value: Any) -> None:
 text = instance(str)
 boolean = instance(bool)
 null = holds(lambda value: value is None, "must be null")
-any_number = instance(float, int)
 
 
 def one_of(*choices: Any) -> Rule:

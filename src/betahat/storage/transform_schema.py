@@ -26,6 +26,7 @@ from betahat.storage.rules import (
     require,
 )
 from betahat.storage.sections import State
+from betahat.storage.values import level
 
 _SPLINES = ("bs", "ns", "cr", "cc")
 _POSITIVE = holds(lambda x: np.all(x > 0), "must be positive")
@@ -71,7 +72,7 @@ def _breaks_agree(state: State) -> None:
     breaks = state["breaks"]
     require(2 <= len(breaks) <= limits.DESIGN_COLUMNS + 1, "has too few or too many breaks")
     require((breaks[1:] > breaks[:-1]).all(), "must have increasing breaks")
-    check(optional(list_of(anything, len(breaks) - 1, distinct=True)), state["labels"], "labels")
+    check(optional(list_of(level, len(breaks) - 1, distinct=True)), state["labels"], "labels")
 
 
 _STANDARDIZED = record(
@@ -111,7 +112,7 @@ TRANSFORM_STATES: dict[str, Rule] = {
     "mean": record(value=number()),
     "sd": record(value=number(0)),
     "cut": all_of(record(breaks=array("f", None), right=boolean, labels=anything), _breaks_agree),
-    "factor.levels": record(levels=list_of(anything, distinct=True)),
+    "factor.levels": record(levels=list_of(level, distinct=True)),
 }
 
 

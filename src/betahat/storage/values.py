@@ -8,7 +8,7 @@ import datetime as dt
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -48,6 +48,9 @@ _MOST_AXES = 32
 _OLD_FREQUENCIES = {"Y": "A", "h": "H", "min": "T", "s": "S", "ms": "L", "us": "U", "ns": "N"}
 
 zone_name = all_of(text, holds(_ZONE_NAME.fullmatch, "must be the name of a time zone"))
+level = holds(
+    lambda value: isinstance(value, Hashable) and not pd.isna(value), "must be a single known value"
+)
 
 
 def _zone(moment: dt.datetime) -> str | None:
