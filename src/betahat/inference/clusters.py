@@ -124,10 +124,16 @@ def _read_ways(groups: Any, sample: InMemory | Chunked) -> list[Any]:
         raise DataError(
             "With chunked data, groups must be the name of a column, or a list of them."
         )
-    ways = [way.to_flat_index() if isinstance(way, pd.MultiIndex) else way for way in ways]
+    ways = [_cells(way) if isinstance(way, pd.MultiIndex) else way for way in ways]
     return [
         way if rows is None or isinstance(way, str) else rows.align(way, "groups") for way in ways
     ]
+
+
+def _cells(index: pd.MultiIndex) -> Array:
+    """A number for each combination of labels; NaN where one of them is missing."""
+    codes = pd.DataFrame(np.transpose(index.codes))
+    return codes.where(codes >= 0).groupby(list(codes)).ngroup().to_numpy()
 
 
 def _grouping(way: Any, rows: Rows) -> Grouping:
