@@ -65,26 +65,22 @@ def anova_lm(*results: Any, **options: Any) -> pd.DataFrame:
 
 def _table(result: Estimates, kind: int, test: str, robust: str | None) -> pd.DataFrame:
     view, classical = result._view, result.model.data._fitted
-    model, indefinite = result._fitted, result._indefinite
+    model = result._fitted
     if kind == 1:
         if robust or model.covariance is not None:
             warn("Type 1 tests assume equal variances. For the robust covariance use typ=2 or 3.")
         model = submodel(classical, list(view.terms), "")
     elif robust:
         require_choice("robust", str(robust).lower(), ("hc0", "hc1", "hc2", "hc3"))
-        model, indefinite = choose_covariance(classical, robust, {}, True)[:2]
+        model = choose_covariance(classical, robust, {}, True).fitted
     if kind == 3:
         terms = list(view.terms)
         _warn_of_coding(result)
         picks = (np.eye(model.design.width)[term.columns] for term in terms)
-        tests = [
-            combinations.joint_test(model, rows, np.zeros(len(rows)), indefinite) for rows in picks
-        ]
+        tests = [combinations.joint_test(model, rows, np.zeros(len(rows)), None) for rows in picks]
         statistics, df = np.array(tests, dtype=float).reshape(-1, 2).T
     else:
         terms = [term for term in view.terms if term.variables]
-        if indefinite is not None and kind == 2:
-            warn("The covariance is indefinite; these tests set its negative eigenvalues to zero.")
         frame = tables.anova(model, kind).to_frame().iloc[:-1].loc[[term.name for term in terms]]
         statistics, df = (frame[name].to_numpy(dtype=float) for name in ("statistic", "df"))
     classically = kind != 3 and model.covariance is None

@@ -42,7 +42,7 @@ def table_of(data: Any, formula: Any) -> Any:
     lengths = {
         name: len(value)
         for name, value in data.items()
-        if isinstance(value, list | tuple | pd.Series | pd.Index) or getattr(value, "ndim", 0)
+        if isinstance(value, list | tuple | pd.Series | pd.Index) or getattr(value, "ndim", 0) > 0
     }
     if len(lengths) == len(data) and len(set(lengths.values())) < 2:
         return data

@@ -215,4 +215,4 @@ class MultiCompResult(Pickled, kind="t_test_pairwise"):
 
     @classmethod
     def _restore(cls, state: State) -> Self:
-        return cls(**state | {"result_frame": pd.DataFrame(**state["result_frame"])})
+        return super()._restore(state | {"result_frame": pd.DataFrame(**state["result_frame"])})

@@ -43,15 +43,12 @@ class Chosen(NamedTuple):
     Attributes
     ----------
     fitted : Model
-    indefinite : ndarray, (p, p), or None
-        The coefficients' covariance in the design's order, if ``fitted`` cannot hold it.
     cov_type : str
     cov_kwds : dict
         As statsmodels reports them, with a ``description``.
     """
 
     fitted: Model
-    indefinite: Array | None
     cov_type: str
     cov_kwds: dict[str, Any]
 
@@ -64,21 +61,21 @@ def choose_covariance(
     if unused := [name for name in options if name not in _OPTIONS[kind]]:
         warn(f"cov_type={cov_type!r} has no use for {listing(unused)}.")
     if kind == "nonrobust":
-        return Chosen(model, None, kind, {"description": _CLASSICAL})
-    if model.df_resid <= 0 and kind != "fixed scale":
+        return Chosen(model, kind, {"description": _CLASSICAL})
+    if model.df_resid <= 0:
         raise ModelError("A robust covariance needs residual degrees of freedom. Use fewer terms.")
     request = _Request(model, kind, {k: v for k, v in options.items() if k not in unused})
     build = {
         "fixed scale": _fixed_scale, "HAC": _hac, "hac-panel": _panel, "hac-groupsum": _groupsum,
     }.get(kind, _heteroskedastic if kind.startswith("HC") else _cluster)  # fmt: skip
-    fitted, indefinite, description = build(request)
+    fitted, description = build(request)
     adjusted = "df_correction" in _OPTIONS[kind] and options.get("df_correction") is not False
     described = {
         "use_t": use_t,
         "adjust_df": adjusted,
         "description": f"Standard Errors are {description}",
     }
-    return Chosen(fitted, indefinite, cov_type, request.options | described)
+    return Chosen(fitted, cov_type, request.options | described)
 
 
 class _Request(NamedTuple):
@@ -122,14 +119,15 @@ class _Request(NamedTuple):
     def with_meat(self, meat: Array, df: int, description: str) -> "_Built":
         # Under a name of its own, Fit.update() cannot take it for one of Fit.robust()'s.
         kind = f"statsmodels' {self.kind}"
-        return *meats.with_meat(self.model, kind, description, meat, df), description
+        return meats.with_meat(self.model, kind, description, meat, df), description
 
 
-_Built = tuple[Model, Array | None, str]
+_Built = tuple[Model, str]
 
 
 def read_labels(rows: Rows, given: Any, what: str) -> list[Any]:
     """Each vector of labels on the rows used, from vectors for those or for all, or from names."""
+    vectors: list[Any]
     if isinstance(given, pd.DataFrame):
         vectors = [column for _, column in given.items()]
     elif isinstance(given, list | tuple) and len(given) not in (rows.size, rows.frame.size):
@@ -178,7 +176,7 @@ def _heteroskedastic(request: _Request) -> _Built:
     model.rows("A robust covariance")
     description = f"heteroscedasticity robust ({kind})"
     try:
-        return robust(model, kind), None, description
+        return robust(model, kind), description
     except ModelError:  # where statsmodels divides one rounding error by another
         warn(
             f"Some rows have leverage 1, so their residuals are zero whatever the error. {kind} "
@@ -197,7 +195,7 @@ def _hac(request: _Request) -> _Built:
         f"{'with' if corrected else 'without'} small sample correction"
     )
     if len(options) == 2 and not corrected and lags is not None and lags < model.totals.nobs:
-        return robust(model, "HAC", maxlags=lags), None, description
+        return robust(model, "HAC", maxlags=lags), description
     meat = meats.lagged(meats.scores_of(model), weights)
     meat *= request.correction(corrected and "hac", 0)
     return request.with_meat(meat, model.df_resid, description)
@@ -218,8 +216,8 @@ def _cluster(request: _Request) -> _Built:
     if kind != "cluster":
         meat = meats.jackknife(model, codes[0], about_mean=kind == "cluster-jk")
         return request.with_meat(meat * (1 - 1 / counts[0] if corrected else 1), df, description)
-    if len(ways) == 1 and corrected and df == counts[0] - 1:
-        return robust(model, "cluster", groups=codes[0]), None, description
+    if corrected and df == min(counts) - 1:
+        return robust(model, "cluster", groups=np.column_stack(codes).squeeze()), description
     parts = [(1, own) for own in codes]
     if len(ways) == 2:
         parts.append((-1, pd.factorize(codes[0] * counts[1] + codes[1])[0]))

@@ -1,6 +1,5 @@
 """``model.data``: the rows and names of a model, under statsmodels' attributes."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,18 +30,6 @@ class ModelData:
         if not isinstance(self._fitted.sample, InMemory):
             raise ModelError(f"{what} needs the rows, which remove_data() let go. Fit it again.")
         return self._fitted.sample.rows
-
-    def _without_rows(self) -> "ModelData":
-        fitted = self._fitted
-        bare = replace(
-            fitted,
-            sample=None,
-            stored_reference_values=fitted.reference_values,
-            stored_residuals=fitted.residual_summary,
-        )
-        data = ModelData(bare, self._translation, self.formula)
-        data.xnames, data.ynames = self.xnames, self.ynames
-        return data
 
     def _index(self) -> "pd.Index[Any]":
         """Of the coefficients."""

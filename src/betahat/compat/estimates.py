@@ -12,7 +12,6 @@ from betahat.compat.covariances import Chosen, choose_covariance
 from betahat.compat.model_arrays import ModelArrays
 from betahat.compat.pickling import Pickled
 from betahat.errors import BetahatError, require_choice
-from betahat.estimate.model import Model
 from betahat.inference import combinations, hypotheses
 from betahat.inference.distributions import f_p_value
 from betahat.inference.summary import params_of
@@ -38,7 +37,7 @@ class Estimates(Pickled):
 
     def __init__(self, model: ModelArrays, chosen: Chosen, use_t: bool, labelled: bool) -> None:
         self.model, self.use_t, self._labelled = model, bool(use_t), labelled
-        self._fitted, self._indefinite, self.cov_type, self.cov_kwds = chosen
+        self._fitted, self.cov_type, self.cov_kwds = chosen
         self._view = model.data._view
 
     @property
@@ -69,13 +68,7 @@ class Estimates(Pickled):
         return np.asarray(params_of(self._fitted)[self._view.order])
 
     def _errors(self) -> Array:
-        if self._indefinite is None:
-            return np.asarray(self._fitted.std_errors[self._view.order])
-        return combinations.roots(self._indefinite.diagonal()[self._view.order])
-
-    def _covariance(self) -> Array:
-        """In the design's order."""
-        return self._fitted.params_covariance() if self._indefinite is None else self._indefinite
+        return np.asarray(self._fitted.std_errors[self._view.order])
 
     def _tests(self, alpha: float) -> Array:
         """Estimates, errors, statistics, p-values and limits, a coefficient to a row."""
@@ -132,7 +125,7 @@ class Estimates(Pickled):
         elif scale is not None and self._fitted.covariance is None:
             covariance = self.model.normalized_cov_params * scale
         else:
-            covariance = self._view.square(self._covariance())
+            covariance = self._view.square(self._fitted.params_covariance())
         if column is not None:
             return covariance[np.ix_(column, column) if np.ndim(column) else (column, column)]
         if r_matrix is None:
@@ -151,7 +144,7 @@ class Estimates(Pickled):
     def cov_params_default(self) -> Array:
         if self._fitted.covariance is None:
             raise AttributeError("Only a robust result has cov_params_default; use cov_params().")
-        return self._view.square(self._covariance())
+        return self._view.square(self._fitted.params_covariance())
 
     def _under(self, kind: str) -> Array:
         chosen = choose_covariance(self.model.data._fitted, kind, {}, self.use_t)
@@ -224,7 +217,7 @@ class Estimates(Pickled):
     @lazy
     def fvalue(self) -> np.float64:
         """A Wald statistic under a robust covariance."""
-        return np.float64(_overall_f(self._fitted, self._indefinite))
+        return np.float64(hypotheses.overall_f(self._fitted).statistic)
 
     @property
     def f_pvalue(self) -> np.float64:
@@ -246,13 +239,3 @@ class Estimates(Pickled):
         }
         require_choice("crit", str(crit).lower(), penalties)
         return np.float64(penalties[crit.lower()] * count - 2 * self.llf)
-
-
-def _overall_f(model: Model, indefinite: Array | None) -> float:
-    if indefinite is None:
-        return hypotheses.overall_f(model).statistic
-    if model.has_constant != model.design.layout.has_intercept or not model.df_model:
-        return math.nan
-    slopes = np.eye(model.design.width)[model.r_factor.independent[int(model.has_constant) :]]
-    among = combinations.between(slopes, indefinite, slopes)
-    return combinations.inverse_form(among, slopes @ model.solution.params) / len(slopes)

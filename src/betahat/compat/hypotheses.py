@@ -30,18 +30,20 @@ class Hypotheses(Estimates):
             ValueError,
             TypeError,
         ):  # betahat reads more, or says what is wrong
-            matrix, targets, _ = read_equations(names, r_matrix)
+            matrix, targets, _ = read_equations(names, r_matrix, design=self._fitted.design)
         return self._view.to_design(matrix), targets
 
     def _given(self, cov_p: Any) -> Array | None:
         """A covariance in the design's order, unless the fit's own will serve."""
         if cov_p is None:
-            return self._indefinite
+            return None
         if np.shape(cov_p) != (len(self._view.order),) * 2:
             raise BetahatError("cov_p must have a row and a column for each coefficient.")
         given = self._view.to_design(self._view.to_design(cov_p).T).T
         return (
-            self._indefinite if np.array_equal(given, self._covariance(), equal_nan=True) else given
+            None
+            if np.array_equal(given, self._fitted.params_covariance(), equal_nan=True)
+            else given
         )
 
     def _warn_unless_estimable(self, matrix: Array, outcome: str) -> None:

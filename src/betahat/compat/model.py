@@ -16,7 +16,7 @@ from betahat.compat.results import RegressionResults
 from betahat.compat.spelling import warn_of_differences
 from betahat.design.model_frame import RowOptions
 from betahat.design.patsy_view import view_of
-from betahat.errors import BetahatError, FormulaError, listing, require_choice, warn
+from betahat.errors import BetahatError, listing, require_choice, warn
 from betahat.estimate.fitting import fit_model
 from betahat.estimate.sample import FitOptions
 
@@ -58,11 +58,7 @@ class RegressionModel(ModelArrays):
         fit_options = cls._fit_options(table, positions, more, options)
         table = table if positions is None else table.iloc[positions]
         fitted, translation = fit_formula(formula, table, fit_options, scope)
-        if fitted.rows("betahat.compat").groupings:
-            raise FormulaError(
-                "statsmodels' results cannot describe absorbed factors. Write them as terms, with "
-                "C(), or use bh.ols."
-            )
+        fitted.require_unabsorbed("betahat.compat", "Write them as terms, with C(), or use bh.ols.")
         if drop_cols is not None:
             view = view_of(fitted.design, translation.formula, translation.shown)
             fitted = arguments.without_columns(fitted, view, drop_cols)

@@ -9,7 +9,8 @@ from betahat.compat.data import ModelData
 from betahat.compat.pickling import Pickled
 from betahat.compat.reading import Translation
 from betahat.design import blocks
-from betahat.errors import DataError, listing
+from betahat.errors import DataError, listing, warn
+from betahat.estimate.model import Model
 from betahat.inference import likelihood, meats
 from betahat.lazy import lazy
 from betahat.results import handover
@@ -136,7 +137,7 @@ class ModelArrays(Pickled):
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Rows of a design matrix, by default the model's own, times coefficients."""
-        values = np.dot(self.exog if exog is None else exog, self._read_params(params))
+        values: Array = np.dot(self.exog if exog is None else exog, self._read_params(params))
         offset = self.data._rows("predict()").offset if exog is None else None
         return values if offset is None else values + offset
 
@@ -153,6 +154,8 @@ class ModelArrays(Pickled):
 
     def hessian(self, params: Any, scale: float | None = None) -> Array:
         """The second derivatives of `loglike`."""
+        if scale is None:
+            warn("Without scale=, statsmodels' hessian has half of the term in X'X; this is exact.")
         return self.data._view.square(likelihood.hessian(*self._at(params, scale)))
 
     def hessian_factor(
@@ -178,6 +181,16 @@ class ModelArrays(Pickled):
         if not data._fitted.aliased_names:
             theirs.data.xnames, theirs.data.ynames = list(data.xnames), data.ynames
         return theirs
+
+    def _holding(self, fitted: Model) -> Self:
+        """The same model, with another record of its fit."""
+        model, data = type(self).__new__(type(self)), self.data
+        model.data, model._labelled = (
+            ModelData(fitted, data._translation, data.formula),
+            self._labelled,
+        )
+        model.data.xnames, model.data.ynames = data.xnames, data.ynames
+        return model
 
     def _state(self) -> State:
         data = self.data

@@ -28,13 +28,13 @@ class NewRows(NamedTuple):
     table : table or None
     given : ndarray, (m, p), or None
         In the design's order.
-    index : Index or None
+    labels : Index or None
     """
 
     data: ModelData
     table: Any
     given: Array | None
-    index: "pd.Index[Any] | None"
+    labels: "pd.Index[Any] | None"
 
     def _encoded(self) -> Rows:
         return encode_new(self.data._fitted.design, self.table)
@@ -174,6 +174,5 @@ class PredictionResults(Pickled, kind="prediction"):
 
     @classmethod
     def _restore(cls, state: State) -> Self:
-        return cls(
-            **state | {"row_labels": state["row_labels"] and restore_index(state["row_labels"])}
-        )
+        labels = state["row_labels"] and restore_index(state["row_labels"])
+        return super()._restore(state | {"row_labels": labels})

@@ -3,8 +3,8 @@
 Most formulas mean the same to betahat, which then fits them as they are. Two kinds do not:
 
 - A variable that patsy would take as a factor, or that has ``^``, is respelt.
-- Where betahat refuses what patsy evaluates (the log of a negative number, a lambda, a factor with
-  one level), or would learn a transform from fewer rows, patsy supplies ready columns.
+- Where betahat refuses what patsy evaluates (the log of a negative number, a factor with one
+  level), or would learn a transform from fewer rows, patsy supplies ready columns.
 """
 
 import ast
@@ -115,11 +115,12 @@ def _fit_ready(
     values = {code: own.evaluate(frame) for code, own in ready.items()}
     if values and len(ready) == len(spelt) and not any(own.inputs(frame) for own in ready.values()):
         frame = _frame_for(values[written.response], frame)
-    joined, spelt, codings = _joined(frame, values), dict(spelt), {}
+    joined, spelt = _joined(frame, values), dict(spelt)
+    codings: dict[str, Any] = {}
     for code, value in values.items():
         spelt[code] = _spelling(code, value, codings)
     columns = {code: _column(new, joined) for code, new in spelt.items()}
-    missing = [own for column in columns.values() if (own := column.missing()) is not None]
+    missing = [mask for column in columns.values() if (mask := column.missing()) is not None]
     complete = ~np.any([np.zeros(frame.size, dtype=bool), *missing], axis=0)
     constant = [
         code

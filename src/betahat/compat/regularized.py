@@ -60,7 +60,7 @@ class RegularizedResults(Pickled, kind="regularized"):
             return self.model.predict(self._params)
         new = new_rows(self.model.data, exog, transform)
         values = new.matrix() @ self.model.data._view.to_design(self._params) + new.offset()
-        return values if new.index is None else pd.Series(values, new.index)
+        return values if new.labels is None else pd.Series(values, new.labels)
 
     def _state(self) -> State:
         return {"model": state_of(self.model), "params": self._params, "labelled": self._labelled}

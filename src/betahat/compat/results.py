@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from betahat.arrays import norms
 from betahat.compat import distributions, summary
 from betahat.compat.comparing import Comparing
 from betahat.compat.covariances import Chosen, choose_covariance
@@ -21,7 +22,6 @@ from betahat.compat.summary2 import FrameSummary
 from betahat.compat.tables import Summary
 from betahat.design.blocks import design_matrix
 from betahat.errors import DataError, warn
-from betahat.estimate.model import Covariance
 from betahat.inference import combinations
 from betahat.lazy import lazy
 from betahat.results import handover
@@ -36,7 +36,7 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
     @property
     def _results(self) -> "RegressionResults":
         """With arrays in place of pandas objects, which statsmodels asks for by this name."""
-        chosen = Chosen(self._fitted, self._indefinite, self.cov_type, self.cov_kwds)
+        chosen = Chosen(self._fitted, self.cov_type, self.cov_kwds)
         return RegressionResults(self.model, chosen, self.use_t, labelled=False)
 
     @property
@@ -63,7 +63,7 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
             return np.asarray(self._results.fittedvalues)
         new = new_rows(self.model.data, exog, transform)
         return (
-            new.predicted() if new.index is None else pd.Series(new.predicted(), new.index.view())
+            new.predicted() if new.labels is None else pd.Series(new.predicted(), new.labels.view())
         )
 
     def get_prediction(
@@ -71,20 +71,23 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
     ) -> PredictionResults:
         """Predictions with errors and limits. ``weights`` are those of the new observations."""
         data = self.model.data
+        index: Any
         if exog is None:
             rows, values, index = data._rows("get_prediction()"), self.predict(), data.row_labels
             matrix = design_matrix(self._fitted.design, rows)
             if weights is None:
                 weights = (
-                    self.model.weights if rows.whitener is None else 1 / np.diag(self.model.sigma)
+                    self.model.weights
+                    if rows.whitener is None
+                    else 1 / norms(rows.whitener, axis=1) ** 2
                 )
         else:
             new = new_rows(data, exog, transform)
-            matrix, values, index = new.matrix(), new.predicted(), new.index
+            matrix, values, index = new.matrix(), new.predicted(), new.labels
         weights = np.asarray(1.0 if weights is None else weights, dtype=float)
         if (weights.size > 1 and weights.shape != values.shape) or (weights <= 0).any():
             raise DataError("weights must be one positive number, or one for each row to predict.")
-        errors = combinations.estimates(self._fitted, matrix, self._indefinite)[1]
+        errors = combinations.estimates(self._fitted, matrix, None)[1]
         labels = index if row_labels is None else row_labels
         return PredictionResults(
             values, errors**2, self.scale / weights, self.df_resid, self.use_t, labels
@@ -159,7 +162,7 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
         settings = {"cov_type": self.cov_type, "cov_kwds": dict(self.cov_kwds), "use_t": self.use_t}
         theirs = self.model._to_statsmodels(what)
         return handover.statsmodels_result(
-            theirs, self._fitted, self._view, self._covariance(), **settings
+            theirs, self._fitted, self._view, self._fitted.params_covariance(), **settings
         )
 
     def el_test(self, *arguments: Any, **keywords: Any) -> Any:
@@ -173,12 +176,15 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
     def remove_data(self) -> None:
         """Let go of the rows. The estimates, the summary and prediction of new rows remain."""
         self._residual_tests = self._residual_tests
-        model = type(self.model).__new__(type(self.model))
-        model.data, model._labelled = self.model.data._without_rows(), self.model._labelled
-        self.model, covariance = model, self._fitted.covariance
+        fitted, covariance = self._fitted, self._fitted.covariance
         self._fitted = replace(
-            model.data._fitted, covariance=covariance and covariance._replace(options={})
+            fitted,
+            sample=None,
+            covariance=covariance and covariance._replace(options={}),
+            stored_reference_values=fitted.reference_values,
+            stored_residuals=fitted.residual_summary,
         )
+        self.model = self.model._holding(replace(self._fitted, covariance=None))
         self.cov_kwds = {
             key: x for key, x in self.cov_kwds.items() if key not in ("groups", "time")
         }
@@ -203,22 +209,12 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
         return f"<betahat.compat results of {formula!r}; see summary(), or native>"
 
     def _state(self) -> State:
-        covariance = self._fitted.covariance
         cov_kwds = {
             key: np.asarray(x) if isinstance(x, pd.Series | pd.DataFrame) else x
             for key, x in self.cov_kwds.items()
         }
         return {
-            "model": state_of(self.model),
-            "covariance": covariance
-            and {
-                "kind": covariance.kind,
-                "label": covariance.label,
-                "meat_root": covariance.meat_root,
-                "df": covariance.df,
-                "options": pack_all(covariance.options, True),
-            },
-            "indefinite": self._indefinite,
+            "model": state_of(self.model._holding(self._fitted)),
             "cov_type": self.cov_type,
             "cov_kwds": pack_all(cov_kwds, True),
             "use_t": self.use_t,
@@ -228,14 +224,10 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
 
     @classmethod
     def _restore(cls, state: State) -> Self:
-        model, saved = restore(state["model"]), state["covariance"]
-        covariance = saved and Covariance(
-            **saved | {"options": unpack_all(saved["options"], True, {})}
-        )
-        fitted = replace(model.data._fitted, covariance=covariance)
-        chosen = Chosen(
-            fitted, state["indefinite"], state["cov_type"], unpack_all(state["cov_kwds"], True, {})
-        )
+        robust = restore(state["model"])
+        fitted = robust.data._fitted
+        model = robust._holding(replace(fitted, covariance=None))
+        chosen = Chosen(fitted, state["cov_type"], unpack_all(state["cov_kwds"], True, {}))
         result = cls(model, chosen, state["use_t"], state["labelled"])
         if state["residual_tests"] is not None:
             result._residual_tests = state["residual_tests"]

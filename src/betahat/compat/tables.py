@@ -126,9 +126,9 @@ class SimpleTable(Exported, kind="table"):
             return pd.Series(values, dtype=object).to_frame("value")
         header, *body = self._rows
         is_test = len(header) == 7 and header[1] == "coef"
-        values = [[_value(cell) for cell in row[1:]] for row in body]
+        numbers = [[_value(cell) for cell in row[1:]] for row in body]
         names = _TEST_COLUMNS if is_test else [str(name) for name in header[1:]]
-        return pd.DataFrame(values, [str(row[0]) for row in body], names)
+        return pd.DataFrame(numbers, [str(row[0]) for row in body], names)
 
     @property
     def data(self) -> list[list[str]]:

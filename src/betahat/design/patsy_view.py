@@ -80,7 +80,7 @@ class PatsyView:
 
     def square(self, matrix: Array) -> Array:
         """A p × p matrix of the design, in this order."""
-        return matrix[np.ix_(self.order, self.order)]
+        return np.asarray(matrix[np.ix_(self.order, self.order)])
 
     def to_design(self, values: Array) -> Array:
         """Values whose last axis is in this order, in the design's."""

@@ -12,7 +12,7 @@ from betahat.arrays import Array, nonzero
 from betahat.errors import warn
 from betahat.estimate.model import Model
 from betahat.inference import hypotheses, linear
-from betahat.inference.equations import Equations, write_equation
+from betahat.inference.equations import Equations
 
 
 def between(left: Array, covariance: Array, right: Array) -> Array:
@@ -23,17 +23,12 @@ def between(left: Array, covariance: Array, right: Array) -> Array:
     return result
 
 
-def roots(variances: Array) -> Array:
-    """Standard errors; NaN where a variance is negative."""
-    return np.asarray(np.sqrt(np.where(variances < 0, np.nan, variances)))
-
-
 def estimates(model: Model, matrix: Array, covariance: Array | None) -> tuple[Array, Array]:
     """Values and standard errors, a combination to a row; NaN where one is not estimable."""
     values, errors = linear.estimates(model, linear.of_params(model.solution, matrix))
     if covariance is not None:
         variances = np.einsum("ij,ij->i", matrix @ np.nan_to_num(covariance), matrix)
-        errors = np.where(np.isnan(values), np.nan, roots(variances))
+        errors = np.sqrt(np.where(np.isnan(values) | (variances < 0), np.nan, variances))
     return values, errors
 
 
@@ -41,8 +36,7 @@ def joint_test(
     model: Model, matrix: Array, targets: Array, covariance: Array | None
 ) -> tuple[float, int]:
     """The F statistic and the df of the estimable part of ``matrix @ params = targets``."""
-    names = model.design.layout.names
-    labels = tuple(write_equation(names, row, target) for row, target in zip(matrix, targets))
+    labels = tuple(f"equation {number}" for number in range(1, len(matrix) + 1))
     equations = hypotheses.independent(Equations(matrix, targets, labels))[0]
     if covariance is None:
         test = hypotheses.test_equations(model, equations, "")

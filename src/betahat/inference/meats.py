@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from betahat.arrays import Array
-from betahat.errors import ModelError
+from betahat.errors import ModelError, listing, warn
 from betahat.estimate.model import Covariance, Model
-from betahat.inference.robust import LEVERAGE_ONE, orthonormal_blocks
+from betahat.inference.basis import orthonormal_blocks
+from betahat.inference.robust import LEVERAGE_ONE
 from betahat.solvers.householder import triangularise
 
 
@@ -76,20 +77,17 @@ def jackknife(model: Model, codes: Array, about_mean: bool) -> Array:
     return np.asarray(deviations.T @ deviations)
 
 
-def with_meat(
-    model: Model, kind: str, label: str, meat: Array, df: int
-) -> tuple[Model, Array | None]:
-    """The model under this covariance.
-
-    A model cannot hold an indefinite one. It then gets the nearest that is not, and the
-    coefficients' exact covariance comes second.
-    """
+def with_meat(model: Model, kind: str, label: str, meat: Array, df: int) -> Model:
+    """The model under this covariance, which may be indefinite."""
     eigenvalues, vectors = np.linalg.eigh(meat)
-    rounding, exact = 1e-14 * np.abs(eigenvalues).max(initial=0.0), None
-    if (eigenvalues < -rounding).any():
-        root, aliased = model.solution.cov_root_params, model.solution.aliased
-        label, exact = f"{label}, with negative eigenvalues set to zero", root @ meat @ root.T
-        exact[aliased] = exact[:, aliased] = np.nan
-    lengths = np.sqrt(np.where(eigenvalues > rounding, eigenvalues, 0.0))
-    meat_root = triangularise((vectors * lengths).T).T
-    return replace(model, covariance=Covariance(kind, label, meat_root, df, {})), exact
+    eigenvalues[np.abs(eigenvalues) <= 1e-14 * np.abs(eigenvalues).max(initial=0.0)] = 0.0
+    added, overlap = (
+        triangularise((vectors * np.sqrt(np.maximum(part, 0.0))).T).T
+        for part in (eigenvalues, -eigenvalues)
+    )
+    covariance = Covariance(kind, label, added, df, {}, overlap if overlap.any() else None)
+    result = replace(model, covariance=covariance)
+    if (lost := np.isnan(result.std_errors) & ~np.isnan(model.std_errors)).any():
+        names = listing(model.design.layout.index()[lost].tolist())
+        warn(f"This covariance gives no positive variance to {names}, so the error is NaN.")
+    return result

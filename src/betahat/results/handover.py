@@ -40,7 +40,7 @@ def statsmodels_model(
     """An OLS, WLS or GLS of the same rows and columns. ``prepare`` is as in `design_info`."""
     linear_model = import_statsmodels("regression.linear_model", what)
     design, rows = model.design, model.rows(what)
-    _require_plain(model, rows, what)
+    _require_plain(model, what)
     copies = 1 if rows.freq_weights is None else rows.freq_weights.astype(int)
     places = np.repeat(np.arange(rows.size), copies)
     index = rows.index() if rows.freq_weights is None else rows.index()[places]
@@ -94,11 +94,12 @@ def _estimated(model: Model, view: PatsyView) -> Array:
     return np.isin(view.order, model.solution.aliased, invert=True)
 
 
-def _require_plain(model: Model, rows: Rows, what: str) -> None:
+def _require_plain(model: Model, what: str) -> None:
+    model.require_unabsorbed(what)
     obstacles = {
-        "restrictions. Use the unrestricted fit": model.solution.restrictions is not None,
+        "restrictions. Use the unrestricted fit": model.solution.restrictions is not None
+        or model.solution.inequalities is not None,
         "offsets. Subtract it from the response, as in I(y - z) ~ x": bool(model.design.offsets),
-        "absorbed factors. Write them as terms, with C()": bool(rows.groupings),
     }
     for obstacle, found in obstacles.items():
         if found:
