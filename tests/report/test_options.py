@@ -1,5 +1,6 @@
 import pickle
 import pickletools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -151,3 +152,12 @@ def test_a_pickle_keeps_the_numbers_behind_the_text_and_names_no_new_class(fit):
 def test_statsmodels_spellings_are_explained(fit):
     with pytest.raises(AttributeError, match=r"to_latex\(\).*betahat.compat"):
         fit.summary().as_latex()
+
+
+def test_a_table_pickled_by_the_first_release_takes_the_options():
+    path = Path(__file__).parents[1] / "storage" / "version1" / "results.pickle"
+    table = pickle.loads(path.read_bytes())["summary"]
+    estimate = table["estimate"]["x"]
+    assert row(table.format(digits=2), "x")[1] == f"{estimate:#.2g}"
+    assert row(table.format(digits=12), "x") == row(table, "x")
+    assert "*" not in str(table.format(stars=False))

@@ -190,7 +190,7 @@ class _Checker:
 
 def _collinearity(model: Model) -> Finding:
     test = "Largest VIF"
-    if model.solution.restrictions is not None:
+    if model.solution.restrictions is not None or model.solution.inequalities is not None:
         return _untested(test, "variance inflation has no meaning under restrictions")
     if not model.design.layout.predictors:
         return _untested(test, "the model has no predictors")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from betahat.estimate.model import Model
 from betahat.inference.fixed_effects import rank_remarks
+from betahat.inference.restrict import imposed
 from betahat.inference.summary import coefficient_frame
 from betahat.report import numbers
 from betahat.report.cells import Phrase, Stars
@@ -49,6 +50,8 @@ def model_table(models: Mapping[str, Model], digits: int) -> Table:
     remarks: list[str] = [Phrase("Standard errors in brackets.", _LEGEND)]
     if uncentred := [label for label, model in models.items() if not model.has_constant]:
         remarks.append(f"R-squared is uncentred in {', '.join(uncentred)}.")
+    if any(model.solution.inequalities is not None for model in models.values()):
+        remarks.append("Standard errors under inequalities are conditional on which of them bind.")
     remarks += dict.fromkeys(note for model in models.values() for note in model.notes)
     remarks += dict.fromkeys(note for model in models.values() for note in rank_remarks(model))
     return Table(frame, [grid], notes(*remarks), look=None)
@@ -80,7 +83,6 @@ def _absorbed_rows(models: Mapping[str, Model]) -> list[list[str]]:
 
 
 def _footer(model: Model, digits: int) -> dict[str, str]:
-    restrictions = model.solution.restrictions
     return {
         "Observations": numbers.format_count(model.totals.nobs),
         "R-squared": numbers.format_rounded([model.rsquared], digits)[0],
@@ -90,9 +92,7 @@ def _footer(model: Model, digits: int) -> dict[str, str]:
         else numbers.format_rounded([model.within.rsquared], digits)[0],
         "Residual SE": numbers.format_number(model.sigma, digits + 1),
         "Covariance": "classical" if model.covariance is None else model.covariance.kind,
-        "Restrictions": numbers.format_count(
-            0 if restrictions is None else len(restrictions.labels)
-        ),
+        "Restrictions": numbers.format_count(len(imposed(model)[0].labels)),
     }
 
 

@@ -1,6 +1,7 @@
 """The coefficient table, laid out as R's summary.lm."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from betahat.report.table import Look, Table, format_cells, grid_of, notes
 
 _SHOWN = ["estimate", "std_error", "statistic", "p_value"]
 _COLLINEAR = 1e7
+_UNITS = {"date": "days since 1970-01-01", "duration": "days"}
 # Whoever asks for the summary wants more of it than a bare fit shows.
 _MOST_COEFFICIENTS = 120
 
@@ -47,19 +49,25 @@ def summary(
     model: Model, alpha: float = 0.05, brief: bool = False, intervals: bool = False
 ) -> Table:
     """``brief`` is how a fit shows itself: without the residuals, which take a pass."""
-    frame, restrictions = coefficient_frame(model, alpha), model.solution.restrictions
-    blocks: list[Block] = [Line("Call:", "heading"), call_line(model)]
-    if restrictions is not None:
-        blocks += [
-            Line("Restrictions:", "heading"),
-            *(Line(f"  {text}", "code") for text in restrictions.labels),
-        ]
+    frame, solution = coefficient_frame(model, alpha), model.solution
+    blocks: list[Block] = [Line("Call:", "heading"), call_line(model), *_imposed(model)]
     if not brief:
         blocks += _residuals(model)
     blocks += _coefficients(model, frame, alpha if intervals else None, brief)
-    if restrictions is not None:
-        blocks += _restrictions(model)
+    if solution.restrictions is not None and solution.inequalities is None:
+        blocks += _multipliers(model)
     return Table(frame, [*blocks, *_statistics(model), *notes(*_remarks(model))], look=None)
+
+
+def _imposed(model: Model) -> list[Block]:
+    if model.solution.restrictions is None and model.solution.inequalities is None:
+        return []
+    (relations, signs), binding = restrict.imposed(model), restrict.binding(model)
+    lines = [
+        Line(f"  {label} (binds)" if sign and label in binding else f"  {label}", "code")
+        for label, sign in zip(relations.labels, signs)
+    ]
+    return [Line("Restrictions:", "heading"), *lines]
 
 
 def _residuals(model: Model) -> list[Block]:
@@ -109,7 +117,7 @@ def _excerpt(model: Model, p_values: Array) -> Excerpt:
     return Excerpt(scores.tolist(), "the smallest p-values, taking the terms in turn")
 
 
-def _restrictions(model: Model) -> list[Block]:
+def _multipliers(model: Model) -> list[Block]:
     grid = grid_of(restrict.multiplier_frame(model), Look(_SHOWN, blank=""))[0]
     test = restrict.restriction_test(model)
     line = "The restrictions only identify the coefficients, so there is nothing to test."
@@ -150,7 +158,7 @@ def _statistics(model: Model) -> list[Block]:
             lines.append(
                 Line(Phrase("Within R-squared: ", numbers.format_number(model.within.rsquared)))
             )
-        if model.within.df_model and hypotheses.contains_null_model(model):
+        if model.within.df_model and _why_no_f_test(model) is None:
             test = hypotheses.overall_f(model.within)
             name = "F-statistic" if model.covariance is None else "Wald F-statistic"
             name = name if model.absorbed is None else f"Within {name}"
@@ -159,6 +167,17 @@ def _statistics(model: Model) -> list[Block]:
             if math.isnan(test.statistic) and model.undefined_reason() is None:
                 lines += notes(linear.SINGULAR_COVARIANCE)
     return lines
+
+
+def _why_no_f_test(model: Model) -> str | None:
+    if model.solution.inequalities is not None:
+        return (
+            "There is no F test: under inequalities the statistic does not follow the F "
+            "distribution."
+        )
+    if not hypotheses.contains_null_model(model):
+        return "There is no overall F test: a model without predictors breaks the restrictions."
+    return None
 
 
 def _remarks(model: Model) -> list[str | None]:
@@ -172,30 +191,25 @@ def _remarks(model: Model) -> list[str | None]:
         remarks.append("The model has no constant, so R-squared and F are uncentred.")
     elif not design.layout.has_intercept and model.absorbed is None:
         remarks.append("The columns add up to a constant, so R-squared and F are centred.")
-    if model.df_model and not hypotheses.contains_null_model(model):
-        remarks.append(
-            "There is no overall F test: a model without predictors breaks the restrictions."
-        )
+    if model.df_model:
+        remarks.append(_why_no_f_test(model))
     remarks += fixed_effects.absorbed_remarks(model)
     absorbed = set(absorbed_names(model))
     if names := [name for name in model.aliased_names if name not in absorbed]:
         remarks.append(f"Aliased with earlier columns: {listing(names, 20, quote=False)}.")
     if r_factor.inflation > _COLLINEAR:
         remarks.append("Some columns are almost collinear; see collinearity().")
-    units = {"date": "days since 1970-01-01", "duration": "days"}
+    return list(dict.fromkeys([*remarks, *_time_units(model), *model.notes]))
+
+
+def _time_units(model: Model) -> Iterator[str]:
+    design = model.design
     for name, variable in design.variables.items():
-        if variable.levels is None:
-            sources = {source: design.kinds.get(source) for source in variable.spec.all_columns()}
-            timed = (
-                {name: variable.kind}
-                if variable.kind in units
-                else sources
-                if variable.spec.pointwise
-                else {}
-            )
-            remarks += [
-                f"{source} is measured in {units[kind]}."
-                for source, kind in timed.items()
-                if kind in units
-            ]
-    return list(dict.fromkeys([*remarks, *model.notes]))
+        if variable.levels is not None:
+            continue
+        if variable.kind in _UNITS:
+            yield f"{name} is measured in {_UNITS[variable.kind]}."
+        elif variable.spec.pointwise:
+            for source in variable.spec.all_columns():
+                if (kind := design.kinds.get(source)) in _UNITS:
+                    yield f"{source} is measured in {_UNITS[kind]}."

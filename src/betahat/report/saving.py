@@ -13,12 +13,13 @@ from betahat.report import latex, text, web
 from betahat.report.document import Block
 from betahat.report.look import text_of
 from betahat.report.style import Style, renamer
+from betahat.writing import PathLike, write_file
 
 _EXTENSIONS = (".docx", ".xlsx", ".html", ".md", ".tex", ".csv")
 
 
 def save(
-    path: str | os.PathLike[str],
+    path: PathLike,
     blocks: Callable[[], Sequence[Block]],
     frame: pd.DataFrame,
     style: Style,
@@ -50,7 +51,7 @@ def save(
                 f"The extension of {os.fspath(path)!r} chooses the format, and must be one of "
                 f"{listing(_EXTENSIONS, quote=False)}."
             )
-    target.expanduser().write_bytes(content)
+    write_file(target, content)
 
 
 def _require(module: str, need: str) -> None:

@@ -190,7 +190,10 @@ def _with_digits(block: Block, style: Style) -> Block:
     def cell(column: int, text: str) -> str:
         if column < block.labels:
             return text
-        return _reformatted(text if block.is_left(column) else as_number(text), style)
+        if type(text) is not str or block.is_left(column):
+            return _reformatted(text, style)
+        # Plain text has only the digits that it shows, so it may lose some but not gain any.
+        return min(text, _reformatted(as_number(text), style), key=len)
 
     rows = [[cell(column, text) for column, text in enumerate(row)] for row in block.rows]
     return block._replace(rows=rows)

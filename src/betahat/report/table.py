@@ -1,6 +1,5 @@
 """The one table mechanism: full-precision numbers, and how they are shown."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,6 +9,7 @@ from betahat.report import excerpts, latex, plain, saving, text, web
 from betahat.report.document import Block, Line
 from betahat.report.look import F_HEADINGS, HEADINGS, Look, format_cells, grid_of
 from betahat.report.style import Style, require_labels, styled
+from betahat.writing import PathLike
 
 # Released pickles look for Look in this module.
 __all__ = ["F_HEADINGS", "HEADINGS", "Look", "Table", "format_cells", "grid_of", "notes"]
@@ -120,7 +120,7 @@ class Table:
         given = zip(Style._fields, (digits, decimals, stars, caption, rename, max_rows))
         return self._with_options({name: value for name, value in given if value is not _UNCHANGED})
 
-    def save(self, path: str | os.PathLike[str], **options: Any) -> None:
+    def save(self, path: PathLike, **options: Any) -> None:
         """Write the whole table to a file, replacing any of that name.
 
         Parameters
