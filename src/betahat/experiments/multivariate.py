@@ -44,7 +44,6 @@ class Multivariate:
             "auto",
             reduction.occupied,
             None,
-            stored_reference_values={name: np.zeros(v.width) for name, v in design.inputs.items()},
         )
         self._centres = [centering.response_centre(design, name) for name in design.responses]
 

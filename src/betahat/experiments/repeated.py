@@ -174,7 +174,8 @@ class Repeated:
         """Type 3 weights the groups equally, and Type 2 the subjects."""
         model = self.fit.model
         if kind == 3:
-            rows = Grid(model).means(()).rows
+            centres = {name: np.zeros(self.variables[name].width) for name in self.covariates}
+            rows = Grid(replace(model, stored_reference_values=centres)).means(()).rows
             return self.fit.directions_of(rows[linear.estimable(model.solution, rows)])
         ones = model.r_factor.ones[: model.r_factor.rank, None]
         return np.asarray(ones / norms(ones))
