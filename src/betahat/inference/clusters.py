@@ -84,7 +84,7 @@ def cluster(model: Model, groups: Any) -> Covariance:
     for term, count, dense, coded in zip(
         sums.clusters.terms, sums.clusters.sizes, sums.dense, sums.coded
     ):
-        scale = math.sqrt(count / (count - 1) * correction)
+        scale = math.sqrt(count / (count - 1) * correction) * _unit(model)
         roots[len(term) % 2].append(_triangle(basis, dense, coded) * scale)
     added, overlap = (reduce(householder.merge, own).T if own else None for own in roots.values())
     assert added is not None
@@ -92,6 +92,11 @@ def cluster(model: Model, groups: Any) -> Covariance:
     label = f"clustered{by} ({' and '.join(f'{c:,}' for c in counts)} clusters, so {df:,} df)"
     options: dict[str, object] = {"groups": ways[0] if len(ways) == 1 else ways}
     return Covariance("cluster", label, added, df, options, overlap)
+
+
+def _unit(model: Model) -> float:
+    """What residuals are measured in, so that their products with the columns cannot overflow."""
+    return model.solution.resid_norm or 1.0
 
 
 def _columns_counted(model: Model, nested: list[int]) -> int:
@@ -155,7 +160,8 @@ def _sum_rows(basis: Basis, ways: list[Any], rows: Rows) -> Pile[_Sums]:
     terms = tuple(term for size in range(len(ways)) for term in combinations(names, size + 1))
     clusters, codes = levels_of(terms, {n: _grouping(way, rows) for n, way in zip(names, ways)})
     residuals, absorbed = basis.model.whitened_residuals(rows), basis.model.absorbed
-    sizes = residuals if rows.freq_weights is None else residuals * rows.freq_weights
+    sizes = residuals / _unit(basis.model)
+    sizes = sizes if rows.freq_weights is None else sizes * rows.freq_weights
     dense = [np.zeros((basis.dense, count)) for count in clusters.sizes]
     for part, block in basis.dense_blocks(rows):
         add_sums(dense, block.T, codes, part, sizes)

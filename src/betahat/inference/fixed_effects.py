@@ -38,11 +38,10 @@ class FixedEffects(Table):
             "weight": np.concatenate(absorbed.weights),
             "component": np.concatenate(absorbed.components).astype(int),
         }
-        labels = np.concatenate([_flat(index) for index in indexes])
-        index = pd.MultiIndex.from_arrays(
-            [np.repeat(np.array(absorbed.names, object), levels.sizes), pd.Index(labels, object)],
-            names=["factor", "level"],
-        )
+        codes, labels = pd.factorize(np.concatenate([_flat(index) for index in indexes]))
+        outer: Any = [absorbed.names, pd.Index(labels, object, tupleize_cols=False)]
+        places: Any = [np.repeat(np.arange(len(effects)), levels.sizes), codes]
+        index = pd.MultiIndex(outer, places, names=["factor", "level"], verify_integrity=False)
         super().__init__(pd.DataFrame(columns, index), _overview(model, effects), look=None)
 
     def __getitem__(self, name: str) -> "pd.Series[Any]":
