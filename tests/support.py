@@ -3,6 +3,7 @@
 import json
 import warnings
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,31 @@ def close(got, want, rtol=1e-10, atol=None):
     if atol is None:
         atol = 1e-13 * np.abs(want[np.isfinite(want)]).max(initial=0.0)
     np.testing.assert_allclose(got, want, rtol=rtol, atol=atol)
+
+
+exact = np.vectorize(Fraction, otypes=[object])
+
+
+def solve_exactly(table):
+    """Gauss-Jordan on a square matrix of fractions with right sides appended; gives those."""
+    table = table.copy()
+    for i in range(len(table)):
+        pivot = next(k for k in range(i, len(table)) if table[k, i])
+        table[[i, pivot]] = table[[pivot, i]]
+        table[i] /= table[i, i]
+        for other in set(range(len(table))) - {i}:
+            table[other] -= table[other, i] * table[i]
+    return table[:, len(table) :]
+
+
+def exact_answers(columns, y, weights=1):
+    """Coefficients, standard errors and ssr from columns of fractions, without rounding."""
+    x, y = np.column_stack(columns), exact(np.asarray(y))
+    weighted = x.T * exact(weights)
+    found = solve_exactly(np.column_stack([weighted @ x, weighted @ y, exact(np.eye(len(x.T)))]))
+    ssr = ((y - x @ found[:, 0]) ** 2 * exact(weights)).sum()
+    variances = found[:, 1:].diagonal() * ssr / (len(x) - len(x.T))
+    return found[:, 0].astype(float), np.sqrt(variances.astype(float)), float(ssr)
 
 
 def same_fit(got, want, rtol=1e-10):

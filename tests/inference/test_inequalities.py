@@ -1,18 +1,15 @@
 """Least squares under R β >= r: against quadprog, and the Karush-Kuhn-Tucker conditions."""
 
 import pickle
-from fractions import Fraction
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import close, fit_case, quiet, r_cases, same_fit
+from support import close, exact, fit_case, quiet, r_cases, same_fit, solve_exactly
 
 import betahat as bh
-
-exact = np.vectorize(Fraction, otypes=[object])
 
 
 @pytest.fixture
@@ -30,17 +27,11 @@ def test_equals_quadprog(case):
 
 def exact_optimum(x, y, rows, values):
     """Coefficients and multipliers under equalities, in rational arithmetic."""
-    x, rows, zeros = exact(x), exact(rows), exact(np.zeros((len(rows), len(rows) or 1)))
+    x, rows, zeros = exact(x), exact(rows), exact(np.zeros((len(rows), len(rows))))
     table = np.block(
         [[x.T @ x, rows.T, (x.T @ exact(y))[:, None]], [rows, zeros, exact(values)[:, None]]]
     )
-    for i in range(len(table)):
-        pivot = next(k for k in range(i, len(table)) if table[k, i])
-        table[[i, pivot]] = table[[pivot, i]]
-        table[i] /= table[i, i]
-        for other in set(range(len(table))) - {i}:
-            table[other] -= table[other, i] * table[i]
-    return np.split(table[:, -1].astype(float), [x.shape[1]])
+    return np.split(solve_exactly(table)[:, 0].astype(float), [x.shape[1]])
 
 
 @settings(max_examples=150)
@@ -75,7 +66,8 @@ def test_karush_kuhn_tucker(seed, width, count, design, with_equality):
     assert (rows @ params - values >= -1e-9 * (np.abs(rows) @ np.abs(params))).all()
     assert len(fit.binding) == binds.sum()
     if not binds.any():
-        return same_fit(fit, bh.ols("y ~ .", data))
+        same_fit(fit, bh.ols("y ~ .", data))
+        return
     design = np.column_stack([np.ones(25), x])
     want, multipliers = exact_optimum(design, y, rows[binds], values[binds])
     assert (multipliers[int(with_equality) :] <= 0).all()

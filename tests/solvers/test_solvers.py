@@ -1,14 +1,13 @@
 """Every solver, a user's among them, goes through the same tests."""
 
 import math
-from fractions import Fraction
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SOLVERS, close, quiet, same_fit
+from support import SOLVERS, close, exact, exact_answers, quiet, same_fit
 
 import betahat as bh
 from betahat.solvers import doubled
@@ -24,17 +23,6 @@ class Eigen:
 EVERY = [*SOLVERS, Eigen()]
 
 
-def exact_solution(x, y):
-    """Gauss-Jordan on the normal equations, in rational arithmetic."""
-    rows = np.vectorize(Fraction, otypes=[object])(np.column_stack([x, y]).astype(object))
-    table = (rows.T @ rows)[:-1]
-    for i in range(len(table)):
-        table[i] /= table[i, i]
-        for other in set(range(len(table))) - {i}:
-            table[other] -= table[other, i] * table[i]
-    return table[:, -1].astype(float)
-
-
 def powers(degree, rows=40, noise=1.0, seed=0):
     random = np.random.default_rng(seed)
     x = random.uniform(3, 9, rows)
@@ -43,7 +31,8 @@ def powers(degree, rows=40, noise=1.0, seed=0):
 
 
 def exact_fit(data):
-    return exact_solution(np.column_stack([np.ones(len(data)), data.drop(columns="y")]), data.y)
+    columns = np.column_stack([np.ones(len(data)), data.drop(columns="y")])
+    return exact_answers(exact(columns.T), data.y)[0]
 
 
 @pytest.mark.parametrize("solver", EVERY[1:])
@@ -119,7 +108,6 @@ def test_gradient_has_doubled_precision():
     random = np.random.default_rng(0)
     block = np.asfortranarray(random.normal(size=(50, 4)) * [1, 1e9, 1e-9, 3])
     vector, weights = random.normal(size=4) / [1, 1e9, 1e-9, 3], random.uniform(size=50)
-    exact = np.vectorize(Fraction, otypes=[object])
     want = exact(block).T @ (exact(weights) * (exact(block) @ exact(vector)))
     parts = doubled.gradient(block.copy("F"), 0 * block, weights, vector, None).parts
     assert max(abs(exact(parts).sum(axis=1) / want - 1)) < 1e-24

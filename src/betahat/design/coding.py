@@ -126,7 +126,7 @@ def _subterm(outlines: list[Outline], contrasts: dict[str, ContrastMatrix], star
             numbers = np.add.outer(products * np.arange(width), numbers).ravel()
             coding, products = np.tile(coding, (width, 1)), products * width
             continue
-        matrix = np.asarray(contrasts[name].matrix, dtype=float).T
+        matrix = np.ascontiguousarray(contrasts[name].matrix.T, dtype=float)
         factors.append(name)
         sizes.append(len(levels))
         if len(matrix) >= len(levels):
@@ -134,7 +134,6 @@ def _subterm(outlines: list[Outline], contrasts: dict[str, ContrastMatrix], star
         numbers = np.concatenate([numbers[:0], *[numbers] * len(matrix)])
         blocks = matrix[:, None, :, None] * coding[:, None, :]
         coding = blocks.reshape(len(numbers), len(levels) * coding.shape[1])
-    coding = np.ascontiguousarray(coding)
     return Subterm(
         tuple(numerics), tuple(factors), tuple(sizes), tuple(full), numbers, coding, start
     )

@@ -148,7 +148,7 @@ class _Parser:
             return [Relation(sides[0], None)]
         relations = []
         for (left, right), direction in zip(pairwise(sides), signs):
-            if direction and _is_constant(left):  # 0 <= x reads better as x >= 0
+            if direction and left.keys() == {CONSTANT}:  # 0 <= x reads better as x >= 0
                 left, right, direction = right, left, -direction
             relations.append(Relation(_add(dict(left), right, -1.0), direction))
         return relations
