@@ -45,7 +45,7 @@ def model_table(models: Mapping[str, Model], digits: int) -> Table:
         rows,
         excerpt=Excerpt(scores, "those with the smallest p-values", 2 * _MOST_COEFFICIENTS, span=2),
         rules=frozenset({len(rows) - len(footer)}),
-        centered=True,
+        stacked=True,
     )
     remarks: list[str] = [Phrase("Standard errors in brackets.", _LEGEND)]
     if uncentred := [label for label, model in models.items() if not model.has_constant]:

@@ -69,8 +69,9 @@ class Grid(NamedTuple):
     excerpt : Excerpt
     rules : set of int
         The rows that have a line above them, in formats that draw lines.
-    centered : bool
-        Whether the columns that do not align left are centred, in formats that can do so.
+    stacked : bool
+        Whether estimates stand over their errors, as in a paper. Entries are then centred where
+        the format allows, and a label that wraps ends on its row, so as not to part the two.
     """
 
     header: Sequence[str]
@@ -79,18 +80,13 @@ class Grid(NamedTuple):
     left: frozenset[int] = frozenset()
     excerpt: Excerpt = Excerpt()
     rules: frozenset[int] = frozenset()
-    centered: bool = False
+    stacked: bool = False
 
     def is_left(self, column: int) -> bool:
         return column < self.labels or column in self.left
 
-    @property
-    def stacked(self) -> bool:
-        """Whether an entry has several rows. A label that wraps must not then part them."""
-        return self.excerpt.span > 1
-
     def side(self, column: int) -> Literal["left", "center", "right"]:
-        return "left" if self.is_left(column) else "center" if self.centered else "right"
+        return "left" if self.is_left(column) else "center" if self.stacked else "right"
 
     def take_columns(self, columns: Sequence[int]) -> "Grid":
         """These columns, which must start with the labels."""
@@ -140,7 +136,7 @@ def typeset(blocks: Sequence[Block]) -> list[Block]:
                 [*row[: block.labels], *map(stripped, row[block.labels :])] for row in block.rows
             ],
         )
-        if isinstance(block, Grid) and block.centered
+        if isinstance(block, Grid) and block.stacked
         else block
         for block in blocks
         if isinstance(block, Grid) or block != DIVIDER

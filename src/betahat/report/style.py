@@ -127,8 +127,8 @@ def require_labels(blocks: Sequence[Block], names: Mapping[str, str]) -> None:
         for grid in blocks
         if isinstance(grid, Grid)
         for row in (*grid.rows, grid.header)
-        for text in row
-        if text.strip() and not isinstance(text, Number | Stars)
+        for column, text in enumerate(row)
+        if text.strip() and (column < grid.labels or not isinstance(text, Number | Stars))
     }
     probe = renamer({old: f"{old}'" for old in names})
     if names and all(probe(text) == text for text in labels):
