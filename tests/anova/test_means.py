@@ -139,3 +139,29 @@ def test_a_factor_that_shares_its_column_cannot_vary_alone(trial):
             call()
     with pytest.warns(bh.BetahatWarning, match="as if unrelated"):
         fit.marginal_means("a")
+
+
+@pytest.mark.parametrize("unit", [1e160, 1e-170, 1e300])
+def test_statistics_of_groups_do_not_overflow(trial, unit):
+    scaled = trial.assign(y=trial.y * unit)
+    for test in (bh.welch_anova, bh.levene):
+        close(test("y ~ b", scaled).to_frame(), test("y ~ b", trial).to_frame())
+    chunked = bh.ols("y ~ b", lambda: (scaled[:7], scaled[7:]))
+    for fit in (bh.ols("y ~ b", scaled), chunked):
+        got = fit.cell_means().to_frame()[["mean", "std"]]
+        close(got / unit, trial.groupby("b").y.agg(["mean", "std"]))
+    for call in (
+        lambda data: bh.games_howell("y ~ b", data),
+        lambda data: bh.ols("y ~ b + x", data).robust().dunnett("b"),
+        lambda data: bh.ols("y ~ b * c", data).simple_effects("b", "c"),
+        lambda data: bh.ols("y ~ k", data).lack_of_fit(),
+        lambda data: bh.compare(*(bh.ols(f, lambda: [data]) for f in ("y ~ b", "y ~ b + x"))),
+    ):
+        close(call(scaled)["p_value"], call(trial)["p_value"], 1e-8)
+
+
+def test_a_huge_group_takes_no_digits_from_the_others(trial):
+    data = trial.assign(y=trial.y.mask(trial.a == "a1", trial.y * 1e160))
+    got = bh.ols("y ~ a", data).cell_means().to_frame()[["mean", "std"]]
+    close(got[1:], trial.groupby("a").y.agg(["mean", "std"])[1:])
+    close(*(bh.games_howell("y ~ a", d).to_frame()[2:] for d in (data, trial)))

@@ -167,3 +167,33 @@ def test_restricted_fits_compare_without_rows(trial):
         bh.compare(small, large)["statistic"][2],
         bh.ols("y ~ x + a", trial).anova()["statistic"]["a"],
     )
+
+
+def test_loaded_fits_with_another_constant_are_not_said_to_differ_in_rows(trial, tmp_path):
+    fits = []
+    for knot, more in ((9, ""), (11, " + z")):  # noqa: B007
+        bh.ols("y ~ x + np.maximum(x - knot, 0)" + more, trial).save(tmp_path / "fit.json")
+        fits.append(bh.load(tmp_path / "fit.json"))
+    with pytest.raises(bh.ModelError, match=r"not nested: np.maximum\(x - knot, 0\) has other"):
+        bh.compare(*fits)
+
+
+def test_the_table_counts_the_rows_dropped(trial):
+    assert "deleted" not in str(bh.aov("y ~ a", trial).anova())
+    table = bh.aov("y ~ a", trial.assign(y=trial.y.mask(trial.index < 3))).anova()
+    assert "3 observations deleted due to missingness" in str(table)
+
+
+def test_a_fit_from_aov_shows_its_table(trial, tmp_path):
+    fit = bh.aov("y ~ a + k", trial)
+    fit.save(tmp_path / "fit.json")
+    for shown in (fit, bh.load(tmp_path / "fit.json"), bh.aov("y ~ C(k)", trial)):
+        assert repr(shown).startswith(str(shown.anova()))
+        assert "Analysis of Variance Table" in shown._repr_html_()
+    assert repr(fit.robust()).startswith(str(fit.robust().anova(2)))
+    for other in (bh.ols("y ~ a + C(k)", trial), fit.restrict("a[T.a2] = 0")):
+        assert "Coefficients" in repr(other)
+    # Showing a fit must not warn.
+    with quiet():
+        saturated = bh.aov("y ~ a", trial.drop_duplicates("a"))
+    assert "No residual degrees of freedom" in repr(saturated)

@@ -64,6 +64,7 @@ dunnett <- c(
 )
 
 # Correlations that are far from the product form, by Genz and Bretz's randomised method.
+# This part takes minutes.
 set.seed(1)
 largest_t <- lapply(list(c(5, 8), c(7, 40), c(12, 25)), function(size) {
   count <- size[1]
@@ -116,7 +117,7 @@ means <- c(
     mean_case(m, grid_of(m, "b", type = "response"), scale = "response")
   }),
   list(mean_case(ancova, grid_of(ancova, "b", "x", list(x = c(8, 12), z = 2)), at = list(x = c(8, 12), z = 2)),
-       (function(m) mean_case(m, grid_of(m, "b", at = list(z = 1.5)), at = list(z = 1.5)))(model_of("trial", "y ~ b + offset(log(z))")))
+       (function(m) mean_case(m, grid_of(m, "b", offset = log(1.5)), at = list(z = 1.5)))(model_of("trial", "y ~ b + offset(log(z))")))
 )
 
 lack_case <- function(data, formula, cells, weights = NULL) {
@@ -131,12 +132,17 @@ lack_of_fit <- list(
   lack_case("trial", "y ~ 0 + I((k - 2)^2) + offset(x)", "y ~ factor(k) + offset(x)")
 )
 
-# MASS::boxcox gives the profile at any power; its maximum and limits are searched for here.
+# MASS::boxcox gives the profile at any power, but does not weight the response. With weights the
+# profile is lm's log-likelihood plus the Jacobian.
 box_cox <- lapply(list(list("warp_breaks", "breaks ~ wool * tension"), list("houses", "price ~ flr + rms + st"),
                        list("trial", "z ~ a + x", "w"), list("telephones", "mains ~ log(residents)")), function(own) {
   m <- do.call(model_of, own)
   fit <- update(m$fit, y = TRUE, qr = TRUE)
   profile <- function(power) MASS::boxcox(fit, power, plotit = FALSE, eps = 1e-9)$y
+  if (!is.null(m$case$weights)) profile <- function(power) {
+    transformed <- bcPower(fit$y, power)
+    c(logLik(lm(transformed ~ 0 + model.matrix(fit), weights = weights(fit)))) + (power - 1) * sum(log(fit$y))
+  }
   best <- optimize(profile, c(-3, 3), maximum = TRUE, tol = 1e-10)
   statistic <- function(power) 2 * (best$objective - profile(power))
   limit <- function(end) uniroot(function(p) statistic(p) - qchisq(0.95, 1), sort(c(best$maximum, end)), tol = 1e-12)$root

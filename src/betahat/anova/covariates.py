@@ -128,9 +128,9 @@ class Setting:
             return np.array([self.chosen[name]])
         variable = self.design.variables[name]
         if not any(column in self.chosen for column in variable.spec.all_columns()):
-            if name not in self.model.reference_values:
-                raise _not_saved(name)
-            return self.model.reference_values[name]
+            if (value := self._reference_value(name)) is None:
+                raise _not_kept(name)
+            return value
         point = self._point(name)
         value = value_at(variable, point)
         if np.isnan(value).any():
@@ -138,6 +138,21 @@ class Setting:
                 f"{name} has no value at {self._describe(point)}. Choose other values with at=."
             )
         return value
+
+    def _reference_value(self, name: str) -> Array | None:
+        """A sum of plain columns stores none, but without weights its R factor has their means."""
+        model = self.model
+        if name in model.reference_values:
+            return model.reference_values[name]
+        own = [s for s in self.design.layout.subterms if s.plain and s.numerics == (name,)]
+        if (
+            not own
+            or model.totals.weighting != "none"
+            or not self.design.variables[name].spec.column
+        ):
+            return None
+        ones = model.pooled[:, -1]
+        return np.asarray(ones @ model.pooled[:, own[0].columns] / (ones @ ones))
 
     def _derivative(self, name: str, covariate: str) -> Array:
         variable = self.design.variables[name]
@@ -166,7 +181,7 @@ class Setting:
             elif (moments := self._moments(column)) is not None:
                 point[column] = moments[0]
             else:
-                raise _not_saved(column)
+                raise _not_kept(column)
         return point
 
     def _moments(self, column: str) -> tuple[float, float] | None:
@@ -176,7 +191,8 @@ class Setting:
             mean, std = stored[moments_key(column)]
             return float(mean), float(std)
         plain = (n for n, v in self.design.inputs.items() if v.spec.column == column)
-        return next(((float(stored[n][0]), 0.0) for n in plain if n in stored), None)
+        values = (self._reference_value(name) for name in plain)
+        return next(((float(value[0]), 0.0) for value in values if value is not None), None)
 
     def _describe(self, point: Mapping[str, float]) -> str:
         return ", ".join(f"{n} = {_text(x, self.design.kinds.get(n))}" for n, x in point.items())
@@ -219,8 +235,5 @@ def _text(value: float, kind: str | None) -> str:
     return numbers.format_number(value, digits) + (" days" if kind == "duration" else "")
 
 
-def _not_saved(name: str) -> ModelError:
-    return ModelError(
-        f"This model was saved without the mean of {name!r}. Give a value with at=, or fit the "
-        "model again."
-    )
+def _not_kept(name: str) -> ModelError:
+    return ModelError(f"This fit has not kept the mean of {name!r}. Give it a value with at=.")

@@ -114,6 +114,7 @@ class Means:
         self, factors: Factors | None, by: Factors | None, values: dict[str, Any]
     ) -> tuple[Names, Names]:
         def find(wanted: Factors | None) -> Names:
+            require_not_absorbed(self.model, wanted)
             found = (
                 (name,) if name in list(values) else find_factors(self.model.design, [name])
                 for name in listed(wanted)
@@ -181,6 +182,16 @@ class Means:
             cells: Any = self.cells[places]
             levels = cells.droplevel(list(range(depth))) if depth else cells
             yield Family(cells[0][:depth] if depth else (), cells, levels, self.functions(places))
+
+
+def require_not_absorbed(model: Model, wanted: Factors | None) -> None:
+    absorbed = () if model.absorbed is None else model.absorbed.names
+    for name in listed(wanted):
+        if name in absorbed and name not in model.design.inputs:
+            raise ModelError(
+                f"{name} is absorbed, so its effects have no standard errors. See fixed_effects(), "
+                "or move it left of the bar."
+            )
 
 
 def require_levels(model: Model, what: str) -> None:

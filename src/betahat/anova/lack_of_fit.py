@@ -88,6 +88,7 @@ def _distinct(matrix: Array) -> tuple[Array, Array]:
 
 
 def lack_of_fit(model: Model) -> FTest:
+    model.require_unabsorbed("The lack-of-fit test")
     if model.covariance is not None or model.totals.weighting == "gls":
         raise ModelError(
             "Pure error assumes independent errors of equal or known variance, so this test has no "

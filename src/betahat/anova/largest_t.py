@@ -7,10 +7,11 @@ is smooth and lies between 1 and k, so its logarithm is tabulated once, as a Che
 Independent means that are compared with a control have correlations l[i] l[j]. The normals are
 then l[i] z plus independent parts, and G is one integral over z, exact to rounding (Dunnett 1955).
 
-Covariates, blocks and robust covariances spoil that form. G is then the sum over i of the chance
-that normal i is the first to exceed w, and each chance is a mean over fixed quasi-random points,
-by conditioning on one normal after another (Genz 1992). The same points are used on the nearest
-matrix of the product form, whose G is known, and only the ratio of the two sums is relied on.
+Covariates, blocks and robust covariances spoil that form. The chance that no normal exceeds w is
+then a mean over fixed quasi-random points, by conditioning on one normal after another (Genz
+1992). For large w that would leave G no digits, so there G is the sum over i of the chance that
+normal i is the first to exceed w. The same points are used on the nearest matrix of the product
+form, whose G is known, and only the ratio of the two results is relied on.
 """
 
 import numpy as np
@@ -26,7 +27,8 @@ MOST_CORRELATED = 200
 _LOWEST, _HIGHEST = -6.0, 36.0  # below these G is 1, and above them it nearly underflows
 _LARGEST_LOADING = 0.9995
 _EXACT_DEGREE, _SAMPLED_DEGREE = 110, 19
-_CONDITIONINGS = 2**17  # for each w, in all
+_CONDITIONINGS = 2**19  # about so many for each w
+_LIKELY_UNDER = 2.5
 
 
 class LargestT:
@@ -45,10 +47,9 @@ class LargestT:
                     f"Dunnett's test takes up to {MOST_CORRELATED} comparisons of correlated "
                     f"means, not {self._count:,}. Use contrast() with adjust='holm'."
                 )
-            points = _points(self._count)
 
             def correction(u: Array) -> Array:
-                own, known = (self._sampled(_unbend(u), c, points) for c in (correlation, product))
+                own, known = (self._sampled(_unbend(u), c) for c in (correlation, product))
                 return np.asarray(np.log(own / known))
 
             self._log_ratio += Chebyshev.interpolate(correction, _SAMPLED_DEGREE, domain)
@@ -81,24 +82,35 @@ class LargestT:
             ratios.append(some @ np.exp(-(z[:, 0] ** 2) / 2) / special.ndtr(-limit))
         return np.asarray(np.array(ratios) * step / np.sqrt(2 * np.pi) / self._sides)
 
-    def _sampled(self, w: Array, correlation: Array, points: Array) -> Array:
-        """The same ratio for any correlations. They may be singular."""
-        w, total = w[:, None], np.ones(len(w))
-        correlation = (1 - 1e-10) * correlation + 1e-10 * np.eye(self._count)
-        normals = np.empty((self._count, len(w), points.shape[1]))
-        normals[0] = -special.ndtri(points[0] * special.ndtr(-w))
-        for first in range(1, self._count):
+    def _sampled(self, w: Array, correlation: Array) -> Array:
+        """G for any correlations. They may be singular."""
+        count, likely = self._count, w < _LIKELY_UNDER
+        correlation = (1 - 1e-10) * correlation + 1e-10 * np.eye(count)
+        tails, rare = np.empty(len(w)), w[~likely, None]
+        root = np.linalg.cholesky(correlation)
+        tails[likely] = 1 - self._within(w[likely, None], root, _points(count, 2 * count), None)
+        points, total = _points(count, count * count), np.ones(len(rare))
+        beyond = -special.ndtri(points[0] * special.ndtr(-rare))
+        for first in range(1, count):
             order = [first, *range(first)]
-            root, within = np.linalg.cholesky(correlation[np.ix_(order, order)]), 1.0
-            for j in range(1, first + 1):
-                mean = np.tensordot(root[j, :j], normals[:j], 1)
-                low = special.ndtr((-w - mean) / root[j, j]) if self._sides == 2 else 0.0
-                chance = special.ndtr((w - mean) / root[j, j]) - low
-                within = within * chance
-                if j < first:
-                    normals[j] = special.ndtri(np.clip(low + points[j] * chance, 1e-300, 1 - 1e-16))
-            total += np.mean(within, axis=1)
-        return total
+            root = np.linalg.cholesky(correlation[np.ix_(order, order)])
+            total += self._within(rare, root, points, beyond)
+        tails[~likely] = total * self._sides * special.ndtr(-rare[:, 0])
+        return tails
+
+    def _within(self, w: Array, root: Array, points: Array, first: Array | None) -> Array:
+        """The chance that no normal exceeds w; or, given draws of the ``first``, no other."""
+        normals, within = np.empty((len(root), len(w), points.shape[1])), 1.0
+        if first is not None:
+            normals[0] = first
+        for j in range(0 if first is None else 1, len(root)):
+            mean = np.tensordot(root[j, :j], normals[:j], 1)
+            low = special.ndtr((-w - mean) / root[j, j]) if self._sides == 2 else 0.0
+            chance = special.ndtr((w - mean) / root[j, j]) - low
+            within = within * chance
+            if j < len(root) - 1:
+                normals[j] = special.ndtri(np.clip(low + points[j] * chance, 1e-300, 1 - 1e-16))
+        return np.asarray(np.mean(within, axis=1))
 
 
 def _bend(w: Array) -> Array:
@@ -126,10 +138,10 @@ def _nearest_loadings(correlation: Array) -> Array:
     return np.asarray(loadings)
 
 
-def _points(count: int) -> Array:
-    """Sobol' points at the middles of their cells, a row for each normal that is drawn."""
+def _points(count: int, cost: int) -> Array:
+    """Sobol' points at the middles of their cells, a row for each draw; fewer, the more each costs."""
     from scipy.stats import qmc  # slow to import
 
-    exponent = max(6, min(14, int(np.log2(_CONDITIONINGS / count**2))))
+    exponent = max(6, min(15, int(np.log2(_CONDITIONINGS / cost))))
     points = qmc.Sobol(count - 1, scramble=False).random_base2(exponent)
     return np.asarray(points.T + 0.5 ** (exponent + 1))

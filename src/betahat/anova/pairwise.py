@@ -1,6 +1,7 @@
 """All pairs of means or slopes, with adjusted p-values and simultaneous intervals."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,15 +19,25 @@ from betahat.errors import LimitError, ModelError, require_alpha, require_choice
 from betahat.estimate.model import Model
 from betahat.inference import linear
 from betahat.inference.linear import Functions
-from betahat.report.document import WHOLE, Block, Line
+from betahat.report.document import Block, Excerpt, Line
 from betahat.report.table import Look, Table, notes
+
+
+class Family(NamedTuple):
+    """Only the first release's pickles hold these.
+
+    Attributes
+    ----------
+    means : Series, (k,)
+    p_values : ndarray, (pairs,)
+    """
+
+    means: "pd.Series[float]"
+    p_values: Array
 
 
 class Pairwise(Table):
     """A table with a row for each pair of levels."""
-
-    # With absorbed factors the means are known up to a constant, so they only give an order.
-    _only_order = False
 
     def __init__(
         self,
@@ -43,6 +54,12 @@ class Pairwise(Table):
         title = Line(f"{kind} comparisons of {subject}", "title")
         super().__init__(frame, [title], after, look_of(frame, **headings))
         self._subject, self._means, self._sizes, self._alpha = subject, means, sizes, alpha
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if families := vars(self).pop("_families", None):
+            self._means = pd.concat([family.means for family in families]).to_frame("estimate")
+            self._sizes = [len(family.means) for family in families]
 
     def letters(self) -> "pd.Series[str]":
         """A compact letter display: levels that share no letter differ at the table's alpha.
@@ -69,8 +86,11 @@ class Pairwise(Table):
         Table
             ``estimate, std_error, lower, upper, letters``, by level, sorted within each family.
         """
-        if self._only_order:
-            raise ModelError("The means are not available with absorbed factors. Use letters().")
+        if "std_error" not in self._means:
+            raise ModelError(
+                "This table knows only the order of the means, as it is from a fit with absorbed "
+                "factors or from an old pickle. Use letters()."
+            )
         frame = self._means[["estimate", "std_error", "lower", "upper"]]
         families = np.repeat(np.arange(len(self._sizes)), self._sizes)
         order = np.lexsort((-frame["estimate"].to_numpy(), families))
@@ -79,10 +99,10 @@ class Pairwise(Table):
         remark = (
             f"Levels that share no letter differ at the {100 * self._alpha:g}% level; sharing one "
             f"does not show that they are equal.{within} The intervals are each level's own, "
-            "unadjusted. Of the comparisons:"
+            "unadjusted; the notes below are those of the comparisons."
         )
         title = Line(f"Compact letter display of {self._subject}", "title")
-        look = Look(headings={"letters": "Letters"}, excerpt=WHOLE._replace(above=200))
+        look = Look(headings={"letters": "Letters"}, excerpt=Excerpt(above=200))
         return Table(frame, [title], [*notes(remark), *self._after], look)
 
 
@@ -153,9 +173,9 @@ def pairwise(
         cells, subject = undone.undo(cells), undone.original
     subject += f" by {', '.join(means.factors)}"
     headings = {"estimate": "Ratio"} if ratios else {}
-    result = Pairwise(frame, subject, after, cells, means.family_sizes, alpha, **headings)
-    result._only_order = model.absorbed is not None and slope is None
-    return result
+    if model.absorbed is not None and slope is None:
+        cells = cells[["estimate"]]  # known up to a constant
+    return Pairwise(frame, subject, after, cells, means.family_sizes, alpha, **headings)
 
 
 def _scale_note(model: Model, undone: Transformation | None) -> str | None:

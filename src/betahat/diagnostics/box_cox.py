@@ -11,6 +11,7 @@ search for the maximum and for its interval visits.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from betahat.arrays import Array, norm, norms
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
 from betahat.diagnostics.auxiliary import reduce_responses
-from betahat.errors import DataError, ModelError, require_alpha
+from betahat.errors import DataError, ModelError, require_alpha, warn
 from betahat.estimate.model import Model
 from betahat.solvers import householder
 
@@ -110,52 +111,73 @@ class _Likelihood:
         self.bound = min(_WIDEST_POWER, _LARGEST_EXPONENT / reach)
         steps = max(5, math.ceil(self.bound * reach / _EXPONENT_PER_STRETCH))
         self.grid = np.linspace(-1, 1, 2 * steps + 1) * self.bound
-        self._series: dict[int, Array] = {}
+        self._series: dict[int, tuple[Array, Array, float]] = {}
 
-    def residuals(self, powers: Array) -> Array:
-        """A column for each power, with the lengths and angles of its residuals."""
+    def residuals(self, powers: Array) -> tuple[Array, float]:
+        """A column with the residuals' lengths and angles for each power; the longest response."""
         design, solution = self._model.design, self._model.solution
         reduce = partial(_reduce, design, self._geometric_mean, powers)
         triangle = self._sample.fold(design, reduce, householder.merge, label="Box-Cox")
         basis = triangle[:, : design.width] @ solution.cov_root_working
         responses = triangle[:, design.width : design.width + len(powers)]
         joint = householder.triangularise(np.column_stack([basis, responses]))
-        return np.asarray(joint[solution.rank :, solution.rank :])
+        return joint[solution.rank :, solution.rank :], float(norms(responses).max())
 
-    def length(self, power: float) -> float:
-        """Of the residuals, for any power within the bound."""
+    def _interpolate(self, power: float) -> tuple[Array, Array, float]:
+        """The residuals, a multiple of their derivative, and the size of their rounding."""
         stretch = int(np.clip(np.searchsorted(self.grid, power) - 1, 0, len(self.grid) - 2))
         low, high = self.grid[stretch : stretch + 2]
         middle, radius = (low + high) / 2, (high - low) / 2
         if stretch not in self._series:
-            at_nodes = self.residuals(middle + radius * _NODES).T
-            self._series[stretch] = chebyshev.chebfit(_NODES, at_nodes, len(_NODES) - 1)
-        return norm(chebyshev.chebval((power - middle) / radius, self._series[stretch]))
+            at_nodes, size = self.residuals(middle + radius * _NODES)
+            series = chebyshev.chebfit(_NODES, at_nodes.T, len(_NODES) - 1)
+            self._series[stretch] = series, chebyshev.chebder(series), 1e-12 * size
+        series, derivative, rounding = self._series[stretch]
+        place = (power - middle) / radius
+        return chebyshev.chebval(place, series), chebyshev.chebval(place, derivative), rounding
+
+    def length(self, power: float) -> float:
+        """Of the residuals, for any power within the bound."""
+        return norm(self._interpolate(power)[0])
+
+    def best_near(self, place: int) -> float:
+        """The power with the shortest residuals, between the neighbours of a point of the grid."""
+
+        def growth(power: float) -> float:
+            residuals, derivative, _ = self._interpolate(power)
+            return float(residuals @ derivative / (norm(derivative) or 1.0))
+
+        fine = np.linspace(*_neighbours(self.grid, place), 33)
+        low, high = _neighbours(fine, int(np.argmin(list(map(self.length, fine)))))
+        brackets = growth(low) < 0 < growth(high)
+        best = _root(growth, low, high) if brackets else min(low, high, key=self.length)
+        if self.length(best) <= self._interpolate(best)[2]:
+            raise ModelError(
+                f"The power {round(best, 6):zg} of {self._model.response} fits perfectly, so the "
+                "likelihood has no maximum."
+            )
+        return best
+
+
+def _neighbours(grid: Array, place: int) -> tuple[float, float]:
+    return float(grid[max(place - 1, 0)]), float(grid[min(place + 1, len(grid) - 1)])
+
+
+def _root(function: Callable[[float], float], one: float, other: float) -> float:
+    from scipy.optimize import brentq  # slow to import
+
+    return float(brentq(function, one, other, xtol=1e-15))
 
 
 def box_cox(model: Model, alpha: float) -> Profile:
-    from scipy import optimize  # slow to import
-
     require_alpha(alpha)
     _require_suitable(model)
     likelihood, nobs = _Likelihood(model), model.totals.nobs
     grid, length = likelihood.grid, likelihood.length
-    lengths = norms(likelihood.residuals(np.append(grid, [0.0, 1.0])))
-    coarse, start = lengths[:-2], int(lengths[:-2].argmin())
-    around = grid[max(start - 1, 0)], grid[min(start + 1, len(grid) - 1)]
-    found = optimize.minimize_scalar(
-        lambda power: (length(power) / (coarse[start] or 1.0)) ** 2,
-        bounds=around,
-        method="bounded",
-        options={"xatol": 1e-10},
-    )
-    best = float(min(found.x, grid[start], key=length))
+    lengths = norms(likelihood.residuals(np.append(grid, [0.0, 1.0]))[0])
+    coarse = lengths[:-2]
+    best = likelihood.best_near(int(coarse.argmin()))
     least = length(best)
-    if least <= 1e-7 * np.median(coarse):
-        raise ModelError(
-            f"The power {round(best, 5):zg} of {model.response} fits perfectly, so the likelihood "
-            "has no maximum."
-        )
     cutoff = float(special.chdtri(1, alpha))
     limit = least * math.exp(cutoff / (2 * nobs))
 
@@ -163,11 +185,13 @@ def box_cox(model: Model, alpha: float) -> Profile:
         beyond = grid[(sign * (grid - best) > 0) & (coarse > limit)][::sign]
         if not len(beyond):
             return sign * math.inf
-        return float(optimize.brentq(lambda p: length(p) - limit, best, beyond[0], xtol=1e-13))
+        return _root(lambda power: length(power) - limit, best, beyond[0])
 
     lower, upper = crossing(-1), crossing(1)
     ends = np.clip([best - 2 * (best - lower), best + 2 * (upper - best)], grid[0], grid[-1])
     powers = np.linspace(ends[0], ends[1], _CURVE_POINTS)
+    if abs(best) == likelihood.bound:
+        warn(f"The likelihood still rises at {best:.3g}, the end of the powers searched.")
     statistics, curve = (
         np.maximum(2 * nobs * np.log(np.divide(own, least)), 0.0)
         for own in (lengths[-2:], list(map(length, powers)))
@@ -176,6 +200,7 @@ def box_cox(model: Model, alpha: float) -> Profile:
 
 
 def _require_suitable(model: Model) -> None:
+    model.require_unabsorbed("Box-Cox")
     held = model.solution.restrictions
     if model.covariance is not None:
         raise ModelError(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from betahat.anova import effects, means, tables
+from betahat.anova import means, tables
 from betahat.anova.lack_of_fit import lack_of_fit
 from betahat.diagnostics.box_cox import box_cox
 from betahat.inference.hypotheses import FTest
@@ -31,7 +31,7 @@ class AnovaMethods(Estimates, FollowUps):
         """
         return tables.anova(self._model, tables.read_type("type", type))
 
-    def effects(self) -> effects.Effects:
+    def effects(self) -> means.Effects:
         """The grand mean, and main and interaction effects that sum to zero.
 
         Returns
@@ -40,7 +40,7 @@ class AnovaMethods(Estimates, FollowUps):
             ``estimate, std_error`` by term and level. ``.grand_mean`` is a number, and
             ``["a:b"]`` a Series of that term's effects.
         """
-        return effects.effects(self._model)
+        return means.effects(self._model)
 
     def slopes(
         self,

@@ -1,22 +1,24 @@
 """The result of `Fit.box_cox`."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from scipy import special
 
 from betahat.diagnostics.box_cox import Profile
-from betahat.errors import warn
 from betahat.plots.box_cox import profile_plot
-from betahat.report import numbers
+from betahat.report import numbers, plain
 from betahat.report.document import Line
 from betahat.report.table import Look, Table, notes
+from betahat.storage.pickling import RESTORERS, reduce_result
+from betahat.storage.sections import State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FORMAT = "betahat-box-cox"
 _HEADINGS = {"power": "Power", "statistic": "LR Chisq", "p_value": "Pr(>Chisq)"}
 
 
@@ -43,7 +45,7 @@ class BoxCox(Table):
         searched = f"the powers searched, {-profile.bound:.3g} to {profile.bound:.3g}"
         caution = None
         if abs(self.power) == profile.bound:
-            warn(caution := f"The likelihood still rises at the end of {searched}.")
+            caution = f"The likelihood still rises at the end of {searched}."
         elif math.isinf(self.lower) or math.isinf(self.upper):
             caution = f"An infinite limit lies beyond {searched}."
         remark = f"{100 * (1 - alpha):g}% likelihood interval. Each test has 1 df."
@@ -67,3 +69,21 @@ class BoxCox(Table):
         matplotlib.figure.Figure
         """
         return profile_plot(self._profile, self._response, self._alpha, ax)
+
+    def __reduce__(self) -> Any:
+        state = {
+            "profile": self._profile._asdict(),
+            "response": self._response,
+            "alpha": self._alpha,
+            "options": plain.state_of({"_style": self._style}),
+        }
+        return reduce_result(_FORMAT, state)
+
+
+def _restore(state: State) -> BoxCox:
+    table = BoxCox(Profile(**state["profile"]), state["response"], state["alpha"])
+    table.__setstate__(state["options"])
+    return table
+
+
+RESTORERS[_FORMAT] = _restore
