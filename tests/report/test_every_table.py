@@ -153,10 +153,9 @@ def test_files(table, tmp_path):
     assert {cell.data_type for cell in cells} <= {"n", "s"}
     stored = np.array([cell.value for cell in cells if isinstance(cell.value, int | float)])
     exact = frame.select_dtypes("float").to_numpy().ravel()
-    # The sheet's numbers are the frame's own, and not its printed digits.
-    exact, near = exact[np.isfinite(exact) & (exact % 1 != 0)], 0
-    for value in stored[stored % 1 != 0]:
-        error = np.abs(exact / value - 1).min()
-        near += error < 1e-14
-        assert error < 1e-14 or float(f"{value:.8g}") != value or error > 1e-3
-    assert near
+    exact = exact[np.isfinite(exact)]
+    errors = [np.abs(exact / value - 1).min() for value in stored if value % 1]
+    assert min(errors) < 1e-14
+    # A number that is near one of the frame's, and has few digits, was rounded on its way.
+    short = [float(f"{value:.8g}") == value for value in stored if value % 1]
+    assert not any(is_short and 1e-14 < error < 1e-3 for is_short, error in zip(short, errors))
