@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from betahat.errors import DataError, folded, listing, nearest
@@ -22,11 +22,18 @@ _DATE = re.compile(
 _PLACEHOLDER = re.compile(
     r"[-?.*_–—]*|n\.?/?[ad]\.?|nan|null|none|missing|unknown|#.+|<\s*[a-z]+", re.I
 )
+_MEASURE = re.compile(r"[-+−<>~]?\d[\d.,]*(?P<space>\s*)(?P<unit>(?:[^\W\d]|°)[\w°/^.·%]{0,11}|)")
+_UNITS = {
+    "g", "kg", "mg", "µg", "ug", "lb", "lbs", "oz", "m", "cm", "mm", "km", "nm", "ft", "in", "mi",
+    "l", "ml", "s", "ms", "sec", "min", "h", "hr", "hrs", "day", "days", "week", "weeks", "month",
+    "months", "yr", "yrs", "year", "years", "°", "°c", "°f", "m2", "m²", "sqft", "km/h", "mph",
+    "mg/l", "mg/dl", "mmhg", "bpm", "kcal", "hz", "kw", "kwh", "hp", "cc", "ppm", "kb", "mb", "gb",
+}  # fmt: skip
 _LEVELS_READ = 2_000
 
 
-def missing_name(name: str, columns: Collection[str]) -> str:
-    """Why a column may not have been found, and what to do."""
+def missing_name(name: str, columns: Collection[str], spell: Callable[[str], str] = str) -> str:
+    """Why a column may not have been found. ``spell`` gives a name as it must be written."""
     for column in columns:
         if folded(column) == folded(name):
             return f"Did you mean {column!r}? {_difference(name, column)}"
@@ -48,9 +55,11 @@ def missing_name(name: str, columns: Collection[str]) -> str:
     if close is None:
         close = next((c for c in columns if not c.isidentifier() and name in c.split()), None)
     if close is not None:
-        quoted = "" if close.replace(".", "_").isidentifier() else f" Write it as `{close}`."
+        quoted = "" if spell(close) == close else f" Write it as {spell(close)}."
         return f"Did you mean {close!r}?{quoted}"
-    advice = " If a title row came before the header, read the file with skiprows=." * bool(unnamed)
+    advice = (
+        " If a title row came before the header, read the file with skiprows=." if unnamed else ""
+    )
     if columns and all(_NUMBER.fullmatch(column) for column in columns):
         advice = " If the file has a header row, check header= and skiprows=."
     return f"The columns are {listing(columns, 12)}.{advice}"
@@ -84,7 +93,7 @@ def disguise(levels: Sequence[Any]) -> str | None:
         return f"dates ({listing(dates, 3)}). Convert it with pd.to_datetime"
     numbers = [text for text in filled if _NUMBER.fullmatch(text)]
     if not numbers or len(numbers) < 0.8 * len(filled):
-        return None
+        return _with_units(filled)
     joined, strays = "".join(numbers), sorted(set(texts) - set(numbers))
     if any(not (c.isdigit() or c in ".,+-eE") for c in joined):
         fix = "Remove the signs and spaces with .str.replace, then use pd.to_numeric"
@@ -97,6 +106,18 @@ def disguise(levels: Sequence[Any]) -> str | None:
     odd = [text for text in numbers if not text.replace(".", "", 1).isdigit()]
     among = f" among {listing(strays, 3)}" if strays else ""
     return f"numbers ({listing(odd or numbers, 3)}{among}). {fix}"
+
+
+def _with_units(texts: Sequence[str]) -> str | None:
+    """A word after a number is a unit if it is a usual one, or is spaced and all share it."""
+    found = [match for text in texts if (match := _MEASURE.fullmatch(text))]
+    units = {match["unit"].lower() for match in found} - {""}
+    is_shared = len(units) == 1 and all(match["space"] or not match["unit"] for match in found)
+    if len(found) < max(3, 0.8 * len(texts)) or not (is_shared or units <= _UNITS):
+        return None
+    fix = "Convert it to one unit, remove that" if len(units) > 1 else "Remove the unit"
+    examples = listing([match[0] for match in found], 3)
+    return f"numbers with a unit ({examples}). {fix} with .str.replace, then use pd.to_numeric"
 
 
 def label_faults(name: str, levels: Sequence[Any]) -> list[str]:

@@ -11,8 +11,8 @@ from betahat.arrays import Array
 
 
 def is_narrow(values: Any) -> bool:
-    dtype = values.dtype
-    return bool(dtype.kind == "f" and getattr(dtype, "subtype", dtype).itemsize < 8)
+    dtype: Any = getattr(values, "dtype", None)
+    return bool(getattr(dtype, "kind", "") == "f" and getattr(dtype, "subtype", dtype).itemsize < 8)
 
 
 def as_typed(values: Any) -> Any:
@@ -28,7 +28,7 @@ def as_typed(values: Any) -> Any:
     sure = np.finfo(dtype).precision
     with np.errstate(all="ignore"):
         leading = np.floor(np.log10(np.abs(exact)))
-        for digits in (sure + 2, sure + 1, sure):
+        for digits in (sure + 1, sure):
             rounded = _rounded(exact, digits - 1 - leading)
             result = np.where(rounded.astype(dtype) == narrow, rounded, result)
     return result

@@ -1,33 +1,26 @@
-"""The rows that one expression makes missing, and those where its value is unusable.
+"""The rows that a variable makes missing, and those where its value is unusable.
 
-A missing input makes the row missing, so that ``x > 3`` is not quietly False there, unless the
-expression sees to that column's missing values or is the caller's own numeric function. A NaN that
-arithmetic makes from good inputs is undefined, not missing.
+A row is missing when its value depends on a missing input. A NaN that arithmetic makes from good
+inputs is undefined, not missing. `gaps` tells the two apart where the expression is more than
+plain arithmetic.
 """
 
-import ast
-from dataclasses import replace
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from betahat.arrays import Array
 from betahat.data.columns import Column, all_finite, by_row
 from betahat.data.frame import Frame
-from betahat.errors import BetahatError, FormulaError
-from betahat.formula.evaluate import evaluate
-from betahat.formula.expression import analyse_node, value_name
+from betahat.design.gaps import Gaps, Tracer
+from betahat.errors import FormulaError, warn
+from betahat.formula.evaluate import attempt, evaluate, transform_results
 from betahat.formula.variable_spec import VariableSpec
 
 MissingRows = list[tuple[str, Array | None]]
 NonfiniteRows = list[tuple[VariableSpec, Array]]
-
-_FILLING = frozenset({
-    "bfill", "combine_first", "ffill", "fillna", "fmax", "fmin", "interpolate", "isfinite", "isna",
-    "isnan", "isnull", "nan_to_num", "notna", "notnull",
-})  # fmt: skip
-_MOVING = frozenset({"diff", "pct_change", "rolling", "shift"})
-_BLANKING = _MOVING | {"nan", "map", "mask", "replace", "to_numeric"}
-_PARTIAL = frozenset({"log", "log2", "log10", "log1p", "sqrt", "arccos", "arcsin", "arctanh"})
 
 
 def evaluate_allowing_empty(spec: VariableSpec, frame: Frame) -> Column:
@@ -41,70 +34,90 @@ def evaluate_allowing_empty(spec: VariableSpec, frame: Frame) -> Column:
 
 
 def find_missing(
-    spec: VariableSpec, column: Column | None, frame: Frame, nonfinite: NonfiniteRows
+    spec: VariableSpec,
+    column: Column,
+    frame: Frame,
+    nonfinite: NonfiniteRows,
+    rows: Array | None = None,
 ) -> MissingRows:
-    """``column`` is the value, unless a transform is unlearnt. Bad rows join ``nonfinite``."""
-    missing_rows = [] if spec.column is not None else _inherited(spec, column, frame, nonfinite)
-    if column is None or (column.levels is None and all_finite(column.values)):
-        return missing_rows
-    missing = column.missing()
-    if column.levels is None:
+    """By the name to blame. ``column`` is the value, with its transforms applied to ``rows``.
+
+    Infinite and undefined rows join ``nonfinite``.
+    """
+    is_clean = all_finite(column.values) if column.levels is None else column.missing() is None
+    if not is_clean and column.levels is None:
         nonfinite.append((spec, by_row(np.isinf(column.values))))
-        if missing is not None and spec.column is None and not _makes_missing(spec):
-            nonfinite.append((spec, missing))
-            return missing_rows
-    return [*missing_rows, (spec.column or spec.name, missing)]
-
-
-def _inherited(
-    spec: VariableSpec, column: Column | None, frame: Frame, nonfinite: NonfiniteRows
-) -> MissingRows:
-    if spec.callables and column is not None and column.levels is None:
+    if spec.column is not None:
+        return [] if is_clean else [(spec.column, column.missing())]
+    inputs = [frame.column(name).missing() for name in spec.columns]
+    if is_clean and all(mask is None for mask in inputs) and not _may_hide(spec):
         return []
-    found = spec.expression
-    filled = _read_under(spec, _FILLING)
-    exempt = filled | _read_under(spec, _MOVING)
-    missing_rows: MissingRows = [
-        (n, frame.column(n).missing()) for n in spec.columns if n not in exempt
-    ]
-    # A comparison turns NaN into False, so what is compared is checked by itself.
-    for node in found.compared:
-        names = analyse_node(node).names
-        columns = tuple(name for name in spec.columns if name in names)
-        reads_transforms = not set(spec.transform_names).isdisjoint(names)
-        if (
-            value_name(node) is None
-            and columns
-            and not reads_transforms
-            and filled.isdisjoint(names)
-        ):
-            part = replace(
-                spec, source=ast.unparse(node), columns=columns, stateful=(), as_factor=False
-            )
-            try:
-                missing_rows += find_missing(part, evaluate(part, frame), frame, nonfinite)
-            except BetahatError:  # it is no column by itself, as x.mean() is not
-                continue
-    return missing_rows
+    results = transform_results(spec, frame, rows)
+    gaps = None if spec.smooth else _trace(spec, frame, results)
+    blank = _either([column.missing()], frame)
+    if gaps is None:
+        inputs += [by_row(np.asarray(pd.isna(result))) for result in results.values()]
+        inherited = _either(inputs, frame)
+        undefined = blank & ~inherited if spec.pointwise else np.zeros_like(blank)
+        gaps = Gaps(inherited, undefined, blank)
+    nonfinite.append((spec, gaps.undefined))
+    return _blamed(spec, gaps.missing | (blank & ~gaps.undefined), frame)
 
 
-def _read_under(spec: VariableSpec, methods: frozenset[str]) -> set[str | None]:
-    """The names that are given to any of these methods or NumPy functions."""
-    found = spec.expression
-    if methods.isdisjoint(found.attributes | found.numpy_names):
-        return set()
-    return {
-        value_name(part)
-        for node in ast.walk(found.tree)
-        if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in methods
-        for part in ast.walk(node)
-    }
+def find_missing_unlearnt(
+    spec: VariableSpec, frame: Frame, nonfinite: NonfiniteRows
+) -> MissingRows:
+    """The rows that lack an input and will be missing, whatever the transforms learn."""
+    lacking = {}
+    for name, transform in zip(spec.transform_names, spec.stateful):
+        found: MissingRows = []
+        for own in transform.arguments:
+            if own.stateful:
+                found += find_missing_unlearnt(own, frame, nonfinite)
+            else:
+                found += find_missing(own, evaluate_allowing_empty(own, frame), frame, nonfinite)
+        lacking[name] = _either([] if transform.is_summary else [m for _, m in found], frame)
+    missing = _either(
+        [*lacking.values(), *(frame.column(n).missing() for n in spec.columns)], frame
+    )
+    if missing.any() and not spec.smooth:
+        for extreme in (-1e6, 1e6):
+            results = {name: np.where(mask, np.nan, extreme) for name, mask in lacking.items()}
+            if (gaps := _trace(spec, frame, results)) is not None:
+                missing &= gaps.missing
+    return _blamed(spec, missing, frame)
 
 
-def _makes_missing(spec: VariableSpec) -> bool:
-    """Whether a NaN in the result may be meant as a missing value."""
-    found = spec.expression
-    used = found.attributes | found.numpy_names | set(found.functions)
-    if spec.callables or "where" in found.attributes or used & (_BLANKING | _FILLING):
-        return True
-    return not spec.pointwise and used.isdisjoint(_PARTIAL)
+def _may_hide(spec: VariableSpec) -> bool:
+    """Whether one part may be undefined, or missing, while the whole has a value."""
+    return not spec.smooth and spec.expression.step_count > 1
+
+
+def _trace(spec: VariableSpec, frame: Frame, results: Mapping[str, Any]) -> Gaps | None:
+    try:
+        columns = attempt(spec, frame, results)[1]
+    except Exception:  # a column is empty, or a stand-in is unlike the transform's result
+        return None
+    tracer = Tracer(spec, frame, columns)
+    gaps = tracer.trace()
+    if gaps is not None and (doubtful := tracer.doubtful & gaps.missing).any():
+        warn(
+            f"In {spec.name} your own function computed an undefined value, such as log(-1). It is "
+            f"NaN in {frame.name_rows(doubtful)}, which will count as missing."
+        )
+    return gaps
+
+
+def _either(masks: list[Array | None], frame: Frame) -> Array:
+    result = np.zeros(frame.size, dtype=bool)
+    for mask in masks:
+        if mask is not None:
+            result |= mask
+    return result
+
+
+def _blamed(spec: VariableSpec, missing: Array, frame: Frame) -> MissingRows:
+    if not missing.any():
+        return []
+    masks = ((name, frame.column(name).missing()) for name in spec.all_columns())
+    return [*((n, missing & mask) for n, mask in masks if mask is not None), (spec.name, missing)]

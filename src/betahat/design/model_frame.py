@@ -8,10 +8,16 @@ import numpy as np
 
 from betahat.arrays import Array
 from betahat.data import hints
-from betahat.data.columns import Column, by_row, numbers_of, read_column
+from betahat.data.columns import Column, all_finite, numbers_of, read_column
 from betahat.data.frame import Frame
 from betahat.design.groupings import Grouping, read_grouping
-from betahat.design.missing import evaluate_allowing_empty, find_missing
+from betahat.design.missing import (
+    MissingRows,
+    NonfiniteRows,
+    evaluate_allowing_empty,
+    find_missing,
+    find_missing_unlearnt,
+)
 from betahat.errors import DataError
 from betahat.formula.evaluate import evaluate
 from betahat.formula.other_rows import reads_other_rows
@@ -23,7 +29,14 @@ _NONE: Specs = {}
 
 
 class RowOptions(NamedTuple):
-    """The options on rows. Each of the first three is None, a column's name or an array."""
+    """The options on rows.
+
+    Attributes
+    ----------
+    weights, freq_weights, subset : None, str or array, (n,)
+        Text is a column's name.
+    missing : {"drop", "raise"}
+    """
 
     weights: Any = None
     freq_weights: Any = None
@@ -73,6 +86,8 @@ class ModelFrame:
     groupings : dict of Grouping
     most_missing : (int, str)
         The most values that one column lacks, and its name.
+    missing : str
+        What to do with incomplete rows.
     """
 
     frame: Frame
@@ -85,74 +100,124 @@ class ModelFrame:
     reads_other_rows: set[str] = field(default_factory=set)
     groupings: dict[str, Grouping] = field(default_factory=dict)
     most_missing: tuple[int, str] = (0, "")
+    missing: str = "drop"
 
     def add_learnt(self, specs: Mapping[str, VariableSpec]) -> None:
         """Evaluate the variables whose transforms have now learnt their states."""
         for name, spec in specs.items():
-            if spec.stateful and name not in self.columns:
-                column = evaluate(spec, self.frame, self.used_rows)
-                unusable = (
-                    column.values < 0 if column.levels is not None else ~np.isfinite(column.values)
-                )
-                _refuse(by_row(unusable), self.used_rows, spec, self.frame)
+            if spec.stateful and name not in self.columns and self.size:
+                nonfinite: NonfiniteRows = []
+                column, missing_rows = self._evaluate_learnt(spec, nonfinite)
                 self.columns[name] = (
                     column if self.used_rows is None else column.take(self.used_rows)
                 )
+                self.drop(missing_rows)
+                self.refuse(nonfinite)
+
+    def _evaluate_learnt(
+        self, spec: VariableSpec, nonfinite: NonfiniteRows
+    ) -> tuple[Column, MissingRows]:
+        frame, rows = self.frame, self.used_rows
+        column = evaluate(spec, frame, rows)
+        if (
+            rows is not None
+            and not all(part.pointwise for part in spec.walk())
+            and column.take(rows).missing() is not None
+        ):
+            column, rows = evaluate(spec, frame), None  # as center(x).shift() reads unused rows
+        for part in spec.walk():
+            if part is not spec and part.stateful and part.expression.bare is None:
+                find_missing(part, evaluate(part, frame, rows), frame, nonfinite, rows)
+        is_plain = spec.smooth and column.levels is None
+        if is_plain and all_finite(column.values if rows is None else column.values[rows]):
+            return column, []
+        return column, find_missing(spec, column, frame, nonfinite, rows)
+
+    def drop(self, missing_rows: MissingRows) -> None:
+        complete = None
+        for name, mask in missing_rows:
+            if (
+                mask is None
+                or not (mask := mask if self.used_rows is None else mask[self.used_rows]).any()
+            ):
+                continue
+            if self.missing == "raise":
+                rows = mask if self.used_rows is None else self.used_rows[mask]
+                raise DataError(
+                    f"{name!r} is missing in {self.frame.name_rows(rows)}. Fill those in, or pass "
+                    "missing='drop' to leave the rows out."
+                )
+            if (count := int(np.count_nonzero(mask))) > self.most_missing[0]:
+                self.most_missing = count, name
+            complete = _both(complete, ~mask)
+        if complete is not None:
+            self.n_dropped += self.size - int(np.count_nonzero(complete))
+            self.keep(complete)
+
+    def keep(self, mask: Array) -> None:
+        """Go on with some of the n rows."""
+        rows = np.flatnonzero(mask)
+        self.used_rows = rows if self.used_rows is None else self.used_rows[rows]
+        self.size = len(rows)
+        self.columns = {name: column.take(rows) for name, column in self.columns.items()}
+        self.groupings = {name: own.take(rows) for name, own in self.groupings.items()}
+        self.weights, self.freq_weights = (
+            None if own is None else own[rows] for own in (self.weights, self.freq_weights)
+        )
+
+    def refuse(self, nonfinite: NonfiniteRows) -> None:
+        for spec, unusable in nonfinite:
+            _refuse(unusable, self.used_rows, spec, self.frame)
 
 
 def build_model_frame(
     specs: Specs, frame: Frame, row_options: RowOptions, groupings: Specs = _NONE
 ) -> ModelFrame:
-    result = ModelFrame(frame)
     weights = _option(frame, row_options.weights, "weights")
     freq_weights = _option(frame, row_options.freq_weights, "freq_weights")
     wanted = None if row_options.subset is None else _subset(frame, row_options.subset)
-    missing_rows: list[tuple[str, Array | None]] = []
+    result = ModelFrame(
+        frame, None, frame.size, 0, weights, freq_weights, missing=row_options.missing
+    )
+    missing_rows: MissingRows = []
     for name, vector in (("weights", weights), ("freq_weights", freq_weights)):
         if vector is not None:
             _require_weights(name, vector, wanted, frame)
-            missing_rows.append((name, np.isnan(vector)))
+            missing_rows.append((row_options.named.get(name, name), np.isnan(vector)))
     for vector in (weights, freq_weights):
         if vector is not None and not vector.all():
             wanted = _both(wanted, vector != 0)
-    nonfinite: list[tuple[VariableSpec, Array]] = []
+    nonfinite: NonfiniteRows = []
     for name, spec in specs.items():
-        for part in spec.walk() if spec.stateful else (spec,):
-            column = None if part.stateful else evaluate_allowing_empty(part, frame)
-            missing_rows += find_missing(part, column, frame, nonfinite)
-            if part.column is None and reads_other_rows(part, frame, column):
+        if spec.stateful:
+            missing_rows += find_missing_unlearnt(spec, frame, nonfinite)
+            if any(_part_reads_other_rows(part, frame) for part in spec.walk()):
                 result.reads_other_rows.add(name)
-        if column is not None:
-            result.columns[name] = column
+            continue
+        column = result.columns[name] = evaluate_allowing_empty(spec, frame)
+        missing_rows += find_missing(spec, column, frame, nonfinite)
+        if spec.column is None and reads_other_rows(spec, frame, column):
+            result.reads_other_rows.add(name)
     for name, spec in groupings.items():
         grouping = result.groupings[name] = read_grouping(spec, frame)
+        if spec.column is None:
+            column = evaluate(spec, frame)
+            missing_rows += find_missing(spec, column, frame, nonfinite)
+            if reads_other_rows(spec, frame, column):
+                result.reads_other_rows.add(name)
         missing_rows.append((name, grouping.codes < 0))
-        missing_rows += find_missing(spec, None, frame, nonfinite)
-        if spec.column is None and reads_other_rows(spec, frame, None):
-            result.reads_other_rows.add(name)
-    used_rows = wanted
-    for name, mask in missing_rows:
-        if mask is not None and (mask := _both(wanted, mask)).any():
-            if row_options.missing == "raise":
-                raise DataError(
-                    f"{name!r} is missing in {frame.name_rows(mask)}. Fill those in, or pass "
-                    "missing='drop' to leave the rows out."
-                )
-            result.most_missing = max(result.most_missing, (int(np.count_nonzero(mask)), name))
-            used_rows = _both(used_rows, ~mask)
-    result.size, result.weights, result.freq_weights = frame.size, weights, freq_weights
-    if used_rows is not None and not used_rows.all():
-        rows = result.used_rows = np.flatnonzero(used_rows)
-        result.size = len(rows)
-        result.groupings = {name: own.take(rows) for name, own in result.groupings.items()}
-        result.n_dropped = (frame.size if wanted is None else int(wanted.sum())) - len(rows)
-        result.columns = {name: column.take(rows) for name, column in result.columns.items()}
-        result.weights, result.freq_weights = (
-            None if v is None else v[rows] for v in (weights, freq_weights)
-        )
-    for spec, fault in nonfinite:
-        _refuse(fault, result.used_rows, spec, frame)
+    if wanted is not None and not wanted.all():
+        result.keep(wanted)
+    result.drop(missing_rows)
+    result.refuse(nonfinite)
     return result
+
+
+def _part_reads_other_rows(part: VariableSpec, frame: Frame) -> bool:
+    if part.pointwise:
+        return False
+    whole = None if part.stateful else evaluate_allowing_empty(part, frame)
+    return reads_other_rows(part, frame, whole)
 
 
 def no_rows_error(total: int, most_missing: tuple[int, str]) -> DataError:

@@ -7,23 +7,35 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import Array
+from betahat.data.columns import all_finite, by_row
 from betahat.data.frame import frame_of
 from betahat.design.derivatives import moments_key
+from betahat.design.probes import change_of_meaning
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
-from betahat.errors import BetahatError
+from betahat.errors import BetahatError, warn
 from betahat.formula.evaluate import evaluate
 from betahat.formula.summaries import Moments
 
 
 class Means(NamedTuple):
-    """Of the numeric variables, and of the numeric columns that they are computed from."""
+    """What is needed to place the covariates. Those of chunks merge.
+
+    Attributes
+    ----------
+    variables, columns : dict of Moments
+        Of the numeric variables, and of the values that their numeric columns have.
+    """
 
     variables: dict[str, Moments]
     columns: dict[str, Moments]
 
     def merge(self, other: "Means") -> "Means":
-        return Means(*({n: m.merge(b[n]) for n, m in a.items()} for a, b in zip(self, other)))
+        return Means(*map(_merged, self, other))
+
+
+def _merged(one: dict[str, Moments], other: dict[str, Moments]) -> dict[str, Moments]:
+    return other | {n: m.merge(other[n]) if n in other else m for n, m in one.items()}
 
 
 def take_means(design: Design, rows: Rows) -> Means:
@@ -39,13 +51,15 @@ def take_means(design: Design, rows: Rows) -> Means:
         for source in variable.spec.all_columns()
         if design.kinds.get(source) in ("number", "date", "duration")
     }
-    return Means(
-        {name: Moments.of(rows.values[name], rows.freq_weights) for name in numeric},
-        {
-            name: Moments.of(rows.pick(rows.frame.column(name).values), rows.freq_weights)
-            for name in sources
-        },
-    )
+    columns = {}
+    for name in sources:
+        values, counts = rows.pick(rows.frame.column(name).values), rows.freq_weights
+        if not all_finite(values):  # the variable fills its gaps
+            known = ~by_row(~np.isfinite(values))
+            values, counts = values[known], None if counts is None else counts[known]
+        if len(values):
+            columns[name] = Moments.of(values, counts)
+    return Means({n: Moments.of(rows.values[n], rows.freq_weights) for n in numeric}, columns)
 
 
 def find_reference_values(design: Design, means: Means) -> dict[str, Array]:
@@ -64,7 +78,11 @@ def find_reference_values(design: Design, means: Means) -> dict[str, Array]:
     for name, moments in means.variables.items():
         variable, values[name] = design.variables[name], moments.mean
         sources = variable.spec.all_columns()
-        if sources and not variable.reads_other_rows and all(source in frame for source in sources):
+        if change := change_of_meaning(variable.spec):
+            warn(f"{change} In marginal means it stands at its own mean.")
+        elif (
+            sources and not variable.reads_other_rows and all(source in frame for source in sources)
+        ):
             with suppress(BetahatError):
                 value = evaluate(variable.spec, frame).values.ravel()
                 if value.shape == moments.mean.shape and np.isfinite(value).all():

@@ -11,9 +11,11 @@ from betahat.arrays import Array
 from betahat.data import hints
 from betahat.data.columns import Column, present_levels, read_labels, recode
 from betahat.data.frame import Frame, frame_of, read_frame
+from betahat.data.narrow_floats import as_typed
 from betahat.design.dtypes import conform
 from betahat.design.groupings import Grouping
 from betahat.design.model_frame import ModelFrame, RowOptions, build_model_frame
+from betahat.design.probes import change_of_meaning
 from betahat.design.schema import require_numbers
 from betahat.design.spec import Design, Variable
 from betahat.errors import DataError, listing, warn
@@ -136,12 +138,14 @@ def encode_new(design: Design, data: Any) -> Rows:
             f"{listing(absent, 40)}. {hints.missing_columns(absent, sources, frame.names)}"
         )
     require_columns(frame, sources, design.kinds, "The new data")
-    if frame is not data:  # a Frame is betahat's own making
-        frame = conform(frame, design.dtypes, sources)
+    frame = conform(frame, design.dtypes, sources, is_own=frame is data)
+    for spec in specs.values():
+        if change := change_of_meaning(spec, frame):
+            warn(change)
     model_frame = build_model_frame(specs, frame, RowOptions())
+    model_frame.add_learnt(specs)
     if not model_frame.size:
         return Rows(frame, model_frame.used_rows, 0, {})
-    model_frame.add_learnt(specs)
     return encode(design, variables, model_frame)
 
 
@@ -169,11 +173,15 @@ def _codes(name: str, variable: Variable, column: Column, model_frame: ModelFram
     if column.levels is None:  # a categorical's values may come back plain
         source = variable.spec.column
         if source is not None:
-            column = read_labels(model_frame.frame.raw(source), name)
+            column = read_labels(as_typed(model_frame.frame.raw(source)), name)
             column = column if model_frame.used_rows is None else column.take(model_frame.used_rows)
         else:
             column = read_labels(column.values, name)
     codes = recode(column, variable.levels or ()).values
+    if codes.min() < 0:
+        codes = recode(
+            _in_either_width(column, variable.levels or ()), variable.levels or ()
+        ).values
     if codes.min() < 0:
         unseen = present_levels(column.take(codes < 0))
         rows = (
@@ -187,3 +195,17 @@ def _codes(name: str, variable: Variable, column: Column, model_frame: ModelFram
             f"{listing(variable.levels or (), 12)}."
         )
     return codes
+
+
+def _in_either_width(column: Column, levels: tuple[Any, ...]) -> Column:
+    """0.2 and its float32, 0.20000000298, are one level, whichever the model has."""
+    floats = [level for level in levels if type(level) is float and abs(level) < 1e38]
+    fitted = {float(np.float32(level)): level for level in floats}
+
+    def twin(own: Any) -> Any:
+        if type(own) is not float or own in levels or not abs(own) < 1e38:
+            return own
+        narrow = float(np.float32(own))
+        return fitted[narrow] if narrow in fitted and narrow in (own, fitted[narrow]) else own
+
+    return column._replace(levels=tuple(map(twin, column.levels or ())))

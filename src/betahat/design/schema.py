@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from betahat import limits
 from betahat.arrays import Array
 from betahat.data import hints
@@ -15,15 +17,15 @@ from betahat.data.columns import (
     level_label,
     numbers_of,
     present_levels,
-    sorted_levels,
 )
 from betahat.design import centering
 from betahat.design.coding import Outline, lay_out
 from betahat.design.dtypes import Dtypes, note_dtypes
 from betahat.design.model_frame import ModelFrame
 from betahat.design.spec import Design, Variable
-from betahat.errors import DataError, LimitError, listing, warn
-from betahat.formula.evaluate import explained, transform_data
+from betahat.errors import DataError, LimitError, listing
+from betahat.formula.evaluate import explained, usable_data
+from betahat.formula.factors import contrast_of, order_levels
 from betahat.formula.parse import Formula
 from betahat.formula.variable_spec import StatefulTransform, VariableSpec
 
@@ -31,23 +33,57 @@ _SAMPLED = 15
 
 
 class Numeric(NamedTuple):
+    """A variable of numbers.
+
+    Attributes
+    ----------
+    kind : str
+    width : int
+    centre : float, or list of ``width`` floats
+    span : float
+        The range of a sample of its values.
+    """
+
     kind: str
     width: int
     centre: Any
-    spread: float
+    span: float
 
 
 class Labelled(NamedTuple):
-    """``declared`` is the order of a categorical, with any unused levels."""
+    """A factor.
+
+    Attributes
+    ----------
+    kind : str
+    present : list, (levels,)
+    declared : tuple or None
+        The order of a categorical, with any unused levels.
+    coding : Coding or None
+    counts : list of float, (levels,), or None
+        The rows of each level, if the levels are numbers.
+    """
 
     kind: str
     present: list[Any]
     declared: tuple[Any, ...] | None
     coding: Coding | None
+    counts: list[float] | None = None
 
 
 @dataclass
 class Schema:
+    """What some rows say.
+
+    Attributes
+    ----------
+    shapes : dict of Numeric or Labelled
+        By variable.
+    kinds, dtypes : dict
+        By column, as in `Design`.
+    reads_other_rows : set of str
+    """
+
     shapes: dict[str, Numeric | Labelled]
     kinds: dict[str, str]
     dtypes: Dtypes
@@ -79,8 +115,12 @@ def infer_schema(
             shapes[name] = _numeric(column.kind, column.values)
         else:
             declared = {"category": column.levels, "boolean": (False, True)}.get(column.kind)
-            shapes[name] = Labelled(column.kind, present_levels(column), declared, column.coding)
-            _require_few_levels(name, shapes[name][1])
+            present = present_levels(column)
+            _require_few_levels(name, present)
+            counts = None
+            if column.kind == "text" and not isinstance(present[0], str):
+                counts = [n for n in np.bincount(column.values, model_frame.freq_weights) if n]
+            shapes[name] = Labelled(column.kind, present, declared, column.coding, counts)
     kinds = {
         source: model_frame.frame.column(source).kind
         for spec in specs.values()
@@ -104,7 +144,7 @@ def require_numbers(name: str, column: Column) -> Array:
             + ("" if disguise else " Convert it, or compare it with a level, as in I(y == 'yes').")
         )
     if values.ndim > 1:
-        raise DataError(f"{name!r} has several columns. Use bh.ols_many('y + z ~ ...') for that.")
+        raise DataError(f"{name!r} has several columns. Use bh.ols_many to fit each, or bh.manova.")
     return values
 
 
@@ -122,18 +162,26 @@ def unlearnt_transforms(specs: Mapping[str, VariableSpec]) -> list[StatefulTrans
 
 
 def summarise_transform(transform: StatefulTransform, model_frame: ModelFrame) -> Any:
-    data = transform_data(transform, model_frame.frame, model_frame.used_rows)
+    """None if no row has its data."""
+    used, counts = model_frame.used_rows, model_frame.freq_weights
+    data, rows = usable_data(transform, model_frame.frame, used)
+    if rows is not None and not len(rows):
+        return None
+    if counts is not None and rows is not None and len(rows) < len(counts):
+        counts = counts[rows if used is None else np.searchsorted(used, rows)]
     with explained(transform.arguments[0].name):
-        return transform.learner.summarise(data, model_frame.freq_weights)
+        return transform.learner.summarise(data, counts)
 
 
 def learn_transform(transform: StatefulTransform, summary: Any) -> None:
     with explained(transform.arguments[0].name):
+        if summary is None:
+            raise DataError(f"the data of {transform.function}() are all missing or undefined")
         transform.state = transform.learner.learn(summary)
 
 
 def build_design(formula: Formula, specs: Mapping[str, VariableSpec], schema: Schema) -> Design:
-    variables, outlines, spreads = {}, [], {}
+    variables, outlines, spans = {}, [], {}
     for name, spec in specs.items():
         shape, reads_other_rows = schema.shapes[name], name in schema.reads_other_rows
         if isinstance(shape, Numeric):
@@ -141,13 +189,13 @@ def build_design(formula: Formula, specs: Mapping[str, VariableSpec], schema: Sc
                 spec, shape.kind, None, shape.width, shape.centre, reads_other_rows
             )
             outlines.append(Outline(name, shape.width, None, None))
-            spreads[name] = shape.spread
+            spans[name] = shape.span
         else:
             levels = _levels(name, shape)
             variables[name] = Variable(spec, shape.kind, levels, reads_other_rows=reads_other_rows)
-            outlines.append(Outline(name, 1, levels, shape.coding and shape.coding.contrast))
+            outlines.append(Outline(name, 1, levels, contrast_of(shape.coding)))
     layout = lay_out(formula.terms, tuple(outlines))
-    centred_subterms = centering.choose(layout, variables, spreads)
+    centred_subterms = centering.choose(layout, variables, spans)
     return Design(
         formula.text,
         formula.responses,
@@ -158,22 +206,6 @@ def build_design(formula: Formula, specs: Mapping[str, VariableSpec], schema: Sc
         schema.kinds,
         schema.dtypes,
     )
-
-
-def warn_of_labels(schema: Schema) -> None:
-    for name, shape in schema.shapes.items():
-        if isinstance(shape, Labelled):
-            if (
-                shape.kind == "text"
-                and shape.coding is None
-                and (guess := hints.disguise(shape.present))
-            ):
-                warn(
-                    f"{name!r} is text, so it is fitted as a factor, but it looks like {guess}. "
-                    f"If it is a factor, write C({name})."
-                )
-            for message in hints.label_faults(name, shape.present):
-                warn(message)
 
 
 def _numeric(kind: str, values: Array) -> Numeric:
@@ -187,22 +219,15 @@ def _numeric(kind: str, values: Array) -> Numeric:
 def _centre(sample: list[float]) -> tuple[float, float]:
     """A value near the median, with few enough bits to subtract exactly; and the range."""
     sample.sort()
-    median, spread = sample[len(sample) // 2], sample[-1] - sample[0]
-    if not 1e-300 < spread < 1e300:
-        return (median if abs(median) < 1e300 else 0.0), spread
-    unit = math.ldexp(1.0, math.frexp(spread)[1] - 7)
-    return round(median / unit) * unit, spread
+    median, span = sample[len(sample) // 2], sample[-1] - sample[0]
+    if not 1e-300 < span < 1e300:
+        return (median if abs(median) < 1e300 else 0.0), span
+    unit = math.ldexp(1.0, math.frexp(span)[1] - 7)
+    return round(median / unit) * unit, span
 
 
 def _levels(name: str, shape: Labelled) -> tuple[Any, ...]:
-    present, order = set(shape.present), shape.declared
-    if shape.coding is not None and shape.coding.levels is not None:
-        order = shape.coding.levels
-        if strangers := sorted_levels(present.difference(order)):
-            raise DataError(
-                f"{name} has values that its levels= lack: {listing(strangers)}. List them, or "
-                "leave those rows out with subset=."
-            )
+    present = shape.present
     if len(labels := Counter(map(level_label, shape.present))) < len(present):
         alike = [level for level in shape.present if labels[level_label(level)] > 1]
         raise DataError(
@@ -214,9 +239,7 @@ def _levels(name: str, shape: Labelled) -> tuple[Any, ...]:
             f"The factor {name!r} has a single level, {shape.present[0]!r}, in the rows used, so "
             "it has no effect to estimate. Leave it out of the formula."
         )
-    if order is None:
-        return tuple(sorted_levels(shape.present))
-    return tuple(level for level in order if level in present)
+    return order_levels(name, present, shape.declared, shape.coding)
 
 
 def _merge_levels(name: str, one: Labelled, other: Labelled) -> Labelled:
@@ -230,7 +253,10 @@ def _merge_levels(name: str, one: Labelled, other: Labelled) -> Labelled:
         short, long = sorted((one.declared, other.declared), key=len)
         rest = iter(long)
         declared = long if all(level in rest for level in short) else None
-    return Labelled(one.kind, present, declared, one.coding)
+    totals = Counter(dict(zip(one.present, one.counts or ())))
+    totals.update(dict(zip(other.present, other.counts or ())))
+    counts = [totals[level] for level in present] if one.counts and other.counts else None
+    return Labelled(one.kind, present, declared, one.coding, counts)
 
 
 def _require_few_levels(name: str, levels: Any) -> None:
@@ -238,6 +264,7 @@ def _require_few_levels(name: str, levels: Any) -> None:
         guess = hints.disguise(levels) if isinstance(levels[0], str) else None
         raise LimitError(
             f"The factor {name!r} has {len(levels):,} levels, each of which needs a column; the "
-            f"limit is {limits.DESIGN_COLUMNS:,} columns. If it is an ID, leave it out."
+            f"limit is {limits.DESIGN_COLUMNS:,} columns. Absorb it right of a bar, which takes "
+            "any number of levels, as in y ~ x | id; or leave it out."
             + (f" It is text that looks like {guess}." if guess else "")
         )

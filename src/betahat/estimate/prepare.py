@@ -1,8 +1,8 @@
 """The steps that fitting a frame and fitting chunks share."""
 
-import ast
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from betahat.arrays import Array
@@ -11,12 +11,14 @@ from betahat.design.coding import Outline, require_room
 from betahat.design.model_frame import require_column
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
-from betahat.errors import BetahatError, FormulaError, caller, warn
+from betahat.errors import FormulaError, warn
 from betahat.estimate.sample import Chunked, FitOptions, InMemory
+from betahat.formula import reading
 from betahat.formula.binding import Binder
-from betahat.formula.evaluate import evaluate
 from betahat.formula.expression import analyse
-from betahat.formula.parse import Formula, parse
+from betahat.formula.parse import Formula
+from betahat.formula.scope import CallerScope as CallerScope
+from betahat.formula.spelling import spell
 from betahat.formula.variable_spec import VariableSpec
 
 Summary = TypeVar("Summary")
@@ -68,6 +70,8 @@ class Bound(NamedTuple):
         The data, with any of the caller's vectors as further columns.
     used : dict
         The caller's other objects that the formula reads.
+    made_factors : set of str
+        The bare columns that only `FitOptions.all_factors` makes factors.
     """
 
     formula: Formula
@@ -75,6 +79,7 @@ class Bound(NamedTuple):
     groupings: dict[str, VariableSpec]
     frame: Frame
     used: dict[str, Any]
+    made_factors: set[str]
 
 
 @dataclass(eq=False)
@@ -102,35 +107,26 @@ class FitInputs(Generic[Summary]):
     reference_values: dict[str, Array] | None = None
 
 
-class CallerScope(Mapping[str, Any]):
-    """The variables where betahat was called, behind any that are given.
-
-    The caller's frame is only read if the formula names something that is not a column.
-    """
-
-    def __init__(self, first: Mapping[str, Any] | None = None) -> None:
-        self._first, self._frame = first or {}, caller()[0]
-
-    def _spaces(self) -> tuple[Mapping[str, Any], ...]:
-        return self._first, self._frame.f_locals, self._frame.f_globals
-
-    def __getitem__(self, name: str) -> Any:
-        for space in self._spaces():
-            if name in space:
-                return space[name]
-        raise KeyError(name)
-
-    def __iter__(self) -> Any:
-        return iter({name for space in self._spaces() for name in space})
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-
 def bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None = None) -> Bound:
     """For chunks ``frame`` has the names alone, and ``first_chunk`` gives some rows."""
+    try:
+        return _bind(job, frame, first_chunk and cache(first_chunk))
+    except FormulaError as error:
+        advised = reading.with_advice_on_backticks(error, job.formula, frame.names)
+        raise advised from error.__cause__
+
+
+def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bound:
     fit_options = job.fit_options
-    formula = _parse(job, frame, first_chunk)
+    scope = job.scope if fit_options.trusted else {}
+
+    def binder_of(formula: Formula) -> Binder:
+        return Binder(formula, frame, scope, fit_options.trusted, first_chunk)
+
+    formula = reading.read_formula(job.formula, frame, scope, tuple(job.group_by), binder_of)
+    may_be_matrix = "responses" in job.accepts and len(formula.responses) == 1 and not first_chunk
+    if may_be_matrix and (split := reading.split_matrix(formula, binder_of(formula))):
+        return _bind(job._replace(formula=split[0]), split[1], None)
     found = {
         "responses": len(formula.responses) > 1,
         "absorbed": bool(formula.absorbed),
@@ -141,50 +137,23 @@ def bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None = None)
             raise FormulaError(refusal)
     for name, option in fit_options.row_options.named.items():
         require_column(frame, option, name)
-    binder = Binder(formula, frame, job.scope, fit_options.trusted, first_chunk is not None)
+    binder = binder_of(formula)
     specs = binder.bind_all(formula.expressions, formula.removed)
     if any(spec.stateful for spec in specs.values()):
         outlines = {n: Outline(n, spec.least_width, None, None) for n, spec in specs.items()}
         require_room(formula.terms, outlines)
+    made_factors = set()
     if fit_options.all_factors:
         for name in {name for term in formula.terms for name in term}:
             if formula.expressions[name].bare is not None:
                 specs[name] = replace(specs[name], as_factor=True)
+                made_factors.add(name)
     groupings = {}
     if formula.groupings or job.group_by:
         columns = {column: analyse(f"Q({column!r})") for column in job.group_by}
         bound = binder.bind_all(formula.groupings | columns, {})
         groupings = {name: replace(spec, as_factor=True) for name, spec in bound.items()}
-    for caution in formula.cautions:
+    for caution in (*formula.cautions, *reading.algebra_cautions(formula, frame.names)):
         warn(caution)
-    return Bound(formula, specs, groupings, binder.frame, binder.used)
-
-
-def _parse(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Formula:
-    """A bar between booleans means "or", and ``Error`` may be the caller's own function."""
-    own_error = "Error" in str(job.formula) and job.fit_options.trusted and "Error" in job.scope
-    literal: tuple[str, ...] = ("Error",) if own_error else ()
-    formula = parse(job.formula, frame.names, literal)
-    if not formula.bar_operands:
-        return formula
-    rows = frame if first_chunk is None else first_chunk()
-    binder = Binder(formula, rows, job.scope, job.fit_options.trusted, first_chunk is not None)
-    if not all(_is_boolean(source, binder) for source in formula.bar_operands):
-        return formula
-    left, right = formula.bar_operands[:2]
-    warn(
-        f"Between booleans a bar means 'or'. Write I({left} | {right}) for that, or "
-        f"{left} | C({right}) to absorb {right} as a factor."
-    )
-    return parse(job.formula, frame.names, (*literal, "|"))
-
-
-def _is_boolean(source: str, binder: Binder) -> bool:
-    try:
-        expression = analyse(source)
-        (spec,) = binder.bind_all({source: expression}, {}).values()
-        if spec.as_factor or spec.stateful:
-            return isinstance(expression.tree, ast.Compare)
-        return evaluate(spec, binder.frame).kind == "boolean"
-    except BetahatError:
-        return False
+    made_factors -= {*groupings, *map(spell, job.group_by)}
+    return Bound(formula, specs, groupings, binder.frame, binder.used, made_factors)

@@ -1,7 +1,7 @@
 """What a fit keeps of its data, for results that look at the rows again."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,6 +9,8 @@ from betahat.arrays import Array
 from betahat.data.fingerprint import Fingerprint
 from betahat.data.frame import Frame
 from betahat.data.sources import Source
+from betahat.design.cautions import Losses
+from betahat.design.dtypes import Dtypes, conform
 from betahat.design.model_frame import ModelFrame, RowOptions, build_model_frame, columns_read
 from betahat.design.rows import Rows, encode, require_columns
 from betahat.design.spec import Design
@@ -19,7 +21,18 @@ T = TypeVar("T")
 
 
 class FitOptions(NamedTuple):
-    """How a fit was asked for, beyond its formula and data."""
+    """How a fit was asked for, beyond its formula and data.
+
+    Attributes
+    ----------
+    row_options : RowOptions
+    solver : str or Solver
+    trusted : bool
+    all_factors : bool
+        Whether every bare column among the terms is a factor.
+    sigma : ndarray, (n,) or (n, n), or None
+    progress : bool or None
+    """
 
     row_options: RowOptions = RowOptions()
     solver: Any = "auto"
@@ -31,7 +44,15 @@ class FitOptions(NamedTuple):
 
 @dataclass(eq=False)
 class InMemory:
-    """``scope`` has the caller's objects that the formula used, as they were."""
+    """The rows of a table.
+
+    Attributes
+    ----------
+    fit_options : FitOptions
+    scope : mapping
+        The caller's objects that the formula used, as they were.
+    rows : Rows
+    """
 
     fit_options: FitOptions
     scope: Mapping[str, Any]
@@ -49,20 +70,44 @@ class InMemory:
 
 
 class Tallied(NamedTuple):
-    """A pass's result, None while no row was usable, with what is counted of every chunk."""
+    """A pass's result, with what is counted of every chunk.
+
+    Attributes
+    ----------
+    result : object
+        None while no row was usable.
+    fingerprint : Fingerprint
+    n_dropped : int
+    n_missing : dict of int
+        By the column that lacked the most in each chunk.
+    n_used : int
+    """
 
     result: Any
     fingerprint: Fingerprint
     n_dropped: int
     n_missing: dict[str, int]
+    n_used: int = 0
+
+    @property
+    def losses(self) -> Losses:
+        counts = ((count, name) for name, count in self.n_missing.items())
+        return Losses(self.n_used, self.n_dropped, *max(counts, default=(0, "")))
 
 
 @dataclass(frozen=True, eq=False)
 class ChunkReader:
-    """Screens one chunk. This is all that a worker is sent, beside the function to apply.
+    """Makes the model frame of one chunk. A worker is sent only this and the function.
 
-    A fit that needs only one pass can do without ``checksums``: the passes of a robust covariance
-    notice a change by the residuals.
+    Attributes
+    ----------
+    specs, groupings : mapping of VariableSpec
+    row_options : RowOptions
+    kinds, dtypes : dict
+        By column: what the first chunk had, as in `Design`.
+    checksums : bool
+        A fit that needs only one pass can do without them: the passes of a robust covariance
+        notice a change by the residuals.
     """
 
     specs: Mapping[str, VariableSpec]
@@ -70,6 +115,7 @@ class ChunkReader:
     kinds: dict[str, str] = field(default_factory=dict)
     checksums: bool = True
     groupings: Mapping[str, VariableSpec] = field(default_factory=dict)
+    dtypes: Dtypes = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
@@ -84,13 +130,10 @@ class ChunkReader:
             self.kinds,
             "The rows of a later chunk" if self.kinds else "The data",
         )
-        model_frame = build_model_frame(self.specs, frame, self.row_options, self.groupings)
-        for name in model_frame.reads_other_rows:
-            raise FormulaError(
-                f"{name} depends on other rows than its own, so it would differ from chunk to "
-                "chunk. Use center(x) or standardize(x), which learn from all chunks, or compute "
-                "the column beforehand."
-            )
+        clocks = {name: noted for name, noted in self.dtypes.items() if "unit" in noted}
+        conformed = conform(frame, clocks, self.columns)
+        model_frame = build_model_frame(self.specs, conformed, self.row_options, self.groupings)
+        require_own_rows(model_frame)
         result = function(model_frame) if model_frame.size else None
         count, name = model_frame.most_missing
         return Tallied(
@@ -98,6 +141,16 @@ class ChunkReader:
             Fingerprint.of(frame, self.columns if self.checksums else []),
             model_frame.n_dropped,
             {name: count},
+            model_frame.size,
+        )
+
+
+def require_own_rows(model_frame: ModelFrame) -> None:
+    for name in model_frame.reads_other_rows:
+        raise FormulaError(
+            f"{name} depends on other rows than its own, so it would differ from chunk to chunk. "
+            "Use center(x), standardize(x), mean(x) or cut(x, 3), which learn from all chunks, or "
+            "compute the column beforehand."
         )
 
 
@@ -111,17 +164,27 @@ def _merge_tallied(merge: Callable[[Any, Any], Any], one: Tallied, other: Tallie
             name: one.n_missing.get(name, 0) + other.n_missing.get(name, 0)
             for name in one.n_missing | other.n_missing
         },
+        one.n_used + other.n_used,
     )
 
 
-def _on_rows(design: Design, function: Callable[[Rows], T], model_frame: ModelFrame) -> T:
+def _on_rows(design: Design, function: Callable[[Rows], T], model_frame: ModelFrame) -> T | None:
     model_frame.add_learnt({name: variable.spec for name, variable in design.variables.items()})
-    return function(encode(design, design.variables, model_frame))
+    return function(encode(design, design.variables, model_frame)) if model_frame.size else None
 
 
 @dataclass(eq=False)
 class Chunked:
-    """A source that can be read again, and the fingerprint that it must then have."""
+    """A source that can be read again, and the fingerprint that it must then have.
+
+    Attributes
+    ----------
+    fit_options, scope
+        As in `InMemory`.
+    source : Source
+    reader : ChunkReader
+    fingerprint : Fingerprint or None
+    """
 
     fit_options: FitOptions
     scope: Mapping[str, Any]
@@ -162,6 +225,7 @@ class Chunked:
         also: tuple[str, ...] = (),
         label: str = "Reading the rows again",
     ) -> T:
+        self.reader = replace(self.reader, dtypes=design.dtypes)  # a pickle has them only there
         result: T = self.read(partial(_on_rows, design, function), merge, also, label).result
         return result
 

@@ -3,122 +3,158 @@
 import ast
 import builtins
 import copy
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
-from betahat.data import foreign, hints
-from betahat.data.columns import read_labels
+from betahat.data.columns import Column, read_labels
 from betahat.data.frame import Frame
-from betahat.errors import FormulaError, suggestion
-from betahat.formula import functions, safety, transforms
+from betahat.errors import FormulaError
+from betahat.formula import contrasts, functions, safety, specialising
 from betahat.formula.custom import Custom, transform_class
-from betahat.formula.evaluate import attempt, explained
+from betahat.formula.evaluate import attempt, evaluate, explained
 from betahat.formula.expression import (
     FACTOR_FUNCTIONS,
     Expression,
     analyse_node,
     called_name,
-    value_name,
+    quoted,
 )
+from betahat.formula.factors import Categorised, boxed
 from betahat.formula.parse import Formula
+from betahat.formula.resolving import Resolver
+from betahat.formula.scope import UNDEFINED, Scope, frozen, is_vector, own_function
+from betahat.formula.unknown_names import unknown_function, unknown_value
 from betahat.formula.variable_spec import StatefulTransform, VariableSpec, transform_name
-
-_UNDEFINED = object()
 
 
 class Binder:
-    """Makes specs. The caller's vectors join ``frame`` as columns; ``used`` keeps the rest."""
+    """Makes specs. The caller's vectors join ``frame`` as columns; ``used`` keeps the rest.
+
+    An untrusted formula's ``scope`` is empty. For chunks ``frame`` has the names alone, and
+    ``first_rows`` gives some rows.
+    """
 
     def __init__(
-        self, formula: Formula, frame: Frame, scope: Mapping[str, Any], trusted: bool, chunked: bool
+        self,
+        formula: Formula,
+        frame: Frame,
+        scope: Mapping[str, Any],
+        trusted: bool,
+        first_rows: Callable[[], Frame] | None = None,
     ) -> None:
-        self.formula, self.frame, self.trusted, self.chunked = formula, frame, trusted, chunked
-        self.scope = scope if trusted else {}
-        self.used: dict[str, Any] = {}
-        self._variable = ""
+        self.formula, self.frame, self.trusted = formula, frame, trusted
+        self.first_rows, self.chunked = first_rows, first_rows is not None
+        self.callers = Scope(scope)
+        self.scope: Mapping[str, Any] = self.callers.variables
+        self._name = self._variable = ""
+
+    @property
+    def used(self) -> dict[str, Any]:
+        return self.callers.used
 
     def bind_all(
         self, expressions: Mapping[str, Expression], removed: Mapping[str, Expression]
     ) -> dict[str, VariableSpec]:
         # Every expression is vetted before any is evaluated.
-        for name, expression in {**expressions, **removed}.items():
-            self._variable = name
+        vetted = {}
+        for name, expression in {**removed, **expressions}.items():
             if expression.bare is None or expression.bare not in self.frame:
-                self._vet(expression)
+                vetted[name] = self.resolve(name, expression)
+                self._vet(vetted[name])
         specs = {}
         for name, expression in expressions.items():
-            self._variable = name
+            expression = vetted.get(name, expression)
             if expression.bare is not None and expression.bare in self.frame:
-                spec = VariableSpec(self._variable, expression.source, (expression.bare,))
+                specs[name] = VariableSpec(name, expression.source, (expression.bare,))
             else:
-                spec = self._bind_variable(expression)
-            specs[self._variable] = spec
+                self._turn_to(name)
+                specs[name] = self._bind_variable(self._specialise(expression))
         return specs
 
+    def resolve(self, name: str, expression: Expression) -> Expression:
+        self._turn_to(name)
+        resolver = Resolver(self.frame, self.scope, self.chunked)
+        expression = resolver.resolve(expression)
+        for member, values in resolver.members.items():
+            self._add_column(member, values)
+        return expression
+
+    def _turn_to(self, name: str) -> None:
+        self._name, self._variable = name, self.formula.spellings.get(name, name)
+        self.scope = self.callers.turn_to(self._variable)
+
+    def _error(self, message: str, name: str = "") -> FormulaError:
+        return FormulaError(message + self.formula.point_at(self._name, name))
+
     def _vet(self, expression: Expression) -> None:
+        for name in expression.functions:
+            known = name in functions.BUILT_IN or hasattr(builtins, name) or name in self.scope
+            if not known:
+                raise self._error(unknown_function(name), name)
         if not self.trusted and expression.bare is None:
             try:
                 safety.require_safe(expression)
             except FormulaError as error:
-                raise FormulaError(f"{error}{self.formula.point_at(self._variable)}") from None
-        for name in expression.functions:
-            known = name in functions.BUILT_IN or name == "Q" or hasattr(builtins, name)
-            if not known and name not in self.scope:
-                hint = suggestion(name, functions.BUILT_IN)
-                where = self.formula.point_at(self._variable, name)
-                raise FormulaError(f"There is no function {name!r}. {hint}{where}")
+                raise self._error(str(error)) from None
         for name in expression.names:
             if name not in self.frame and not self._can_stand_for(name, expression):
-                raise self._unknown(name, expression)
+                name, message = unknown_value(name, expression, self.frame, self.trusted)
+                raise self._error(message, name)
 
     def _can_stand_for(self, name: str, expression: Expression) -> bool:
         if name in self.scope:
-            return expression.bare is None or _is_vector(self.scope[name])
+            return expression.bare is None or is_vector(self.scope[name])
         # Names such as float may be arguments of a call, but id and type are misspelt columns.
         takes_objects = expression.attributes or set(expression.functions) - set(functions.BUILT_IN)
-        known = name in functions.BUILT_IN or hasattr(builtins, name)
+        known = name in (*functions.SMOOTH, *contrasts.PATSY, "np") or hasattr(builtins, name)
         return self.trusted and known and bool(takes_objects or name in expression.options)
 
-    def _unknown(self, name: str, expression: Expression) -> FormulaError:
-        for node in ast.walk(expression.tree):
-            if isinstance(node, ast.Attribute) and ast.unparse(node).startswith(f"{name}."):
-                if any("." in column for column in self.frame.names):
-                    name = ast.unparse(node)
-                break
-        hint = hints.missing_name(name, self.frame.names)
-        if not self.trusted:
-            hint += " An untrusted formula cannot use your variables."
-        where = self.formula.point_at(self._variable, name)
-        return FormulaError(f"There is no column {name!r}. {hint}{where}")
+    def _specialise(self, expression: Expression) -> Expression:
+        expression = specialising.with_logical_order(self._variable, expression, self._kind)
+        specialiser = specialising.Specialiser(self._sample, self._constant, self._is_built_in)
+        return specialiser.specialise(expression)
+
+    def rows(self) -> Frame:
+        """Rows enough to show what each column holds."""
+        return self.frame if self.first_rows is None else self.first_rows()
+
+    def _sample(self, node: ast.expr) -> Column | None:
+        spec = self._bind(analyse_node(node))
+        return None if spec.stateful or not spec.columns else evaluate(spec, self.rows())
+
+    def _kind(self, node: ast.expr) -> str:
+        """NumPy's letter for what a node gives."""
+        spec = replace(self._bind(analyse_node(node)), as_factor=True)
+        try:
+            value = np.nan if spec.stateful else attempt(spec, self.rows(), {})[0]
+        except Exception:  # then it makes no sense in Python's order
+            return "O"
+        return str(getattr(value, "dtype", np.asarray(value).dtype).kind).replace("u", "i")
 
     def _bind_variable(self, expression: Expression) -> VariableSpec:
-        if "Q" in expression.functions:
-            expression = analyse_node(_Quoted(self.scope).visit(copy.deepcopy(expression.tree)))
         node: Any = expression.tree
-        name = called_name(node)
-        if name not in FACTOR_FUNCTIONS or self._own_function(name) is not _UNDEFINED:
+        name = called_name(node) or ""
+        if name not in FACTOR_FUNCTIONS or not self._is_built_in(name):
             return self._bind(expression)
         if not node.args:
-            raise FormulaError(f"{name}() needs a column.{self.formula.point_at(self._variable)}")
-        box = self._constant(
-            ast.Call(node.func, [ast.Constant(None), *node.args[1:]], node.keywords)
-        )
-        levels = None
-        if box.levels is not None:
+            raise self._error(f"{name}() needs a column.")
+        if name != "C" and (len(node.args) > 2 or "labels" in (k.arg for k in node.keywords)):
+            return self._bind(expression)  # new rows must be given the labels too
+        spec = self._bind_variable(analyse_node(node.args[0]))
+        options = ast.Call(node.func, [ast.Constant(None), *node.args[1:]], node.keywords)
+        inner = Categorised(None, spec.contrast, spec.levels)
+        _, contrast, levels = boxed(inner, *self._constant(options)[1:])
+        if levels is not None:
             with explained(self._variable):
-                levels = tuple(box.levels)
-            distinct = read_labels(np.fromiter(levels, object), self._variable).levels or ()
-            if len(distinct) < len(levels):
+                listed = tuple(levels)
+            levels = read_labels(np.fromiter(listed, object), self._variable).levels or ()
+            if len(levels) < len(listed):
                 raise FormulaError(f"levels= of {self._variable} has repeated or missing values.")
-            levels = distinct
-        spec = self._bind(analyse_node(node.args[0]))
-        return replace(spec, as_factor=True, contrast=box.contrast, levels=levels)
+        return replace(spec, as_factor=True, contrast=contrast, levels=levels)
 
     def _bind(self, expression: Expression, per_row: bool = True) -> VariableSpec:
         stateful: list[StatefulTransform] = []
@@ -126,9 +162,13 @@ class Binder:
             expression = analyse_node(
                 _Transforms(self, stateful).visit(copy.deepcopy(expression.tree))
             )
-        own = {name: self._own_function(name) for name in expression.functions}
-        callables = {name: value for name, value in own.items() if value is not _UNDEFINED}
-        self.used |= callables
+        own = {
+            name: own_function(self.scope, name, name not in expression.contrasts)
+            for name in expression.functions
+        }
+        callables = {name: value for name, value in own.items() if value is not UNDEFINED}
+        for name, value in callables.items():
+            self.callers.keep(name, value)
         spec = VariableSpec(
             self._variable, expression.source, (), {}, callables, tuple(stateful), self.trusted
         )
@@ -140,13 +180,13 @@ class Binder:
             if per_row and name not in expression.options and self._is_column(value, spec):
                 self._add_column(name, value)
             else:
-                values[name] = self.used[name] = _frozen(value)
+                values[name] = self.callers.keep(name, frozen(value))
         columns = tuple(name for name in expression.names if name in self.frame)
         return replace(spec, columns=columns, values=values)
 
     def _is_column(self, value: Any, spec: VariableSpec) -> bool:
-        if not _is_vector(value) or spec.pointwise:
-            return _is_vector(value)
+        if not is_vector(value) or spec.pointwise:
+            return is_vector(value)
         lookup = isinstance(value, pd.DataFrame | list | tuple) or self.chunked
         return not lookup and len(value) == self.frame.size
 
@@ -156,37 +196,31 @@ class Binder:
                 f"Your variable {name!r} has a value per row, which chunked data cannot be "
                 "matched to. Make it a column of the data."
             )
+        self.callers.keep_vector(name)
         self.frame = self.frame.with_columns(
             {name: self.frame.align(value, f"Your variable {name!r}")}
         )
 
-    def _own_function(self, name: str | None) -> Any:
-        """The caller's object of this name, unless the built-in one should serve."""
-        value = self.scope.get(name or "", _UNDEFINED)
-        if name not in functions.BUILT_IN or value is _UNDEFINED:
-            return value
-        rivals = (
-            functions.BUILT_IN[name],
-            *(vars(m).get(name) for m in (patsy.builtins, math, np)),
-        )
-        same = any(value is rival for rival in rivals)
-        return value if callable(value) and not same else _UNDEFINED
+    def _is_built_in(self, name: str) -> bool:
+        return own_function(self.scope, name) is UNDEFINED
 
     def _transform(self, name: str | None) -> Any:
-        own = self._own_function(name)
-        return transforms.BUILT_IN.get(name or "") if own is _UNDEFINED else transform_class(own)
+        own = own_function(self.scope, name or "")
+        return functions.TRANSFORMS.get(name or "") if own is UNDEFINED else transform_class(own)
 
     def stateful_transform(self, call: ast.Call) -> StatefulTransform | None:
         name = called_name(call)
         kind = self._transform(name)
         if name is None or kind is None:
             return None
-        built_in = kind is transforms.BUILT_IN.get(name)
+        built_in = kind is functions.TRANSFORMS.get(name)
+        if built_in and name == "cut" and any(isinstance(own, ast.List) for own in call.args[1:2]):
+            return None  # it has its breaks, and nothing to learn
         count = kind.data_count(len(call.args), [k.arg for k in call.keywords]) if built_in else 1
         while not built_in and count < len(call.args) and self._reads_columns(call.args[count]):
             count += 1
         if not call.args:
-            raise FormulaError(f"{name}() needs a column.{self.formula.point_at(self._variable)}")
+            raise self._error(f"{name}() needs a column.")
         arguments = [self._constant(argument) for argument in call.args[count:]]
         keywords = {str(keyword.arg): self._constant(keyword.value) for keyword in call.keywords}
         with explained(self._variable):
@@ -196,7 +230,7 @@ class Binder:
                 else Custom(kind, tuple(arguments), keywords)
             )
         if not built_in:
-            self.used[name] = self.scope[name]
+            self.callers.keep(name, self.scope[name])
         data = tuple(self._bind(analyse_node(argument)) for argument in call.args[:count])
         return StatefulTransform(name, data, learner)
 
@@ -212,7 +246,7 @@ class Binder:
                 "rows to another. Compute it first, and use its value."
             )
         with explained(self._variable):
-            return attempt(spec, self.frame, {})
+            return attempt(spec, self.frame, {})[0]
 
 
 class _Transforms(ast.NodeTransformer):
@@ -226,34 +260,4 @@ class _Transforms(ast.NodeTransformer):
         if transform is None:
             return self.generic_visit(node)
         self.stateful.append(transform)
-        return ast.Call(ast.Name("Q"), [ast.Constant(transform_name(len(self.stateful) - 1))], [])
-
-
-class _Quoted(ast.NodeTransformer):
-    """Replaces ``Q(variable)`` by ``Q`` of the name that the variable holds."""
-
-    def __init__(self, scope: Mapping[str, Any]) -> None:
-        self.scope = scope
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if called_name(node) != "Q":
-            return self.generic_visit(node)
-        name = value_name(node.args[0]) if len(node.args) == 1 else None
-        if name is None or name not in self.scope:
-            raise FormulaError("Q() takes a column's name, as text or in a variable.")
-        return ast.Call(node.func, [ast.Constant(str(self.scope[name]))], [])
-
-
-def _is_vector(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.ndim > 0
-    pandas_types = pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray
-    arrow_like = foreign.library_of(value) in ("polars", "pyarrow") and hasattr(value, "__len__")
-    return isinstance(value, list | tuple | range | pandas_types) or arrow_like
-
-
-def _frozen(value: Any) -> Any:
-    """A copy of a container, so that the fit does not follow later changes."""
-    if isinstance(value, list | dict | set | np.ndarray | pd.Series | pd.DataFrame):
-        return value.copy()
-    return value
+        return quoted(transform_name(len(self.stateful) - 1))

@@ -1,5 +1,6 @@
 """A spec's value on the rows of a frame."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,19 +11,23 @@ import pandas as pd
 from betahat.arrays import Array
 from betahat.data.columns import (
     NUMERIC_KINDS,
-    Coding,
     Column,
+    all_finite,
     as_array,
+    by_row,
     numbers_of,
     read_column,
-    read_labels,
 )
 from betahat.data.frame import Frame
+from betahat.data.narrow_floats import as_typed, is_narrow
 from betahat.errors import BetahatError, DataError, FormulaError
-from betahat.formula import transforms
+from betahat.formula import functions, learnt
 from betahat.formula.custom import Custom
-from betahat.formula.functions import is_categorised
+from betahat.formula.factors import boxed, is_categorised, labels_of
 from betahat.formula.variable_spec import Absent, StatefulTransform, VariableSpec, absent_error
+
+_AS_TEXT = re.compile(r"\b(?:str|string|format)\b")
+_PRIVATE_CALL = re.compile(r"^[\w.<>]+\(\)")
 
 
 @contextmanager
@@ -31,38 +36,69 @@ def explained(variable: str) -> Iterator[None]:
     try:
         yield
     except BetahatError as error:
-        raise type(error)(f"In {variable}: {str(error).rstrip('.')}.") from error.__cause__
+        message = str(error) if str(error).endswith("?") else f"{str(error).rstrip('.')}."
+        raise type(error)(f"In {variable}: {message}") from error.__cause__
     except (MemoryError, Warning):
         raise
     except Exception as error:
-        raise FormulaError(
-            f"{variable} cannot be evaluated: {type(error).__name__}: {error}"
-        ) from error
+        raise FormulaError(f"{variable} cannot be evaluated: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    """Python words a wrong call by the function's inner name, which the user never wrote."""
+    call = _PRIVATE_CALL.match(str(error)) if isinstance(error, TypeError) else None
+    for name, function in functions.BUILT_IN.items() if call else ():
+        own = getattr(function, "func", function)
+        inner = own.__init__ if isinstance(own, type) else own
+        if call and call[0] == f"{getattr(inner, '__qualname__', '')}()":
+            written = "" if isinstance(own, type) or own is not function else f"{name}()"
+            return _PRIVATE_CALL.sub(written or "the call", str(error)) + "."
+    return f"{type(error).__name__}: {error}"
 
 
 def evaluate(spec: VariableSpec, frame: Frame, rows: Array | None = None) -> Column:
     """The variable on every row. Its transforms see only ``rows``, and give NaN elsewhere."""
     if spec.column is not None:
         if spec.as_factor:
-            return _as_factor(frame.raw(spec.column), spec.name, spec.contrast, spec.levels)
+            return labels_of(boxed(frame.raw(spec.column), spec.contrast, spec.levels), spec.name)
         return frame.column(spec.column)
-    results = {
-        name: _apply(transform, spec, frame, rows)
-        for name, transform in zip(spec.transform_names, spec.stateful)
-    }
+    results = transform_results(spec, frame, rows)
     with explained(spec.name):
-        value = attempt(spec, frame, results)
-    contrast, levels, as_factor = spec.contrast, spec.levels, spec.as_factor
-    if is_categorised(value):
-        contrast = value.contrast if contrast is None else contrast
-        levels = value.levels if levels is None else levels
-        value, as_factor = value.data, True
+        value = attempt(spec, frame, results)[0]
+    column = _read(value, spec, frame)
+    if column.levels is None and not spec.smooth and _reads_narrow(spec, frame):
+        with explained(spec.name):
+            exact = _read(attempt(spec, frame, results, widen_exactly=True)[0], spec, frame)
+        return _without_rounding(column, exact)
+    return column
+
+
+def _read(value: Any, spec: VariableSpec, frame: Frame) -> Column:
+    as_factor = spec.as_factor or is_categorised(value)
+    box = boxed(value, spec.contrast, spec.levels)
+    value = box.data
     if isinstance(value, pd.Series | pd.DataFrame) and spec.columns:
         value = _labelled(value, spec, frame)
     values = frame.align(value, f"The value of {spec.name}")
     if as_factor:
-        return _as_factor(values, spec.name, contrast, levels)
+        return labels_of(box._replace(data=values), spec.name)
     return read_column(values, spec.name)
+
+
+def _reads_narrow(spec: VariableSpec, frame: Frame) -> bool:
+    return any(is_narrow(frame.raw(name)) for name in spec.columns)
+
+
+def _without_rounding(typed: Column, exact: Column) -> Column:
+    """Reading narrow floats as decimals decides on which side of a jump they fall, and no more.
+
+    So ``b * (b > 0.2)`` and ``b * (b <= 0.2)`` still add up to exactly ``b``.
+    """
+    if exact.levels is not None or exact.values.shape != typed.values.shape:
+        return typed
+    size = np.abs(typed.values[np.isfinite(typed.values)]).max(initial=0.0)
+    same_side = np.isclose(exact.values, typed.values, rtol=0, atol=1e-6 * size)
+    return typed._replace(values=np.where(same_side, exact.values, typed.values))
 
 
 def _labelled(value: Any, spec: VariableSpec, frame: Frame) -> Any:
@@ -79,8 +115,16 @@ def _labelled(value: Any, spec: VariableSpec, frame: Frame) -> Any:
     return value
 
 
-def transform_data(transform: StatefulTransform, frame: Frame, rows: Array | None) -> list[Array]:
-    """What a transform is given: its data arguments on the chosen rows."""
+def transform_data(transform: StatefulTransform, frame: Frame, rows: Array | None) -> list[Any]:
+    return usable_data(transform, frame, rows)[0]
+
+
+def usable_data(
+    transform: StatefulTransform, frame: Frame, rows: Array | None
+) -> tuple[list[Any], Array | None]:
+    """What a transform is given, and on which rows: those of ``rows`` that have all its data."""
+    if transform.function == learnt.LEVELS:
+        return [evaluate(transform.arguments[0], frame, rows)], None
     data = []
     for argument in transform.arguments:
         column = evaluate(argument, frame, rows)
@@ -89,24 +133,38 @@ def transform_data(transform: StatefulTransform, frame: Frame, rows: Array | Non
             values = np.fromiter((*(column.levels or ()), None), object)[column.values]
         elif values is None:
             raise DataError(f"{argument.name} needs numbers, but {argument.source} holds labels.")
-        values = values if rows is None else values[rows]
-        if values.dtype.kind == "f" and not np.isfinite(values).all():
-            raise DataError(
-                f"In {argument.name}, the data of {transform.function}() are not all finite."
-            )
-        data.append(values)
-    return data
+        data.append(values if rows is None else values[rows])
+    if all(x.dtype.kind == "f" and all_finite(x) for x in data):
+        return data, rows
+    lacking = [by_row(~np.isfinite(x) if x.dtype.kind == "f" else pd.isna(x)) for x in data]
+    usable = np.flatnonzero(~np.any(lacking, axis=0))
+    return [x[usable] for x in data], usable if rows is None else rows[usable]
+
+
+def transform_results(spec: VariableSpec, frame: Frame, rows: Array | None) -> dict[str, Any]:
+    return {
+        name: _apply(transform, spec, frame, rows)
+        for name, transform in zip(spec.transform_names, spec.stateful)
+    }
 
 
 def _apply(
     transform: StatefulTransform, spec: VariableSpec, frame: Frame, rows: Array | None
-) -> Array:
+) -> Any:
     if transform.learner is Absent:
         raise absent_error(transform.function)
-    data = transform_data(transform, frame, rows)
-    kind: Any = transform.learner or transforms.BUILT_IN[transform.function]
+    if transform.is_summary:
+        return np.full(frame.size, transform.state["value"])
+    data, rows = usable_data(transform, frame, rows)
+    if rows is not None and not len(rows):
+        return np.full(frame.size, np.nan)
     with explained(spec.name):
-        result = np.asarray(kind.apply(transform.state, data))
+        result = transform.kind.apply(transform.state, data)
+    if isinstance(result, pd.Categorical):
+        codes = np.full(frame.size, -1)
+        codes[slice(None) if rows is None else rows] = result.codes
+        return pd.Categorical.from_codes(codes, dtype=result.dtype)
+    result = np.asarray(result)
     if rows is None:
         return result
     full = np.full((frame.size, *result.shape[1:]), np.nan, np.result_type(result, float))
@@ -114,22 +172,27 @@ def _apply(
     return full
 
 
-def attempt(spec: VariableSpec, frame: Frame, results: Mapping[str, Array]) -> Any:
-    """Run the source, with integers as floats if it accepts that, so that none overflows.
+def attempt(
+    spec: VariableSpec, frame: Frame, results: Mapping[str, Any], widen_exactly: bool = False
+) -> tuple[Any, dict[str, Any]]:
+    """The source's value, and the columns as it was given them.
 
-    Failing that it gets the columns as they are (to index with, say), and then dates as days.
+    It gets integers as floats if it accepts that, so that none overflows. Failing that it gets the
+    columns as they are (to index with, say), and then dates as days.
     """
     kinds = {name: frame.column(name).kind for name in spec.columns}
     forms: list[tuple[str, ...]] = [("number",)]
-    if any(kind == "number" and frame.raw(name).dtype.kind != "f" for name, kind in kinds.items()):
-        forms.insert(0 if spec.as_factor else 1, ())
+    integers = [n for n in kinds if kinds[n] == "number" and frame.raw(n).dtype.kind != "f"]
+    if integers:
+        forms.insert(0 if _needs_integers(spec, frame, integers) else 1, ())
     # Comparing days with a bare number, as in t > 2020, would never mean what was intended.
-    if {"date", "duration"} & set(kinds.values()) and not spec.expression.compared:
+    if {"date", "duration"} & set(kinds.values()) and "Compare" not in spec.expression.operators:
         forms.append(NUMERIC_KINDS)
     plain = spec.pointwise and all(kind == "number" for kind in kinds.values())
+    typed = not (widen_exactly or spec.smooth)
     failures: list[Exception] = []
     for as_floats in forms:
-        arrays = {name: _operand(frame, name, kinds[name] in as_floats) for name in kinds}
+        arrays = {name: _operand(frame, name, kinds[name] in as_floats, typed) for name in kinds}
         columns = {
             name: _wrapped(x, name, frame, plain) for name, x in (arrays | dict(results)).items()
         }
@@ -141,11 +204,21 @@ def attempt(spec: VariableSpec, frame: Frame, results: Mapping[str, Array]) -> A
             continue
         labels = is_categorised(value) or getattr(getattr(value, "dtype", None), "kind", "f") == "O"
         if not (labels and as_floats and forms[1:2] == [()]):
-            return value
+            return value, columns
     raise failures[0]
 
 
-def _operand(frame: Frame, name: str, as_floats: bool) -> Any:
+def _needs_integers(spec: VariableSpec, frame: Frame, names: list[str]) -> bool:
+    """A float would be written as 1.0, and cannot tell long identifiers apart."""
+    if spec.as_factor or spec.smooth:
+        return spec.as_factor
+    is_long = (np.abs(frame.column(name).values) > 2.0**53 for name in names)
+    return bool(_AS_TEXT.search(spec.source)) or any(own.any() for own in is_long)
+
+
+def _operand(frame: Frame, name: str, as_floats: bool, typed: bool) -> Any:
+    if is_narrow(frame.raw(name)):
+        return as_typed(frame.raw(name)) if typed else frame.column(name).values
     if as_floats:
         return frame.column(name).values
     raw, column = as_array(frame.raw(name)), frame.column(name)
@@ -166,8 +239,3 @@ def _wrapped(values: Any, name: str, frame: Frame, plain: bool) -> Any:
     if values.ndim > 1:
         return values.copy()
     return pd.Series(values, index=frame.index, name=name, copy=True)
-
-
-def _as_factor(values: Any, name: str, contrast: Any, levels: Any) -> Column:
-    coding = Coding(contrast, None if levels is None else tuple(levels))
-    return read_labels(values, name)._replace(coding=coding)

@@ -7,6 +7,7 @@ and functions as ``name``.
 
 import ast
 import copy
+import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import CodeType
@@ -18,7 +19,13 @@ from betahat import limits
 from betahat.errors import FormulaError, LimitError
 from betahat.lazy import lazy
 
-FACTOR_FUNCTIONS = ("C", "factor")
+FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
+NO_LAMBDAS = (
+    "A formula cannot hold lambdas, comprehensions or assignments. Define a function, and call it."
+)
+# After their first argument, these functions take options and no value per row.
+_ONE_COLUMN = (*FACTOR_FUNCTIONS, "cut", "%in%")
+_OPTION_KEYWORDS = ("knots", "constraints", "Boundary_knots")
 _LOOKUPS = ("map", "replace", "isin")
 _UNSUPPORTED = (
     ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.NamedExpr,
@@ -28,7 +35,24 @@ _UNSUPPORTED = (
 
 @dataclass(eq=False)
 class Expression:
-    """What `analyse` finds. ``options`` are the names that never stand for a value per row."""
+    """What `analyse` finds.
+
+    Attributes
+    ----------
+    source : str
+    tree, runnable : ast.expr
+        As written, and with each name in its slot.
+    names, functions : list of str
+        The names of values, and those that are called.
+    options, in_options : set of str
+        The names that never stand for a value per row, and those that somewhere do not.
+    attributes, numpy_names : set of str
+        What follows a dot, with "[]" for indexing; and what follows ``np.``.
+    contrasts : set of str
+        Those of the functions that are not called, but given to ``C`` as its contrast.
+    operators : set of str
+        By the names of their nodes, such as "Mod"; a comparison is "Compare".
+    """
 
     source: str
     tree: ast.expr
@@ -37,7 +61,9 @@ class Expression:
     options: set[str] = field(default_factory=set)
     attributes: set[str] = field(default_factory=set)
     numpy_names: set[str] = field(default_factory=set)
-    compared: list[ast.expr] = field(default_factory=list)
+    in_options: set[str] = field(default_factory=set)
+    contrasts: set[str] = field(default_factory=set)
+    operators: set[str] = field(default_factory=set)
     runnable: ast.expr = field(default_factory=lambda: ast.Constant(None))
 
     @lazy
@@ -51,16 +77,38 @@ class Expression:
         return called_name(self.tree)
 
     @lazy
-    def code(self) -> CodeType:
-        return compile(
-            ast.fix_missing_locations(ast.Expression(self.runnable)), "<formula>", "eval"
+    def key(self) -> tuple[bool, str]:
+        """The same for all spellings, whatever their quotes, brackets and order of keywords."""
+        return (True, self.bare) if self.bare is not None else (False, ast.dump(self.runnable))
+
+    @lazy
+    def step_count(self) -> int:
+        """Its calls and operators, but for those that only say how to use a value."""
+        steps = ast.Call | ast.BinOp | ast.Compare | ast.Subscript
+        return sum(
+            isinstance(node, steps) and called_name(node) not in ("I", "offset", "C")
+            for node in ast.walk(self.runnable)
         )
+
+    @lazy
+    def code(self) -> CodeType:
+        return compiled(self.runnable)
+
+
+def compiled(node: ast.expr) -> CodeType:
+    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
 
 
 def called_name(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and value_name(node) is None:
-        return node.func.id
-    return None
+    """The function in ``f(x)``, or one whose name Python cannot read in ``Q("is.na")(x)``."""
+    if not isinstance(node, ast.Call) or value_name(node) is not None:
+        return None
+    name = value_name(node.func)
+    return name if isinstance(node.func, ast.Name) or not (name or "").isidentifier() else None
+
+
+def quoted(name: str) -> ast.Call:
+    return ast.Call(ast.Name("Q"), [ast.Constant(name)], [])
 
 
 def value_name(node: ast.AST) -> str | None:
@@ -71,6 +119,10 @@ def value_name(node: ast.AST) -> str | None:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=label)], keywords=[]):
             return str(label)
     return None
+
+
+def is_contrast_slot(function: str, position: int, keyword: str | None) -> bool:
+    return function in ("C", "factor") and (position == 1 or keyword in ("contrast", "contr"))
 
 
 def is_numpy_attribute(node: ast.AST) -> bool:
@@ -87,8 +139,11 @@ def analyse_node(node: ast.AST) -> Expression:
 @lru_cache(maxsize=16_384)
 def analyse(source: str) -> Expression:
     try:
-        tree = ast.parse(source.strip(), mode="eval").body
-    except (SyntaxError, ValueError):
+        with warnings.catch_warnings(action="ignore"):  # Python remarks on such text as 1if
+            tree = ast.parse(source.strip(), mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise _too_deep() from None
         raise FormulaError(
             "This is not a name or an expression. Join terms with +, and put a name that has "
             "spaces or signs in backticks: `dose (mg)`."
@@ -98,6 +153,11 @@ def analyse(source: str) -> Expression:
     expression = Expression(source, tree)
     expression.runnable = _Slots(expression).fill(tree, 0, False)
     return expression
+
+
+def require_depth(depth: int) -> None:
+    if depth > limits.EXPRESSION_DEPTH:
+        raise _too_deep()
 
 
 def _too_deep() -> LimitError:
@@ -118,10 +178,10 @@ class _Slots:
             return [self.fill(item, depth, option) for item in node]
         if not isinstance(node, ast.AST):
             return node
-        if depth > limits.EXPRESSION_DEPTH:
-            raise _too_deep()
+        if isinstance(node, ast.expr):
+            require_depth(depth)
         if isinstance(node, _UNSUPPORTED):
-            raise FormulaError("A formula cannot hold lambdas, comprehensions or assignments.")
+            raise FormulaError(NO_LAMBDAS)
         if (name := value_name(node)) is not None:
             return self.value(name, option)
         if isinstance(node, ast.Attribute) and is_numpy_attribute(node):
@@ -138,7 +198,9 @@ class _Slots:
         if isinstance(node, ast.Attribute | ast.Subscript):
             self.found.attributes.add(getattr(node, "attr", "[]"))
         if isinstance(node, ast.Compare):
-            self.found.compared += [node.left, *node.comparators]
+            self.found.operators.add("Compare")
+        if isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp):
+            self.found.operators.add(type(node.op).__name__)
         if isinstance(new, ast.BinOp):
             operands = [ast.Constant(type(new.op).__name__), new.left, new.right]
             return ast.Call(ast.Name("#operate", ast.Load()), operands, [])
@@ -148,19 +210,23 @@ class _Slots:
         name = called_name(node) or ""
 
         def argument(value: ast.expr, keyword: str | None, position: int) -> Any:
-            if name not in FACTOR_FUNCTIONS or position == 0:
-                return self.fill(value, depth + 1, option or keyword in ("knots", "constraints"))
-            if isinstance(value, ast.Name) and (position == 1 or keyword == "contrast"):
+            if name not in _ONE_COLUMN or position == 0:
+                return self.fill(value, depth + 1, option or keyword in _OPTION_KEYWORDS)
+            if isinstance(value, ast.Name) and is_contrast_slot(name, position, keyword):
+                self.found.contrasts.add(value.id)
                 return self.function(value.id)
             return self.fill(value, depth + 1, True)
 
         arguments = [argument(value, None, position) for position, value in enumerate(node.args)]
         keywords = [ast.keyword(k.arg, argument(k.value, k.arg, -1)) for k in node.keywords]
+        keywords.sort(key=lambda keyword: keyword.arg or "")
         return ast.Call(self.function(name), arguments, keywords)
 
     def value(self, name: str, option: bool) -> ast.Name:
-        if name not in self.found.names:
+        if name not in self.data_names and name not in self.found.in_options:
             self.found.names.append(name)
+        if option:
+            self.found.in_options.add(name)
         if not option:
             self.data_names.add(name)
             self.found.options.discard(name)

@@ -1,38 +1,11 @@
 """The functions that a formula may call without an import."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import patsy.builtins
 
-from betahat.formula import transforms
-
-
-class Categorised(NamedTuple):
-    """What ``C(...)`` returns. Patsy's own box has the same attributes."""
-
-    data: Any
-    contrast: Any
-    levels: Any
-
-
-def is_categorised(value: Any) -> bool:
-    return not hasattr(value, "dtype") and all(
-        name in getattr(value, "_fields", getattr(value, "__dict__", ()))
-        for name in Categorised._fields
-    )
-
-
-def categorise(data: Any, contrast: Any = None, levels: Any = None) -> Categorised:
-    if is_categorised(data):
-        contrast = data.contrast if contrast is None else contrast
-        data, levels = data.data, data.levels if levels is None else levels
-    return Categorised(data, contrast, levels)
-
-
-def factor(data: Any, levels: Any = None) -> Categorised:
-    return categorise(data, levels=levels)
+from betahat.formula import contrasts, factors, learnt, r_functions, transforms
 
 
 def identity(x: Any) -> Any:
@@ -69,19 +42,50 @@ def _kind(value: Any) -> str:
     return "i" if kind == "u" else kind
 
 
-POINTWISE: dict[str, Any] = {
+# Continuous functions, which give NaN for NaN.
+SMOOTH: dict[str, Any] = {
     "I": identity,
     "offset": identity,
-    "C": categorise,
-    "factor": factor,
     "log": log,
-    **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "sqrt", "abs")},
+    **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "expm1", "sqrt")},
+    **{name: getattr(np, name) for name in ("abs", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{
+        f"a{name}": getattr(np, f"arc{name}")
+        for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+    },
 }
-CONTRASTS: dict[str, Any] = {
-    name: getattr(patsy.builtins, name)
-    for name in ("ContrastMatrix", "Treatment", "Poly", "Sum", "Helmert", "Diff")
+_POINTWISE: dict[str, Any] = {
+    **SMOOTH,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "trunc": np.trunc,
+    "sign": np.sign,
+    "round": r_functions.rounded,
+    "as.numeric": r_functions.as_numeric,
+    "as.double": r_functions.as_numeric,
+    "as.integer": r_functions.as_integer,
+    "ifelse": r_functions.ifelse,
+    "pmin": r_functions.pmin,
+    "pmax": r_functions.pmax,
+    "is.na": r_functions.is_na,
+    "cbind": r_functions.cbind,
+    "c": r_functions.combine,
+    "seq": r_functions.seq,
+    "!": r_functions.negation,
+    "%in%": r_functions.is_in,
+    ":": r_functions.colon,
+    "C": factors.categorise,
+    "factor": factors.factor,
+    "as.factor": factors.as_factor,
+    "ordered": factors.ordered,
+    "as.ordered": factors.ordered,
+    "relevel": factors.relevel,
+    "as.character": factors.as_character,
+    "interaction": factors.interaction,
+    "cut": learnt.cut,
 }
-BUILT_IN: dict[str, Any] = {**POINTWISE, **CONTRASTS, **transforms.BUILT_IN, "np": np}
+TRANSFORMS = transforms.BUILT_IN | learnt.BUILT_IN
+BUILT_IN: dict[str, Any] = {**TRANSFORMS, **_POINTWISE, **contrasts.BUILT_IN, "np": np}
 
 NUMPY_FUNCTIONS = frozenset({
     "abs", "absolute", "arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctanh",
@@ -91,3 +95,6 @@ NUMPY_FUNCTIONS = frozenset({
     "sin", "sinh", "sqrt", "square", "tan", "tanh", "trunc", "where",
 })  # fmt: skip
 NUMPY_CONSTANTS = frozenset({"pi", "e", "nan", "inf"})
+SMOOTH_IN_NUMPY = {name for name in NUMPY_FUNCTIONS if getattr(np, name) in SMOOTH.values()} | {
+    "cbrt", "deg2rad", "exp2", "maximum", "minimum", "rad2deg", "reciprocal", "square", "pi", "e",
+}  # fmt: skip

@@ -1,14 +1,15 @@
 """Finding expressions whose value in a row depends on more than that row."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from betahat.arrays import Array
 from betahat.data.columns import Column
-from betahat.data.frame import Frame
+from betahat.data.frame import Frame, frame_of
 from betahat.errors import BetahatError
 from betahat.formula.evaluate import evaluate
 from betahat.formula.expression import value_name
@@ -33,6 +34,11 @@ def reads_other_rows(spec: VariableSpec, frame: Frame, whole: Column | None) -> 
     if spec.pointwise:
         return False
     names = {*spec.columns, *spec.transform_names}
+    if (
+        not spec.expression.in_options.isdisjoint(spec.columns)
+        and "%in%" in spec.expression.functions
+    ):
+        return True
     if any(_summarises(node, names) for node in ast.walk(spec.expression.tree)):
         return True
     if "codes" in spec.expression.attributes or _holds_rows(spec, frame.size):
@@ -40,14 +46,32 @@ def reads_other_rows(spec: VariableSpec, frame: Frame, whole: Column | None) -> 
     if whole is None or frame.size < 2:
         return False
     few = min(frame.size // 2, 50)
-    for part in (slice(few), slice(frame.size - few, None)):
+    ends = [np.arange(few), np.arange(frame.size - few, frame.size)]
+    for place, part in enumerate([*ends, *_unlike_the_whole(spec, frame, few)]):
         try:
-            alone = evaluate(spec, frame.take(part))
+            alone = evaluate(spec, some_rows(frame, spec, part))
         except BetahatError:
-            return True
-        if not _same(alone, whole.take(part)):
+            if place < len(ends):  # on the others, code may fail for want of variety
+                return True
+            continue
+        if not same_values(plain_values(alone), plain_values(whole.take(part))):
             return True
     return False
+
+
+def _unlike_the_whole(spec: VariableSpec, frame: Frame, few: int) -> Iterator[Array]:
+    """Low rows and high rows of each numeric column, whose range and mean are another."""
+    for name in spec.columns[:3]:
+        column = frame.column(name)
+        if column.levels is None and column.values.ndim == 1 and few > 1:
+            order = np.argsort(column.values[: 2 * few])
+            yield from (np.sort(order[:few]), np.sort(order[few:]))
+
+
+def some_rows(frame: Frame, spec: VariableSpec, rows: Array) -> Frame:
+    """Of the columns that the spec reads."""
+    names = spec.all_columns()
+    return frame_of(names, [frame.raw(name)[rows] for name in names], frame.index[rows])
 
 
 def _holds_rows(spec: VariableSpec, size: int) -> bool:
@@ -79,15 +103,23 @@ def _summarises(node: ast.AST, columns: set[str]) -> bool:
     return name in _SUMMARISING and reads and not per_string
 
 
-def _same(one: Column, other: Column) -> bool:
-    if one.levels is None and other.levels is None:
-        return one.values.shape == other.values.shape and np.allclose(
-            one.values, other.values, rtol=1e-12, atol=0, equal_nan=True
-        )
-    return _labels(one) == _labels(other)
-
-
-def _labels(column: Column) -> list[Any]:
+def plain_values(column: Column) -> list[Any]:
+    """A label, a number or a list of numbers for each row; None where a label is missing."""
     if column.levels is None:
-        return [None if value != value else value for value in column.values.tolist()]
-    return [column.levels[code] if code >= 0 else None for code in column.values.tolist()]
+        return list(column.values.tolist())
+    levels = [str(level) if isinstance(level, str) else level for level in column.levels]
+    return [levels[code] if code >= 0 else None for code in column.values.tolist()]
+
+
+def same_values(one: list[Any], other: list[Any], rtol: float = 1e-12) -> bool:
+    if one == other:
+        return True
+    if any(isinstance(value, str) for value in (*one, *other)):
+        return False
+    try:
+        a, b = np.array(one, float), np.array(other, float)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    size = np.abs(b[np.isfinite(b)]).max(initial=0.0)
+    with np.errstate(all="ignore"):
+        return a.shape == b.shape and np.allclose(a, b, 0, rtol * size, equal_nan=True)

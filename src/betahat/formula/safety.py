@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from betahat.errors import FormulaError
-from betahat.formula import functions
+from betahat.formula import contrasts, functions
 from betahat.formula.expression import (
     FACTOR_FUNCTIONS,
     Expression,
@@ -83,7 +83,7 @@ def _call_fault(node: ast.Call) -> str | None:
     # Further arguments would name an array to overwrite.
     if most is not None and (len(node.args) > most or node.keywords):
         return f"extra arguments to {ast.unparse(node.func)}"
-    if called_name(node) not in (*functions.CONTRASTS, *FACTOR_FUNCTIONS) and any(
+    if called_name(node) not in (*contrasts.BUILT_IN, *FACTOR_FUNCTIONS, "c") and any(
         isinstance(argument, ast.List | ast.Tuple) for argument in node.args[:1]
     ):
         return f"a list as the data of {ast.unparse(node.func)}"

@@ -1,30 +1,38 @@
-"""R's spellings rewritten as Python's, keeping each character's place for carets."""
+"""R's spellings rewritten so that patsy can read them, keeping each character's place for carets.
+
+What patsy cannot read gets a stand-in. The code that patsy returns for a variable is then spelt
+out twice: as a name for the user, and as source for Python.
+"""
 
 import keyword
 import re
-from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from collections.abc import Container
+from dataclasses import dataclass, field
 
 from betahat import limits
 from betahat.errors import FormulaError, LimitError
+from betahat.formula.expression import NO_LAMBDAS
+from betahat.formula.r_operators import as_python
+from betahat.formula.tokens import CLOSING, LETTER, OPENING, tokens
 
-_LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s])"
-_TOKEN = re.compile(
-    r"""(?P<string>[rRbBfF]{0,2}(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'))"""
-    r"|(?P<quoted>`(?:[^`\\]|\\.)*`)"
-    r"|(?P<number>(?:[0-9]+\.?|\.[0-9])(?:[eE][-+][0-9]|[0-9A-Za-z_])*)"
-    rf"|(?P<name>\.*{_LETTER}(?:{_LETTER}|[0-9.])*)"
-    r"|(?P<space>\s)|(?P<other>.)",
-    re.DOTALL,
-)
+NESTED_IN = "%="  # stands for %in% between terms: one token to Python, and part of no expression
+TERM_OPERATORS = ("~", "+", "-", "*", "/", ":", "**", "|", "||", NESTED_IN)
+
 _PYTHON_WORDS = {"and", "or", "not", "if", "else", "in", "is", "for", "True", "False", "None"}
 _READ_AS_NUMBERS = {"inf", "infinity", "nan"}
+_R_PACKAGES = ("base", "stats", "splines")
+_CALLED = re.compile(r"\s*\(")
+_WITHOUT_ARGUMENTS = re.compile(r"\s*\(\s*\)")
+_ASSIGNED = re.compile(r"\s*=(?!=)")
+_LISTED = re.compile(r"\s*(?:c\s*\(|[\['\"\d])")
+_PARAMETERS = re.compile(rf"\s*(?::|\*|{LETTER}+\d*\s*[:,=])")
+_FROM_PACKAGE = re.compile(r"::([A-Za-z.][\w.]*)\s*\(")
 
 
 def caret(text: str, start: int, end: int) -> str:
     """Lines that show the text, or the part near a fault, with the fault underlined."""
     left, right = max(0, start - 50), min(len(text), start + 70)
-    lead, tail = "..." * (left > 0), "..." * (right < len(text))
+    lead, tail = "..." if left > 0 else "", "..." if right < len(text) else ""
     line = lead + re.sub(r"\s", " ", text[left:right]) + tail
     marks = " " * (len(lead) + start - left) + "^" * max(1, min(end, right) - start)
     return f"\n    {line}\n    {marks}"
@@ -40,105 +48,207 @@ def spell(column: str) -> str:
 
 @dataclass
 class Respelled:
-    """A formula in patsy's spelling, with stand-ins for the names that Python cannot read."""
+    """A formula in patsy's spelling.
+
+    Attributes
+    ----------
+    original, text : str
+        As the user wrote it, and for patsy.
+    prefix : str
+        Starts each stand-in, and is nowhere in the original.
+    places : list of int, (len(text) + 1,)
+        Where each character of ``text`` stands in the original.
+    stand_ins : dict
+        The stand-in of each pair of a name for the user and source for Python.
+    meanings : list of (str, str)
+        Those pairs, by the stand-in's number.
+    """
 
     original: str
     prefix: str
-    text: str
-    places: list[int]
-    columns: list[str]
+    text: str = ""
+    places: list[int] = field(default_factory=list)
+    stand_ins: dict[tuple[str, str], str] = field(default_factory=dict)
+    meanings: list[tuple[str, str]] = field(default_factory=list)
 
     @property
     def dot(self) -> str:
         """The stand-in for 'all other columns'."""
         return f"{self.prefix}dot"
 
-    def stand_in(self, column: str) -> str:
+    def stand_in(self, name: str, source: str) -> str:
+        if (name, source) not in self.stand_ins:
+            self.stand_ins[name, source] = f"{self.prefix}{len(self.meanings)}_"
+            self.meanings.append((name, source))
+        return self.stand_ins[name, source]
+
+    def column(self, column: str) -> str:
         plain = column.isascii() and column.isidentifier() and self.prefix not in column
         if plain and not _is_reserved(column):
             return column
-        if column not in self.columns:
-            self.columns.append(column)
-        return f"{self.prefix}{self.columns.index(column)}_"
+        return self.stand_in(spell(column), f"Q({column!r})")
+
+    def operator(self, operator: str) -> str:
+        """Between two % signs, patsy spaces a stand-in as it does an operator."""
+        if operator == "!":
+            return f"{self.prefix}not "
+        return f"%{self.stand_in(operator, operator)}op%"
 
     def name(self, code: str) -> str:
         """Code as the user reads it."""
-        return re.sub(rf"{self.prefix}(\d+)_", lambda m: spell(self.columns[int(m[1])]), code)
+        return self._spelt(code, 0)
 
     def source(self, code: str) -> str:
         """Code as Python reads it."""
-        return re.sub(rf"{self.prefix}(\d+)_", lambda m: f"Q({self.columns[int(m[1])]!r})", code)
+        return as_python(self._spelt(code, 1))
+
+    def _spelt(self, code: str, side: int) -> str:
+        if self.prefix not in code:
+            return code
+        code = re.sub(rf"{self.prefix}not ?", "!", code)
+        code = re.sub(rf"% ?({self.prefix}\d+_)op ?%", r"\1", code)
+        return re.sub(rf"{self.prefix}(\d+)_", lambda m: self.meanings[int(m[1])][side], code)
 
     def span(self, start: int, end: int) -> tuple[int, int]:
         """Where a stretch of the respelled text stands in the original."""
-        places = [*self.places, len(self.original)]
-        return places[min(start, len(places) - 1)], places[min(end, len(places) - 1)]
+        last = len(self.places) - 1
+        return self.places[min(start, last)], self.places[min(end, last)]
 
 
 def respell(formula: str, dotted_columns: Container[str]) -> Respelled:
-    """Rewrite backticks, dotted names, ``.`` and ``^``."""
     if len(formula) > limits.FORMULA_CHARACTERS:
         raise LimitError(
             f"The formula has {len(formula):,} characters; the limit is "
             f"{limits.FORMULA_CHARACTERS:,}. Write '.' for all other columns."
         )
-    prefix = "_column"
-    while prefix in formula:
-        prefix += "_" + str(len(prefix))
-    result = Respelled(formula, prefix, "", [], [])
-    pieces: list[str] = []
-    depth = 0
-    for match in _TOKEN.finditer(formula):
+    taken = set(re.findall(r"_column(\d*)_", formula))
+    number = next(n for n in range(len(taken) + 1) if str(n) not in taken)
+    return _Speller(Respelled(formula, f"_column{number}_"), dotted_columns).run()
+
+
+class _Speller:
+    """``brackets`` has those that are open, with "" for one that only groups terms."""
+
+    def __init__(self, result: Respelled, columns: Container[str]) -> None:
+        self.result, self.formula, self.columns = result, result.original, columns
+        self.brackets: list[str] = []
+        self.previous = ""
+        self.is_right = False
+        self.skip_to = 0
+
+    def run(self) -> Respelled:
+        pieces: list[str] = []
+        for match in tokens(self.formula):
+            if match.lastgroup == "space":
+                piece = " " if pieces else ""
+            elif match.start() < self.skip_to:
+                continue
+            else:
+                piece = self.piece(match)
+                self.follow(piece)
+            if piece:
+                pieces.append(piece)
+                self.result.places += [match.start()] * len(piece)
+        self.result.text = "".join(pieces)
+        self.result.places.append(len(self.formula))
+        return self.result
+
+    @property
+    def among_terms(self) -> bool:
+        return self.is_right and not any(self.brackets)
+
+    def follow(self, piece: str) -> None:
+        if piece in OPENING:
+            groups = piece == "(" and self.previous in (*TERM_OPERATORS, "(", "Error")
+            self.brackets.append("" if groups and self.among_terms else piece)
+            if len(self.brackets) > limits.NESTING:
+                raise LimitError(f"The formula nests brackets more than {limits.NESTING} deep.")
+        elif piece in CLOSING and self.brackets:
+            self.brackets.pop()
+        self.is_right |= piece == "~" and not self.brackets
+        self.previous = piece
+
+    def piece(self, match: re.Match[str]) -> str:
         token, kind = match[0], match.lastgroup
-        attribute = token[0] == "." and bool(pieces) and pieces[-1][-1] in ")]\"'"
         if kind == "quoted":
-            piece = result.stand_in(re.sub(r"\\([`\\])", r"\1", token[1:-1]))
-        elif kind == "name" and not attribute:
-            piece = _respell_name(token, dotted_columns, result)
-        elif kind == "space":
-            piece = " " if pieces else ""
-        elif token in ("`", "'", '"'):
-            where = caret(formula, *match.span())
-            raise FormulaError(f"This {token} is never closed.{where}")
-        else:
-            piece = {"^": "**", ".": result.dot}.get(token, token)
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
-        if depth > limits.NESTING:
-            raise LimitError(f"The formula nests brackets more than {limits.NESTING} deep.")
-        if piece:
-            pieces.append(piece)
-            result.places += [match.start()] * len(piece)
-    result.text = "".join(pieces)
-    return result
+            return self.result.column(_unquoted(token))
+        if kind == "member":
+            column = f"{match['name']}${_unquoted(match['member'])}"
+            return self.result.stand_in(token, f"Q({column!r})")
+        if kind == "name":
+            is_attribute = token[0] == "." and self.previous[-1:] in (*CLOSING, "'", '"')
+            return token if is_attribute else self.name(match)
+        if kind == "number":
+            return token.removesuffix("L")
+        if token in ("`", "'", '"'):
+            raise self.error(match, f"This {token} is never closed.")
+        if token == "%in%" and self.among_terms and not self.then(match, _LISTED):
+            return NESTED_IN
+        if token in ("%in%", "%%", "%/%", "!"):
+            return self.result.operator(token)
+        if token == "&&" or (token == "||" and not self.among_terms):
+            return token[0]
+        return {"^": "**", ".": self.result.dot}.get(token, token)
 
+    def name(self, match: re.Match[str]) -> str:
+        token, result = match[0], self.result
+        if token in _PYTHON_WORDS:
+            return token
+        if token == "lambda" and any(self.brackets) and self.then(match, _PARAMETERS):
+            raise self.error(match, NO_LAMBDAS)
+        if self.brackets[-1:] != ["["] and (inner := self.then(match, _FROM_PACKAGE)):
+            if token not in _R_PACKAGES:
+                raise self.error(match, f"R's package {token} is not part of betahat's formulas.")
+            self.skip_to, function = inner.end(1), inner[1]
+            source = function if function.isidentifier() else f"Q({function!r})"
+            return result.stand_in(f"{token}::{function}", source)
+        if "." not in token:
+            return result.column(token)
+        if self.brackets and self.then(match, _ASSIGNED):
+            return result.stand_in(token, token.replace(".", "_"))
+        parts = token.split(".")
+        if parts[0] not in self.columns and self.is_r_function(match, parts[0]):
+            return result.stand_in(token, f"Q({token!r})")
+        unreadable = [n for n, part in enumerate(parts) if not _is_attribute(part)]
+        for count in range(min(len(parts), limits.EXPRESSION_DEPTH), max([0, *unreadable]), -1):
+            head = ".".join(parts[:count])
+            if head in self.columns or (count == 1 and head):
+                return ".".join([result.column(head), *parts[count:]])
+        return result.column(token)
 
-def tokens(text: str) -> Iterator[re.Match[str]]:
-    return _TOKEN.finditer(text)
+    def is_r_function(self, match: re.Match[str], head: str) -> bool:
+        if head == "contr":  # contr.sum() is the sum of a variable named contr
+            return any(self.brackets) and not self.then(match, _WITHOUT_ARGUMENTS)
+        return head in ("as", "is") and bool(self.then(match, _CALLED))
+
+    def then(self, match: re.Match[str], pattern: re.Pattern[str]) -> re.Match[str] | None:
+        return pattern.match(self.formula, match.end())
+
+    def error(self, match: re.Match[str], message: str) -> FormulaError:
+        return FormulaError(message + caret(self.formula, *match.span()))
 
 
 def split_sides(formula: str) -> tuple[str, str]:
-    """The text before and after the first ``~``; without one, all of it is the right side."""
-    for match in _TOKEN.finditer(formula):
-        if match[0] == "~":
-            return formula[: match.start()], formula[match.end() :]
-    return "", formula
+    """The text before and after the first ``~``; without one, all of it is the right side.
+
+    Comments are left out.
+    """
+    pieces = [" " if match.lastgroup == "space" else match[0] for match in tokens(formula)]
+    tilde = pieces.index("~") if "~" in pieces else -1
+    return "".join(pieces[: max(tilde, 0)]), "".join(pieces[tilde + 1 :])
 
 
 def substitute_dot(side: str, meaning: str) -> str:
-    return _TOKEN.sub(lambda match: meaning if match[0] == "." else match[0], side)
+    return "".join(meaning if match[0] == "." else match[0] for match in tokens(side))
+
+
+def _unquoted(token: str) -> str:
+    return re.sub(r"\\([`\\])", r"\1", token[1:-1]) if token[0] == "`" else token
 
 
 def _is_reserved(name: str) -> bool:
     return keyword.iskeyword(name) or name == "Intercept" or name.lower() in _READ_AS_NUMBERS
 
 
-def _respell_name(token: str, dotted_columns: Container[str], result: Respelled) -> str:
-    if token in _PYTHON_WORDS:
-        return token
-    parts = token.split(".")
-    for count in range(len(parts), 0, -1):
-        head, attributes = ".".join(parts[:count]), parts[count:]
-        readable = all(part.isidentifier() and not keyword.iskeyword(part) for part in attributes)
-        if readable and (head in dotted_columns or (count == 1 and head)):
-            return ".".join([result.stand_in(head), *attributes])
-    return result.stand_in(token)
+def _is_attribute(part: str) -> bool:
+    return part.isidentifier() and not keyword.iskeyword(part)

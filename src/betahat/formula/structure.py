@@ -8,9 +8,27 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from betahat.errors import FormulaError
-from betahat.formula.spelling import Respelled, caret, tokens
+from betahat.formula.spelling import TERM_OPERATORS, Respelled, caret
+from betahat.formula.tokens import CLOSING, OPENING, tokens
 
-_TERM_OPERATORS = ("~", "+", "-", "*", "/", ":", "|")
+_TWO_BARS = (
+    "A formula takes one bar. Join the factors to absorb with +, as in y ~ x | firm + year. "
+    "betahat fits no instrumental variables; for clusters use fit.robust('cluster', groups=...)."
+)
+
+
+class Bar(NamedTuple):
+    """A bar that means "or" if all its operands are booleans, and is otherwise an error.
+
+    Attributes
+    ----------
+    operands : tuple of str
+        The source of what stands directly beside it.
+    refusal : str
+    """
+
+    operands: tuple[str, ...]
+    refusal: str
 
 
 class Structure(NamedTuple):
@@ -18,22 +36,34 @@ class Structure(NamedTuple):
 
     Attributes
     ----------
-    model : str
-        The responses and the terms that get coefficients.
+    left : str or None
+        What stands before ``~``; None without one.
+    right : str
+        The terms that get coefficients.
     absorbed, strata : str or None
         The terms right of the bar, and those within ``Error()``.
     bar_operands : tuple of str
-        What stands directly beside each bar. If all are booleans, the bar means "or".
+        The source of what stands directly beside each bar outside brackets. If all are booleans,
+        the bar means "or".
+    doubtful_bars : tuple of Bar
     """
 
-    model: str
-    absorbed: str | None
-    strata: str | None
-    bar_operands: tuple[str, ...]
+    left: str | None
+    right: str
+    absorbed: str | None = None
+    strata: str | None = None
+    bar_operands: tuple[str, ...] = ()
+    doubtful_bars: tuple[Bar, ...] = ()
 
 
-class _Token(NamedTuple):
-    """``text[start:end]``. A bracket at the top level stands for all that it encloses."""
+class Token(NamedTuple):
+    """``text[start:end]``. A bracket at the top level stands for all that it encloses.
+
+    Attributes
+    ----------
+    text : str
+    start, end : int
+    """
 
     text: str
     start: int
@@ -43,16 +73,24 @@ class _Token(NamedTuple):
 def find_structure(spelling: Respelled, literal: Collection[str]) -> Structure:
     """``literal`` names those of "|" and "Error" that are plain Python in this formula."""
     text, absorbed, strata = spelling.text, None, None
+    outer = list(outer_tokens(text, 0, len(text)))
+    tildes = [place for place, token in enumerate(outer) if token.text == "~"]
+    if not tildes:
+        return Structure(None, text)
+    tilde, right = outer[tildes[0]], outer[tildes[0] + 1 :]
+    left, text = text[: tilde.start], _only(text, tilde.end, len(text))
     operands: tuple[str, ...] = ()
-    if "|" not in text and "Error" not in text:
-        return Structure(text, None, None, ())
-    outer = list(_outer_tokens(text))
-    tilde = next((place for place, token in enumerate(outer) if token.text == "~"), -1)
-    right = outer[tilde + 1 :]
-    bars = [place for place, token in enumerate(right) if token.text == "|"]
+    doubtful = list(_bracketed_bars(spelling, right)) if "|" in text else []
+    bars = [place for place, token in enumerate(right) if token.text in ("|", "||")]
     if bars and "|" not in literal:
-        bar, operands = right[bars[0]], tuple(_operands(text, right, bars))
-        absorbed = _only(text, bar.end, len(text))
+        bar, operands = right[bars[0]], _operands(spelling, right, bars)
+        if bar.text == "||":
+            raise _error(spelling, bar, _random_effect(operands))
+        if len(bars) > 1:
+            if len(tildes) > 1:
+                raise _error(spelling, right[bars[1]], _TWO_BARS)
+            doubtful.append(Bar(operands, str(_error(spelling, right[bars[1]], _TWO_BARS))))
+        absorbed = _only(text, bar.end, right[bars[1]].start if len(bars) > 1 else len(text))
         text, right = _only(text, 0, bar.start), right[: bars[0]]
         if not (right and absorbed.strip()):
             raise _error(spelling, bar, "A bar needs terms on both sides, as in y ~ x | firm.")
@@ -65,11 +103,37 @@ def find_structure(spelling: Respelled, literal: Collection[str]) -> Structure:
         raise _error(spelling, right[calls[1]], "Use one Error(), as in Error(block / a).")
     if calls:
         text, strata = _split_strata(spelling, text, right, calls[0])
-    return Structure(text, absorbed, strata, operands)
+    return Structure(left, text, absorbed, strata, operands, tuple(doubtful))
+
+
+def _bracketed_bars(spelling: Respelled, outer: list[Token]) -> Iterator[Bar]:
+    """Those in brackets that group terms, as mixed models write ``(1 | id)``."""
+    for before, token in pairwise([Token("~", 0, 0), *outer]):
+        groups = token.text == "(" and before.text in (*TERM_OPERATORS, "Error")
+        if not (groups and "|" in spelling.text[token.start : token.end]):
+            continue
+        inner = list(outer_tokens(spelling.text, token.start + 1, token.end - 1))
+        yield from _bracketed_bars(spelling, inner)
+        if bars := [place for place, own in enumerate(inner) if own.text in ("|", "||")]:
+            operands = _operands(spelling, inner, bars)
+            error = _error(spelling, token, _random_effect(operands))
+            if inner[bars[0]].text == "||" or operands[0] in ("", "0", "1"):
+                raise error
+            yield Bar(operands, str(error))
+
+
+def _random_effect(operands: tuple[str, ...]) -> str:
+    group = operands[-1] if operands[-1].isidentifier() else "id"
+    return (
+        "This is a random effect, and betahat fits no mixed models. For a fixed effect of each "
+        f"group write y ~ x | {group}; for a designed experiment use bh.aov with Error({group}), "
+        f"or bh.repeated_measures; for correlated rows use fit.robust('cluster', groups='{group}'). "
+        "For 'or' write I(a | b)."
+    )
 
 
 def _split_strata(
-    spelling: Respelled, text: str, right: list[_Token], place: int
+    spelling: Respelled, text: str, right: list[Token], place: int
 ) -> tuple[str, str]:
     name, bracket = right[place : place + 2]
     before, after = right[:place][-1:], right[place + 2 :][:1]
@@ -82,13 +146,13 @@ def _split_strata(
     return text[:start] + stand_in.ljust(bracket.end - start) + text[bracket.end :], strata
 
 
-def _outer_tokens(text: str) -> Iterator[_Token]:
-    depth, opening = 0, _Token("", 0, 0)
-    for match in tokens(text):
-        token = _Token(match[0], *match.span())
-        if token.text in ("(", "[", "{"):
+def outer_tokens(text: str, start: int, end: int) -> Iterator[Token]:
+    depth, opening = 0, Token("", 0, 0)
+    for match in tokens(text, start, end):
+        token = Token(match[0], *match.span())
+        if token.text in OPENING:
             depth, opening = depth + 1, opening if depth else token
-        elif token.text in (")", "]", "}"):
+        elif token.text in CLOSING:
             depth -= 1
             if not depth:
                 yield opening._replace(end=token.end)
@@ -96,23 +160,29 @@ def _outer_tokens(text: str) -> Iterator[_Token]:
             yield token
 
 
-def _operands(text: str, right: list[_Token], bars: list[int]) -> Iterator[str]:
-    """The stretches between term operators that touch a bar."""
+def _operands(spelling: Respelled, items: list[Token], bars: list[int]) -> tuple[str, ...]:
+    """The stretches between term operators that touch a bar. A sign is no term operator."""
     cuts = [
-        -1,
-        *(at for at, token in enumerate(right) if token.text in _TERM_OPERATORS),
-        len(right),
+        place
+        for place, token in enumerate(items)
+        if token.text in TERM_OPERATORS
+        and not (token.text in "+-" and items[place - 1].text[0] in "<>=!")
     ]
     barred = set(bars)
-    for before, after in pairwise(cuts):
-        if before in barred or after in barred:
-            inside = right[before + 1 : after]
-            yield text[inside[0].start : inside[-1].end] if inside else ""
+    stretches = (
+        items[before + 1 : after]
+        for before, after in pairwise([-1, *cuts, len(items)])
+        if before in barred or after in barred
+    )
+    return tuple(
+        spelling.source(spelling.text[own[0].start : own[-1].end]) if own else ""
+        for own in stretches
+    )
 
 
 def _only(text: str, start: int, end: int) -> str:
     return " " * start + text[start:end]
 
 
-def _error(spelling: Respelled, token: _Token, message: str) -> FormulaError:
+def _error(spelling: Respelled, token: Token, message: str) -> FormulaError:
     return FormulaError(message + caret(spelling.original, *spelling.span(token.start, token.end)))

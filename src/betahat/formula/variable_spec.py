@@ -4,12 +4,15 @@ import builtins
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from betahat.errors import FormulaError
 from betahat.formula import functions, safety
+from betahat.formula.custom import Custom
 from betahat.formula.expression import Expression, analyse
 from betahat.lazy import lazy
+
+_SMOOTH_OPERATORS = {"Add", "Sub", "Mult", "Div", "Pow", "UAdd", "USub"}
 
 
 def transform_name(place: int) -> str:
@@ -24,7 +27,14 @@ class Absent:
 class StatefulTransform:
     """A transform's call. ``learner`` gives way to ``state`` when the data have been seen.
 
-    For a user's own stateful transform ``learner`` is a `Custom`, and stays.
+    Attributes
+    ----------
+    function : str
+    arguments : tuple of VariableSpec
+        Its data.
+    learner : Transform, Custom or None
+        For a user's own stateful transform it is a `Custom`, and stays.
+    state : object
     """
 
     function: str
@@ -32,12 +42,52 @@ class StatefulTransform:
     learner: Any
     state: Any = None
 
+    @property
+    def kind(self) -> Any:
+        """What applies it."""
+        return self.learner or functions.TRANSFORMS[self.function]
+
+    @property
+    def is_summary(self) -> bool:
+        """Whether all rows get one value, as from ``mean``."""
+        return self.function in ("mean", "sd") and not isinstance(self.learner, Custom)
+
+
+class Probe(NamedTuple):
+    """m rows, with the values that a variable had on them when it was fitted.
+
+    Attributes
+    ----------
+    columns : dict of array, (m,)
+    values : list, (m,)
+        Labels, numbers or lists of numbers; None where missing.
+    """
+
+    columns: dict[str, Any]
+    values: list[Any]
+
 
 @dataclass(eq=False)
 class VariableSpec:
-    """``source`` reads ``columns``, the caller's ``values`` and ``callables``, and ``stateful``.
+    """How to compute a variable.
 
-    It knows the stateful transforms' results by the names that `transform_name` gives.
+    Attributes
+    ----------
+    name : str
+        As it is written in a formula.
+    source : str
+        Python, which knows the stateful transforms' results by `transform_name`.
+    columns : tuple of str
+        Those of the data that the source reads.
+    values, callables : mapping
+        The caller's objects that it reads, and that it calls.
+    stateful : tuple of StatefulTransform
+    trusted, as_factor : bool
+    contrast : object
+    levels : tuple or None
+        As the formula lists them.
+    fitted_probe, made_up_probe : Probe or None
+        For code that may not mean the same later: on fitted rows, and on rows that a file may hold.
     """
 
     name: str
@@ -50,6 +100,8 @@ class VariableSpec:
     as_factor: bool = False
     contrast: Any = None
     levels: tuple[Any, ...] | None = None
+    fitted_probe: Probe | None = None
+    made_up_probe: Probe | None = None
 
     @property
     def expression(self) -> Expression:
@@ -68,6 +120,18 @@ class VariableSpec:
             not (found.attributes or self.callables)
             and all(name in functions.BUILT_IN for name in found.functions)
             and found.numpy_names <= functions.NUMPY_FUNCTIONS | functions.NUMPY_CONSTANTS
+            and found.in_options.isdisjoint(self.columns)
+        )
+
+    @lazy
+    def smooth(self) -> bool:
+        """Whether it is plain arithmetic, which has no jumps and gives NaN for NaN."""
+        found = self.expression
+        return (
+            not (found.attributes or self.callables)
+            and all(name in functions.SMOOTH or name == "np" for name in found.functions)
+            and found.numpy_names <= functions.SMOOTH_IN_NUMPY
+            and found.operators <= _SMOOTH_OPERATORS
         )
 
     @property
@@ -101,6 +165,9 @@ class VariableSpec:
 
     def run(self, columns: Mapping[str, Any]) -> Any:
         """Evaluate the source on these columns and results of stateful transforms."""
+        return eval(self.expression.code, self.namespace(columns))
+
+    def namespace(self, columns: Mapping[str, Any]) -> dict[str, Any]:
         found = self.expression
         space = {name: self._look_up(name, self.callables) for name in found.functions}
         for name in found.names:
@@ -108,7 +175,7 @@ class VariableSpec:
                 columns[name] if name in columns else self._look_up(name, self.values)
             )
         space["#operate"] = functions.operate if self.trusted else safety.operate
-        return eval(found.code, space)
+        return space
 
     def _look_up(self, name: str, own: Mapping[str, Any]) -> Any:
         if name not in own:
