@@ -95,15 +95,15 @@ class Binder:
             known = name in functions.BUILT_IN or hasattr(builtins, name) or name in self.scope
             if not known:
                 raise self._error(unknown_function(name), name)
+        for name in expression.names:
+            if name not in self.frame and not self._can_stand_for(name, expression):
+                name, message = unknown_value(name, expression, self.frame, self.trusted)
+                raise self._error(message, name)
         if not self.trusted and expression.bare is None:
             try:
                 safety.require_safe(expression)
             except FormulaError as error:
                 raise self._error(str(error)) from None
-        for name in expression.names:
-            if name not in self.frame and not self._can_stand_for(name, expression):
-                name, message = unknown_value(name, expression, self.frame, self.trusted)
-                raise self._error(message, name)
 
     def _can_stand_for(self, name: str, expression: Expression) -> bool:
         if name in self.scope:

@@ -186,7 +186,7 @@ def attempt(
     if integers:
         forms.insert(0 if _needs_integers(spec, frame, integers) else 1, ())
     # Comparing days with a bare number, as in t > 2020, would never mean what was intended.
-    if {"date", "duration"} & set(kinds.values()) and "Compare" not in spec.expression.operators:
+    if {"date", "duration"} & set(kinds.values()) and not spec.expression.compared:
         forms.append(NUMERIC_KINDS)
     plain = spec.pointwise and all(kind == "number" for kind in kinds.values())
     typed = not (widen_exactly or spec.smooth)

@@ -7,6 +7,7 @@ and functions as ``name``.
 
 import ast
 import copy
+import re
 import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -81,6 +82,10 @@ class Expression:
         """The same for all spellings, whatever their quotes, brackets and order of keywords."""
         return (True, self.bare) if self.bare is not None else (False, ast.dump(self.runnable))
 
+    @property
+    def compared(self) -> bool:
+        return "Compare" in self.operators
+
     @lazy
     def step_count(self) -> int:
         """Its calls and operators, but for those that only say how to use a value."""
@@ -144,6 +149,10 @@ def analyse(source: str) -> Expression:
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):
             raise _too_deep() from None
+        if re.search(r"\[\s*,", source):
+            raise FormulaError(
+                "R's indexing, as in m[, 1], is not supported. Name the column, or write m[:, 0]."
+            ) from None
         raise FormulaError(
             "This is not a name or an expression. Join terms with +, and put a name that has "
             "spaces or signs in backticks: `dose (mg)`."

@@ -84,10 +84,11 @@ def unquoted_columns(text: str, columns: Sequence[str]) -> list[str]:
         return []
     found = [match for match in tokens(text) if match.lastgroup != "space"]
     starts, ends = {match.start() for match in found}, {match.end() for match in found}
+    plain = {match[0] for match in found if match.lastgroup == "name"}
     return [
         name
         for name in odd
-        if spell(name) != name
+        if name not in plain
         and any(
             own.start() in starts and own.end() in ends
             for own in re.finditer(re.escape(name), text)

@@ -93,7 +93,7 @@ def with_logical_order(
     It does where each ``&`` and ``|`` joins two integers or two booleans, in no chain of
     comparisons.
     """
-    if "Compare" not in expression.operators or not {"BitAnd", "BitOr"} & expression.operators:
+    if not expression.compared or not {"BitAnd", "BitOr"} & expression.operators:
         return expression
     regrouped = analyse(in_r_order(expression.source))
     if regrouped.key == expression.key:
