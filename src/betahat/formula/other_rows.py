@@ -13,6 +13,7 @@ from betahat.data.frame import Frame, frame_of
 from betahat.errors import BetahatError
 from betahat.formula.evaluate import evaluate
 from betahat.formula.expression import value_name
+from betahat.formula.scope import is_vector
 from betahat.formula.variable_spec import VariableSpec
 
 _SUMMARISING = frozenset({
@@ -80,8 +81,7 @@ def _holds_rows(spec: VariableSpec, size: int) -> bool:
     def has_rows(value: Any) -> bool:
         if isinstance(value, Mapping):
             return any(map(has_rows, value.values()))
-        vector = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-        return isinstance(value, pd.DataFrame) or (vector and len(value) == size)
+        return isinstance(value, pd.DataFrame) or (is_vector(value) and len(value) == size)
 
     return any(
         has_rows(value)
