@@ -91,7 +91,9 @@ def test_a_csv_file_is_the_frame(fit, houses, tmp_path):
     read = pd.read_csv(path, index_col=0, dtype=str).map(float)
     pd.testing.assert_frame_equal(read, table.to_frame(), check_exact=True, check_names=False)
     table.save(path, decimals=1, rename={"Intercept": "Constant"})
-    close(pd.read_csv(path, index_col=0).loc["Constant"], table.to_frame().iloc[0].round(1))
+    got, want = pd.read_csv(path, index_col=0).loc["Constant"], table.to_frame().iloc[0]
+    close(got.drop("p_value"), want.drop("p_value").round(1))
+    close(got["p_value"], want["p_value"])
     bh.best_subsets(bh.ols("price ~ flr + st", houses)).save(path)
     assert pd.read_csv(path)["terms"].tolist() == ["flr", "flr + st"]
 

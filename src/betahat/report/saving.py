@@ -71,13 +71,17 @@ def _as_csv(frame: pd.DataFrame, style: Style) -> str:
     def label(value: Any) -> str:
         return rename(text_of(value))
 
-    def rounded(value: Any) -> str:
-        return f"{value:z.{style.decimals}f}" if style.digits is None else style.rounded(value)
+    def rounded(value: float) -> str:
+        return str(style.rounded(value))
 
+    frame = frame.copy()
+    for place, (name, column) in enumerate(frame.items()):
+        # A small p-value would become zero, and a bound is not a number.
+        exempt = name == "p_value" and style.decimals is not None
+        if column.dtype.kind == "O":
+            frame.isetitem(place, column.map(label, na_action="ignore").array)
+        elif column.dtype.kind == "f" and style.rounds and not exempt:
+            frame.isetitem(place, column.map(rounded, na_action="ignore").array)
     if style.rename:
         frame = frame.rename(index=label, columns=label)
-    frame = frame.copy()
-    for place, dtype in enumerate(frame.dtypes):
-        if dtype.kind == "O":
-            frame.isetitem(place, frame.iloc[:, place].map(label, na_action="ignore").array)
-    return frame.to_csv(lineterminator="\n", float_format=rounded if style.rounds else None)
+    return frame.to_csv(lineterminator="\n")

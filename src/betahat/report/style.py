@@ -24,7 +24,7 @@ _MOST_DIGITS = 15
 # With fewer, 0.046 and 0.054 would look the same.
 _FEWEST_P_DECIMALS = 3
 # What stands on either side of a name or level in labels such as g[T.b]:x, a - b and x + z.
-_BEFORE = ("^", ":", r"\[", r"\[[TS]\.", " - ", " / ", r" \+ ", ", ")
+_BEFORE = ("^", ":", ": ", r"\[", r"\[[TS]\.", " - ", " / ", r" \+ ", ", ")
 _AFTER = ("$", ":", r"\[", r"\]", " - ", " / ", r" \+ ", ", ")
 
 
