@@ -66,18 +66,35 @@ def positions_of(data: Any, subset: Any) -> Array:
         ) from error
 
 
-def by_position(vector: Any, index: "pd.Index[Any] | None", what: str) -> Any:
+def by_position(vector: Any, index: "pd.Index[Any]", what: str) -> Any:
     """statsmodels ignores a vector's labels, which only a vector of another length needs."""
     if not isinstance(vector, pd.Series | pd.DataFrame):
         return vector
-    if index is not None and len(vector) != len(index):
+    if len(vector) != len(index):
         return vector
-    if index is not None and not vector.index.equals(index) and vector.index.isin(index).all():
+    if not vector.index.equals(index) and vector.index.isin(index).all():
         warn(
             f"{what} has the data's labels in another order, and is matched by position, as in "
             "statsmodels. To match by label, reindex it first."
         )
     return vector.array if isinstance(vector, pd.Series) else vector.to_numpy()
+
+
+def per_row(vector: Any, what: str, index: "pd.Index[Any]", positions: Array | None) -> Any:
+    """Weights or sigma for the rows at ``positions``, given for those or for all."""
+    if isinstance(vector, str):
+        return vector
+    if np.ndim(vector) == 0:
+        vector = np.full(len(index), vector)
+    if positions is not None and len(vector) == len(positions):
+        index, positions = index[positions], None
+    vector = by_position(vector, index, what)
+    if np.shape(vector)[1:] == (1,):
+        vector = np.ravel(vector)
+    if positions is None or len(vector) != len(index):
+        return vector
+    values = np.asarray(vector)
+    return values[positions] if values.ndim == 1 else values[np.ix_(positions, positions)]
 
 
 def without_columns(model: Model, view: PatsyView, drop_cols: Any) -> Model:

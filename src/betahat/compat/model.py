@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from betahat.compat import arguments, regularized
 from betahat.compat.covariances import choose_covariance
@@ -14,6 +15,7 @@ from betahat.compat.model_arrays import ModelArrays
 from betahat.compat.reading import Translation, fit_formula
 from betahat.compat.results import RegressionResults
 from betahat.compat.spelling import warn_of_differences
+from betahat.data.frame import read_frame
 from betahat.design.model_frame import RowOptions
 from betahat.design.patsy_view import view_of
 from betahat.errors import BetahatError, listing, require_choice, warn
@@ -49,6 +51,7 @@ class RegressionModel(ModelArrays):
         **options: Any,
     ) -> Self:
         """As `ols`, `wls` or `gls`."""
+        formula = formula.describe() if isinstance(formula, patsy.ModelDesc) else formula
         scope = arguments.scope_of(options.pop("eval_env", None))
         table, positions = arguments.table_of(data, formula), None
         if table is not data and data is not None:
@@ -76,13 +79,12 @@ class RegressionModel(ModelArrays):
         options = dict(zip([cls._takes or "missing", "missing"], more)) | dict(options)
         missing = options.pop("missing", "drop")
         require_choice("missing", missing, ("drop", "raise", "none"))
-        index = data.index if isinstance(data, pd.DataFrame) else None
         vectors = dict.fromkeys(("weights", "sigma"))
         for name in vectors:
             if (vector := options.pop(name, None)) is not None:
                 if name != cls._takes:
                     warn(f"{name}= is applied. statsmodels ignores it in {cls.__name__.lower()}().")
-                vectors[name] = _per_row(vector, name, index, positions)
+                vectors[name] = arguments.per_row(vector, name, read_frame(data).index, positions)
         if all(vector is not None for vector in vectors.values()):
             raise BetahatError("Give weights= or sigma=, not both.")
         if "offset" in options:
@@ -99,8 +101,8 @@ class RegressionModel(ModelArrays):
         fitted, rows = self.data._fitted, self.data._rows("A model")
         if (hasconst := options.get("hasconst")) is not None and hasconst != fitted.has_constant:
             warn(f"hasconst={hasconst} is ignored: the columns show whether there is a constant.")
-        constant = fitted.totals.nobs + fitted.totals.n_dropped == rows.frame.size
-        if rows.weights is not None and not constant:
+        n_excluded = rows.frame.size - fitted.totals.nobs - fitted.totals.n_dropped
+        if rows.weights is not None and n_excluded:
             warn(
                 "Rows of weight zero are left out, and have no residual. statsmodels counts them "
                 "in nobs and in the degrees of freedom."
@@ -166,26 +168,6 @@ class RegressionModel(ModelArrays):
         return self._to_statsmodels("This kind of fit_regularized()").fit_regularized(
             method, alpha, L1_wt, start_params, profile_scale, refit, **options
         )
-
-
-def _per_row(vector: Any, what: str, index: "pd.Index[Any] | None", positions: Any) -> Any:
-    """Weights or sigma for the rows at ``positions``, given for those or for all."""
-    if isinstance(vector, str):
-        return vector
-    if np.ndim(vector) == 0:
-        if index is None:
-            raise BetahatError(f"Give {what} a value for each row.")
-        vector = np.full(len(index), vector)
-    whole = index is not None and len(vector) == len(index)
-    vector = arguments.by_position(
-        vector, index if whole or positions is None or index is None else index[positions], what
-    )
-    if np.ndim(vector) == 2 and np.shape(vector)[1] == 1:
-        vector = np.ravel(vector)
-    if positions is not None and whole and len(positions) != len(vector):
-        vector = np.asarray(vector)
-        vector = vector[positions] if vector.ndim == 1 else vector[np.ix_(positions, positions)]
-    return vector
 
 
 class OLS(RegressionModel, kind="ols"):

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from betahat.arrays import Array
 from betahat.compat.data import ModelData
@@ -126,7 +127,7 @@ class ModelArrays(Pickled):
 
     def _read_params(self, params: Any) -> Array:
         """The NaN of an aliased coefficient counts as zero."""
-        values = np.array(params, dtype=float)
+        values = np.empty(0) if isinstance(params, pd.DataFrame | dict) else np.array(params, float)
         if values.shape[:1] != (len(self.exog_names),):
             raise DataError(
                 f"params must hold a coefficient for each of {listing(self.exog_names)}. To "
@@ -175,10 +176,12 @@ class ModelArrays(Pickled):
     def _to_statsmodels(self, what: str) -> Any:
         data = self.data
         data._rows(what)
+        formula = data.formula if data._translation.ready else data._translation.formula
         theirs = handover.statsmodels_model(
-            data._fitted, data._view, data.formula or "", data._translation.prepare, what
+            data._fitted, data._view, formula or "", data._translation.prepare, what
         )
         if not data._fitted.aliased_names:
+            theirs.formula = data.formula or formula
             theirs.data.xnames, theirs.data.ynames = list(data.xnames), data.ynames
         return theirs
 

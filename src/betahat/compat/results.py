@@ -84,6 +84,10 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
         else:
             new = new_rows(data, exog, transform)
             matrix, values, index = new.matrix(), new.predicted(), new.labels
+            if new.given is None and not (complete := ~np.isnan(matrix).any(axis=1)).all():
+                if np.shape(weights) == complete.shape:
+                    weights = np.asarray(weights)[complete]
+                matrix, values, index = matrix[complete], values[complete], index[complete]
         weights = np.asarray(1.0 if weights is None else weights, dtype=float)
         if (weights.size > 1 and weights.shape != values.shape) or (weights <= 0).any():
             raise DataError("weights must be one positive number, or one for each row to predict.")

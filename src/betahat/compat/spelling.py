@@ -12,12 +12,11 @@ import patsy
 
 from betahat.compat.ready import ReadyColumn, unboxed
 from betahat.data.frame import Frame
-from betahat.design.patsy_view import PatsyView
+from betahat.design.patsy_view import PatsyView, with_python_powers
 from betahat.errors import BetahatError, listing, warn
 from betahat.estimate.model import Model
 from betahat.formula.evaluate import evaluate
 from betahat.formula.expression import called_name, value_name
-from betahat.formula.spelling import tokens
 
 _LITERAL_POWER = re.compile(r"\^ ?\(?-?[\d.]")
 
@@ -36,7 +35,7 @@ def _name_in(code: str) -> str | None:
 
 def respelt(code: str, frame: Frame, scope: Mapping[str, Any], is_response: bool) -> str:
     """What betahat must be told, for it to read the variable as its author meant."""
-    if "^" in code and any(token[0] == "^" for token in tokens(code)):
+    if "^" in code and with_python_powers(code) != code:
         return str(patsy.EvalFactor(_without_carets(code, frame, scope)).code)
     name = column_of(code, frame)
     if name is None or is_response or code.startswith("C("):
@@ -66,7 +65,7 @@ def _without_carets(code: str, frame: Frame, scope: Mapping[str, Any]) -> str:
         with suppress(BetahatError):
             if unboxed(ReadyColumn.of(code, frame, scope).evaluate(frame)).dtype.kind == "b":
                 return f"I({ast.unparse(_Unequal().visit(ast.parse(code, mode='eval')))})"
-    power = "".join("**" if token[0] == "^" else token[0] for token in tokens(code))
+    power = with_python_powers(code)
     if called_name(ast.parse(power, mode="eval").body) is None:
         power = f"I({power})"
     warn(f"{code} is taken as the power {power}. statsmodels reads ^ as a bitwise exclusive or.")

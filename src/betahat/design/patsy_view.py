@@ -16,6 +16,7 @@ from betahat.arrays import Array
 from betahat.design.spec import Design, Term
 from betahat.errors import BetahatError
 from betahat.formula.parse import parse
+from betahat.formula.spelling import tokens
 
 
 class Written(NamedTuple):
@@ -53,6 +54,11 @@ def read_written(formula: str) -> Written | None:
     return Written(response, right, codes)
 
 
+def with_python_powers(code: str) -> str:
+    """Patsy would take a caret for an exclusive or."""
+    return "".join("**" if token[0] == "^" else token[0] for token in tokens(code))
+
+
 @dataclass(frozen=True, eq=False)
 class PatsyView:
     """The p columns of a design, as statsmodels shows them.
@@ -87,14 +93,17 @@ class PatsyView:
         return np.asarray(values, dtype=float)[..., np.argsort(self.order)]
 
 
-def view_of(design: Design, formula: str, shown: Mapping[str, str]) -> PatsyView:
-    """``shown`` gives the label of each variable of ``formula`` that stands in for another."""
+def view_of(design: Design, formula: str, shown: Mapping[str, str] | None) -> PatsyView:
+    """``shown`` gives the label of each variable of ``formula`` that stands in for another.
+
+    With None, the variables keep the design's names in place of patsy's.
+    """
     layout, written = design.layout, read_written(formula)
     named = {code: _variable(code, design) for code in written.codes} if written else {}
     labels = {
         name: label
         for code, name in reversed(named.items())
-        if name is not None and (label := shown.get(code, code))
+        if name is not None and shown is not None and (label := shown.get(code, code))
     }
     labels = {name: label for name, label in labels.items() if name != label}
     as_written = [[named[code] for code in term] for term in written.terms] if written else []

@@ -11,7 +11,7 @@ import pandas as pd
 from betahat.arrays import Array
 from betahat.design.blocks import design_matrix
 from betahat.design.patsy_info import design_info
-from betahat.design.patsy_view import PatsyView
+from betahat.design.patsy_view import PatsyView, with_python_powers
 from betahat.design.rows import Rows
 from betahat.errors import ModelError, listing, warn
 from betahat.estimate.model import Model
@@ -60,7 +60,8 @@ def statsmodels_model(
     else:
         result = linear_model.OLS(endog, exog)
     if estimated.all():
-        result.formula = result.data.formula = formula
+        # statsmodels reads the formula again when it is unpickled.
+        result.formula, result.data.formula = formula, with_python_powers(formula)
         result.data.frame = frame_of_rows(rows)
         # statsmodels 0.15 renamed this attribute.
         spec = "model_spec" if "model_spec" in result._kwargs_allowed else "design_info"

@@ -90,7 +90,7 @@ class StatsmodelsMethods(Estimates):
             terms. Aliased columns are left out.
         """
         model, formula = self._model, self._model.design.formula
-        view = view_of(model.design, formula, {})
+        view = view_of(model.design, formula, None)
         theirs = handover.statsmodels_model(
             model, view, formula, lambda data: data, "to_statsmodels()"
         )
