@@ -17,11 +17,9 @@ from betahat.design.rows import Rows, encode
 from betahat.design.spec import Design
 from betahat.errors import ModelError, suggestion
 from betahat.estimate.model import Model
-from betahat.estimate.prepare import FitInputs
 from betahat.estimate.reduction import Reduction, reduce_rows
 from betahat.estimate.sample import Chunked, InMemory, changed_source
-from betahat.estimate.solving import solve_response
-from betahat.formula.parse import parse
+from betahat.estimate.solving import solve_reduction
 from betahat.many.columns import Columns
 from betahat.many.family import Family
 from betahat.many.groups import wanted_rows
@@ -78,8 +76,7 @@ def model_at(family: Family, place: int) -> Model:
             raise changed_source("the group has other rows")
         (reduction, means), n_dropped = tallied.result, tallied.n_dropped
         references = find_reference_values(design, means)
-    inputs = FitInputs(parse("y ~ 1", ("y",), ()), design, reduction, own, n_dropped)
-    solution, solver = solve_response(inputs, design, None)
+    solution, solver = solve_reduction(reduction, own, design)
     label = ", ".join(str(key.get_level_values(level)[0]) for level in range(key.nlevels))
     which = f"group {label}" if family.window is None else f"window that ends at {label}"
     return Model(

@@ -144,7 +144,7 @@ def _reach_in_time(frame: Frame, span: pd.Timedelta, order: Array | None, firsts
 
 def _moments(frame: Frame) -> Array:
     levels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
-    timed = [own for own in map(_as_times, levels) if own is not None]
+    timed = [own for own in map(as_times, levels) if own is not None]
     if len(timed) != 1:
         raise DataError(
             "A window in time needs a pandas index with one level of dates. Use "
@@ -155,7 +155,7 @@ def _moments(frame: Frame) -> Array:
     return timed[0]
 
 
-def _as_times(level: Any) -> Array | None:
+def as_times(level: Any) -> Array | None:
     if isinstance(level, pd.PeriodIndex):
         level = level.to_timestamp()
     if level.dtype.kind == "m":

@@ -1,11 +1,15 @@
-"""Figures and plain text. This is the one module that imports Matplotlib."""
+"""Figures, and the titles and legends around their axes. Matplotlib is imported on first use."""
 
-import re
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from betahat.arrays import Array
 from betahat.errors import BetahatError
+from betahat.plots import text
 from betahat.report.document import visible
 
 if TYPE_CHECKING:
@@ -14,6 +18,8 @@ if TYPE_CHECKING:
 
 POINTS, TREND, GUIDE = "C0", "C3", "0.55"
 SIZE = (6.0, 4.2)
+_OWN = "betahat"  # the id of a figure that we made, and so may resize
+_LEGEND_WIDTH = 2.4 * 72
 
 
 def pyplot() -> Any:
@@ -27,10 +33,13 @@ def pyplot() -> Any:
     return plt
 
 
-def panel(rows: int, columns: int, size: tuple[float, float]) -> tuple["Figure", list["Axes"]]:
+def panel(
+    rows: int, columns: int, size: tuple[float, float], sharey: bool = False
+) -> tuple["Figure", list["Axes"]]:
     figure, axes = pyplot().subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False
+        rows, columns, figsize=size, layout="constrained", squeeze=False, sharey=sharey
     )
+    figure.set_gid(_OWN)
     return _shown_once(figure), list(axes.flat)
 
 
@@ -39,9 +48,61 @@ def single(ax: "Axes | None", size: tuple[float, float] = SIZE) -> tuple["Figure
     if ax is None:
         figure, axes = panel(1, 1, size)
         return figure, axes[0]
+    require_axes(ax)
+    return _shown_once(_figure_of(ax)), ax
+
+
+def grid_shape(count: int) -> tuple[int, int]:
+    across = 3 if count == 3 else min(math.ceil(math.sqrt(count)), 4)
+    return math.ceil(count / across), across
+
+
+def panels(
+    count: int,
+    ax: "Axes | None",
+    size: tuple[float, float],
+    shape: tuple[int, int] | None = None,
+    sharey: bool = False,
+) -> tuple["Figure", list["Axes"]]:
+    """Axes for each of some coefficients."""
+    if count == 1:
+        figure, ax = single(ax, size)
+        return figure, [ax]
+    if ax is not None:
+        raise BetahatError("ax takes the plot of one coefficient. Name it with x=.")
+    figure, axes = panel(*(shape or grid_shape(count)), size, sharey)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def require_axes(ax: Any) -> None:
     if not isinstance(ax, pyplot().Axes):
         raise BetahatError(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}.")
-    return _shown_once(ax.figure.figure), ax  # the second step leaves a subfigure
+
+
+def _figure_of(ax: Any) -> Any:
+    return ax.figure.figure  # the second step leaves a subfigure
+
+
+def room(ax: "Axes") -> tuple[float, float]:
+    """The axes' width and height in points, as they are now."""
+    require_axes(ax)
+    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    return float(width), float(height)
+
+
+def settle(ax: "Axes") -> None:
+    """Lay the figure out, so that `room` allows for what has been put around the axes."""
+    figure = _figure_of(ax)
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+
+
+def _grow(ax: "Axes", width: float, height: float) -> None:
+    figure = _figure_of(ax)
+    if figure.get_gid() == _OWN:
+        figure.set_size_inches(figure.get_size_inches() + np.array([width, height]) / 72)
 
 
 def _shown_once(figure: Any) -> "Figure":
@@ -62,13 +123,9 @@ def _close(figure: "Figure", **_: Any) -> None:
 
 
 def plain(name: object, most: int = 48) -> str:
-    """A user's name or level as text that Matplotlib shows as it is, on one line."""
-    text, settings = visible(str(name)), pyplot().rcParams
-    if len(text) > most:  # names often differ only in their ends
-        text = f"{text[: most // 2]}…{text[len(text) - (most - 1) // 2 :]}"
-    if settings["text.usetex"]:
-        return re.sub(r"[\\{}$&#^_%~]", lambda found: rf"\symbol{{{ord(found[0])}}}", text)
-    return text.replace("$", r"\$") if settings["text.parse_math"] else text
+    """One name as text that Matplotlib shows as it is. For a set of names see `text.labels`."""
+    pyplot()
+    return text.escaped(text.shortened(visible(str(name)), most))
 
 
 def percent(alpha: float) -> str:
@@ -76,24 +133,94 @@ def percent(alpha: float) -> str:
 
 
 def describe(ax: "Axes", title: str, x: str, y: str) -> None:
-    ax.set_title(title, fontsize="medium")
-    ax.set(xlabel=x, ylabel=y)
+    """Set the texts, each wrapped to its side of the axes. The limits must be final."""
+    (width, height), size = room(ax), text.font_size("axes.labelsize")
+    ax.set_title(text.wrapped(title, 1.05 * width, text.font_size("medium")), fontsize="medium")
+    # The rest of the width is for a multiplier such as 1e6.
+    ax.set(xlabel=text.wrapped(x, 0.8 * width, size), ylabel=text.wrapped(y, 0.95 * height, size))
+    _space_numbers(ax, width)
+
+
+def _space_numbers(ax: "Axes", width: float) -> None:
+    """Matplotlib spaces ticks for numbers of about four digits, and a price has six."""
+    from matplotlib.ticker import MaxNLocator
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
+        size = text.font_size("xtick.labelsize")
+        numbers = ax.xaxis.get_major_formatter().format_ticks(locator())
+        widest = max((text.width_of(number, size) for number in numbers), default=0.0)
+        if widest > 2.2 * size:
+            locator.set_params(nbins=min(max(int(0.9 * width / (widest + size)), 2), 9))
+
+
+def entitle(figure: "Figure", title: str) -> None:
+    size = text.font_size("figure.titlesize")
+    figure.suptitle(text.wrapped(title, 0.95 * 72 * figure.get_figwidth(), size))
+
+
+def caption(ax: "Axes", note: str) -> None:
+    """Small print under the axes."""
+    size = text.font_size("small")
+    note = text.wrapped(note, 0.92 * room(ax)[0], size)
+    below: Any = ("axes fraction", ax.xaxis.label)
+    ax.annotate(
+        note, (0, 0), (0, -6), below, "offset points", va="top", size=size, annotation_clip=False
+    )
+    _grow(ax, 0, text.count_lines([note]) * text.LINE * size)
+
+
+def headline(ax: "Axes", start: str, details: str, pointer: str, x: str, y: str) -> None:
+    """As `describe`. Details too long for the title go in a caption, and it says ``pointer``."""
+    brief = text.count_lines([text.wrapped(details, room(ax)[0], text.font_size("medium"))]) <= 2
+    describe(ax, start + (details if brief else pointer), x, y)
+    if not brief:
+        caption(ax, details)
+
+
+def legend_texts(names: Sequence[object]) -> list[str]:
+    return text.labels(names, _LEGEND_WIDTH, text.font_size("small"), lines=2)
 
 
 def legend(ax: "Axes", handles: Sequence[Any], texts: Sequence[str], title: str = "") -> None:
-    """Beside the axes, where it hides nothing."""
+    """Beside the axes, where it hides nothing. ``title`` is a user's name, as it is."""
+    (heading,) = text.labels([title], _LEGEND_WIDTH, text.font_size("medium"), lines=2)
     # Matplotlib drops entries that start with an underscore, so the texts go in afterwards.
     box = ax.legend(
         handles,
         ["-"] * len(handles),
-        title=title or None,
+        title=heading if title else None,
         loc="upper left",
         bbox_to_anchor=(1, 1),
         fontsize="small",
         frameon=False,
     )
-    for entry, text in zip(box.get_texts(), texts):
-        entry.set_text(text)
+    for entry, own in zip(box.get_texts(), texts):
+        entry.set_text(own)
+    width, height = box.get_window_extent().size * 72 / ax.figure.dpi
+    rows = ax.get_gridspec().nrows if ax.get_gridspec() else 1  # type: ignore[union-attr]
+    _grow(ax, width, rows * max(height + 30 - room(ax)[1], 0))
+    settle(ax)
+
+
+def date_numbers(times: Array) -> Array:
+    from matplotlib import dates
+
+    return np.asarray(dates.date2num(times))  # type: ignore[no-untyped-call]
+
+
+def as_dates(ax: "Axes") -> None:
+    """Read the x axis as days since 1970, as Matplotlib does. The limits must be final."""
+    ax.xaxis_date()
+    (low, high), size = ax.get_xlim(), text.font_size("xtick.labelsize")
+    ticks = ax.get_xticks()
+    names = ax.xaxis.get_major_formatter().format_ticks(list(ticks))
+    apart = (max(text.width_of(name, size) for name in names) + size) / room(ax)[0] * (high - low)
+    # Whole dates are long, and the end of a month may crowd the start of the next.
+    shown: list[int] = []
+    for number, tick in enumerate(ticks):
+        if low <= tick <= high and (not shown or tick - ticks[shown[-1]] >= apart):
+            shown.append(number)
+    ax.set_xticks(ticks[shown], [names[number] for number in shown])
 
 
 def line_style(number: int) -> dict[str, Any]:

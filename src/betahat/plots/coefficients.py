@@ -8,11 +8,13 @@ import numpy as np
 
 from betahat.arrays import Array, norm
 from betahat.design import blocks
-from betahat.errors import BetahatError, LimitError, ModelError, suggestion
+from betahat.design.spec import Layout
+from betahat.errors import LimitError, ModelError, suggestion
 from betahat.estimate.model import Model
+from betahat.inference.distributions import t_quantile
 from betahat.inference.ridge import RidgeProblem
-from betahat.inference.summary import coefficient_frame
-from betahat.plots import canvas, marks
+from betahat.inference.summary import params_of
+from betahat.plots import canvas, categories, marks, text
 from betahat.report.numbers import format_number
 
 if TYPE_CHECKING:
@@ -22,13 +24,12 @@ if TYPE_CHECKING:
 Names = str | Sequence[str] | None
 
 _MOST_INTERVALS = 100
-_MOST_PANELS = 20
+MOST_PANELS = 20
 _MOST_NAMED_PATHS = 10
 
 
-def _columns(model: Model, wanted: Names, most: int) -> list[int]:
+def columns_of(layout: Layout, wanted: Names, most: int) -> list[int]:
     """The columns of some terms or coefficients; by default all but a needless intercept."""
-    layout = model.design.layout
     known = {term.name: term.columns.tolist() for term in layout.terms}
     known |= {name: [column] for column, name in enumerate(layout.names)}
     if wanted is None:
@@ -51,24 +52,29 @@ def _columns(model: Model, wanted: Names, most: int) -> list[int]:
 
 
 def intervals(model: Model, wanted: Names, alpha: float, ax: "Axes | None") -> "Figure":
-    frame = coefficient_frame(model, alpha).iloc[_columns(model, wanted, _MOST_INTERVALS)]
-    places = np.arange(len(frame))
-    figure, ax = canvas.single(ax, (6.0, 1.4 + 0.27 * max(len(frame), 4)))
-    ax.axvline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
-    ax.hlines(places, frame["lower"], frame["upper"], color=canvas.POINTS)
-    ax.plot(frame["estimate"].to_numpy(), places, "o", color=canvas.POINTS, markersize=5)
-    texts = [
-        canvas.plain(name) + " (aliased)" * math.isnan(value)
-        for name, value in frame["estimate"].items()
+    layout = model.design.layout
+    columns = columns_of(layout, wanted, _MOST_INTERVALS)
+    values, df = (
+        params_of(model)[columns],
+        model.error_model.df_of(model.solution.cov_root_params[columns]),
+    )
+    margins, places = model.std_errors[columns] * t_quantile(alpha / 2, df), np.arange(len(columns))
+    names = [
+        f"{layout.names[column]} (aliased)" if math.isnan(value) else layout.names[column]
+        for column, value in zip(columns, values)
     ]
-    ax.set_yticks(places, texts)
-    ax.set_ylim(len(frame) - 0.5, -0.5)
+    rows = categories.sideways(names, ax)
+    figure, ax = canvas.single(ax, rows.figure_size())
+    ax.axvline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
+    ax.hlines(places, values - margins, values + margins, color=canvas.POINTS)
+    ax.plot(values, places, "o", color=canvas.POINTS, markersize=5)
     # Beside a coefficient in other units a small one looks like zero, so the values are written.
-    for place, value in enumerate(frame["estimate"]):
-        text = "" if math.isnan(value) else format_number(value, 3)
-        ax.text(1.02, place, text, transform=ax.get_yaxis_transform(), va="center", size="small")
-    how = f"with {canvas.percent(alpha)} intervals" if model.df_resid else "without residual df"
-    canvas.describe(ax, f"Coefficients, {how}", "Estimate", "")
+    size, beside = min(rows.size, text.font_size("small")), ax.get_yaxis_transform()
+    for place in places[:: rows.step]:
+        value = "" if math.isnan(values[place]) else format_number(values[place], 3)
+        ax.text(1.02, place, value, transform=beside, va="center", size=size)
+    how = f"with {canvas.percent(alpha)} intervals" if np.any(df) else "without residual df"
+    canvas.describe(ax, f"Coefficients, {how}", "Estimate", rows.put_on(ax, ""))
     return figure
 
 
@@ -76,22 +82,18 @@ def added_variable(model: Model, wanted: Names, labels: int, ax: "Axes | None") 
     """The response against a column, both less what the other columns explain."""
     model.require_unrestricted("An added-variable plot")
     rows, solution, names = model.rows("This plot"), model.solution, model.design.layout.names
-    columns = [c for c in _columns(model, wanted, _MOST_PANELS) if c not in solution.aliased]
+    columns = [
+        c for c in columns_of(model.design.layout, wanted, MOST_PANELS) if c not in solution.aliased
+    ]
     if not columns:
         raise ModelError("An aliased column adds nothing to the others, so it has no such plot.")
-    if len(columns) == 1:
-        figure, ax = canvas.single(ax)
-        axes = [ax]
-    elif ax is not None:
-        raise BetahatError("ax takes one added-variable plot. Name one coefficient with x=.")
-    else:
-        across = min(math.ceil(math.sqrt(len(columns))), 4) if len(columns) != 3 else 3
-        down = math.ceil(len(columns) / across)
-        figure, axes = canvas.panel(down, across, (3.6 * across, 3.1 * down))
-        for spare in axes[len(columns) :]:
-            spare.remove()
+    down, across = canvas.grid_shape(len(columns))
+    size = canvas.SIZE if len(columns) == 1 else (3.8 * across, 3.3 * down)
+    figure, axes = canvas.panels(len(columns), ax, size)
+    chosen, width = (names[column] for column in columns), 0.75 * canvas.room(axes[0])[0]
+    x_names = text.labels(chosen, width, text.font_size("axes.labelsize"), lines=2)
     residuals = model.whitened_residuals(rows)
-    for column, own in zip(columns, axes):
+    for number, (column, own, x_name) in enumerate(zip(columns, axes, x_names)):
         # Row j of (X'X)⁻¹X' is column j's residual on the others, over its squared length.
         length, slope = norm(solution.cov_root_params[column]), solution.params[column]
         working = solution.cov_root_working @ (solution.cov_root_params[column] / length)
@@ -102,13 +104,8 @@ def added_variable(model: Model, wanted: Names, labels: int, ax: "Axes | None") 
         own.plot(ends, slope * ends, color=canvas.TREND, linewidth=1.2)
         # A row pulls on the slope by the product of its two residuals.
         marks.label_rows(own, rows, x, y, np.abs(x * length * residuals), labels)
-        x_name, y_name = (canvas.plain(name, 28) for name in (names[column], model.response))
-        canvas.describe(
-            own,
-            f"Slope {format_number(slope)}",
-            f"{x_name}, given others",
-            f"{y_name}, given others",
-        )
+        y_name = "" if number % across else f"{canvas.plain(model.response)}, given others"
+        canvas.describe(own, f"Slope {format_number(slope)}", f"{x_name}, given others", y_name)
     return figure
 
 
@@ -123,18 +120,25 @@ def ridge_path(
     paths *= problem.scales
     names = problem.model.design.layout.names[problem.skip :]
     named = np.sort(np.argsort(-np.abs(paths).max(axis=0), kind="stable")[:_MOST_NAMED_PATHS])
-    figure, ax = canvas.single(ax, (7.0, 4.2))
+    figure, ax = canvas.single(ax)
     ax.axhline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
     if len(names) > len(named):
         ax.plot(grid, np.delete(paths, named, axis=1), color="0.8", linewidth=0.8)
     lines = [ax.plot(grid, paths[:, j], **canvas.line_style(n))[0] for n, j in enumerate(named)]
     lines.append(ax.axvline(chosen, color=canvas.GUIDE, linestyle="--", linewidth=1))
+    label = "Penalty"
     if grid[0] > 0:
         ax.set_xscale("log")
+        label += " (log scale)"
     elif grid[-1] > 1000 * grid[:2].max():
-        ax.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(grid[1])))
+        bend = 10.0 ** math.floor(math.log10(grid[1]))
+        ax.set_xscale("symlog", linthresh=bend)
         ax.set_xlim(left=-0.2 * grid[1])
-    texts = [*(canvas.plain(names[j], 28) for j in named), f"penalty {format_number(chosen)}"]
+        label += f" (linear up to {bend:g}, log scale above)"
+    texts = [*canvas.legend_texts([names[j] for j in named]), f"penalty {format_number(chosen)}"]
     canvas.legend(ax, lines, texts)
-    canvas.describe(ax, "Ridge path", "Penalty", "Coefficient of the scaled column")
+    title = "Ridge path"
+    if len(names) > len(named):
+        title += f", with the largest {len(named)} of {len(names):,} named"
+    canvas.describe(ax, title, label, "Coefficient of the scaled column")
     return figure

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from betahat.anova.covariates import _text as value_text
 from betahat.anova.grid import cell_index, cell_labels, find_factors
 from betahat.arrays import Array, norms
-from betahat.data.columns import NUMERIC_KINDS
-from betahat.data.frame import frame_of
+from betahat.data.columns import NUMERIC_KINDS, level_label
+from betahat.data.frame import Frame, frame_of
 from betahat.design import blocks
 from betahat.design.rows import Rows, encode_new
 from betahat.errors import ModelError, suggestion
@@ -81,7 +82,28 @@ class _Section:
                 cells = pd.factorize(cells * size + self.rows.values[name])[0]
         return int(np.argmax(cells == np.bincount(cells, self.rows.freq_weights).argmax()))
 
+    def held_values(self) -> str:
+        """Where each of the other columns stands."""
+        row = self._table(self.numeric[self.x][:1], np.zeros(1, dtype=np.intp))
+        values = []
+        for name in self.held:
+            if name not in self.numeric:
+                values.append(level_label(row.raw(name)[0]))
+            elif self.numeric[name].ndim > 1:
+                values.append("its means")
+            else:
+                values.append(value_text(row.column(name).values[0], self.kinds[name]))
+        # No-break spaces keep a name on the line of its value.
+        pairs = (
+            f"{n}\xa0=\xa0{v}"
+            for n, v in zip(*(map(canvas.plain, own) for own in (self.held, values)))
+        )
+        return ", ".join(pairs)
+
     def at(self, x: Array, examples: Array) -> Rows:
+        return encode_new(self.model.design, self._table(x, examples))
+
+    def _table(self, x: Array, examples: Array) -> Frame:
         """New rows at these values of x, with the levels of ``by`` that the example rows have."""
         rows, arrays = self.rows, []
         for name, kind in self.kinds.items():
@@ -96,8 +118,7 @@ class _Section:
                         places if rows.used_rows is None else rows.used_rows[places]
                     ]
                 )
-        frame = frame_of(list(self.kinds), arrays, pd.RangeIndex(len(x)))
-        return encode_new(self.model.design, frame)
+        return frame_of(list(self.kinds), arrays, pd.RangeIndex(len(x)))
 
     def observed(self) -> Array:
         """Each row's response, moved to where the other columns are held."""
@@ -107,18 +128,19 @@ class _Section:
         new = self.at(self.numeric[self.x], np.arange(rows.size))
         return np.asarray(in_place(new, new, model.predict(new))[0] + model.residuals_of(rows))
 
-    def curve(self, members: Array) -> tuple[Array, Array, Array]:
-        """Over the range of some rows: x, the estimates, and their standard errors."""
+    def curve(self, members: Array, alpha: float) -> tuple[Array, ...]:
+        """Over the range of some rows: x, the estimates, their errors, and the t quantiles."""
         model, seen = self.model, self.numeric[self.x][members]
         grid = np.linspace(seen.min(), seen.max(), _STEPS)
         new = self.at(grid, np.full(_STEPS, members[0]))
-        values, errors = model.predict(new), np.empty(new.size)
+        values, (errors, df) = model.predict(new), np.empty((2, new.size))
         for part, block in blocks.design_blocks(model.design, new):
-            errors[part] = norms(
-                model.error_model.cov_root_of(block @ model.solution.cov_root_working), axis=1
-            )
+            loadings = block @ model.solution.cov_root_working
+            errors[part] = model.error_model.std_errors_of(loadings)
+            df[part] = model.error_model.df_of(loadings)
             values[part][~estimable(model.solution, block)] = np.nan
-        return grid, in_place(new, new, values)[0], in_place(new, new, errors)[0]
+        found = (values, errors, t_quantile(alpha / 2, df))
+        return grid, *(in_place(new, new, own)[0] for own in found)
 
 
 def _as_kind(days: Array, kind: str) -> Array:
@@ -142,21 +164,21 @@ def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") 
     require_few_lines(len(levels))
     codes = rows.values[section.by[0]] if section.by else np.zeros(rows.size)
     groups = {n: own for n in range(len(levels)) if len(own := np.flatnonzero(codes == n))}
-    curves = {number: section.curve(members) for number, members in groups.items()}
+    curves = {number: section.curve(members, alpha) for number, members in groups.items()}
     drawn = [number for number, curve in curves.items() if np.isfinite(curve[1]).sum() > 1]
     if not drawn:
         raise ModelError(
             f"The model cannot estimate how {name} acts alone, as it is confounded with other "
             "columns. Drop the aliased terms."
         )
-    observed, quantile = section.observed(), t_quantile(alpha / 2, model.df_inference)
-    figure, ax = canvas.single(ax, (7.5, 4.4))
+    observed = section.observed()
+    figure, ax = canvas.single(ax, (6.2, 4.6))
     many = rows.size > marks.MOST_POINTS
     handles: list[Any] = []
     if many and section.by:  # drawn by level, the last would hide the rest
         marks.points(ax, section.numeric[name], observed, "0.8")
     for number in drawn:
-        (grid, values, errors), members = curves[number], groups[number]
+        (grid, values, errors, quantile), members = curves[number], groups[number]
         style = canvas.line_style(number) if section.by else {"color": canvas.TREND}
         colour = style["color"]
         if not (many and section.by):
@@ -167,26 +189,22 @@ def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") 
         limits = np.column_stack([values - outer, values + outer])
         ax.plot(grid, limits, color=colour, linewidth=1, linestyle=":")
         handles += ax.plot(grid, values, **style)
-    texts = [canvas.plain(levels[number], 24) if section.by else "Fit" for number in drawn]
+    texts = canvas.legend_texts([levels[number] for number in drawn]) if section.by else ["Fit"]
     if model.df_resid:
-        weighted = "\nat the mean weight" * (model.totals.weighting != "none")
+        weighted = "" if model.totals.weighting == "none" else "\nat the mean weight"
         key = canvas.GUIDE if section.by else canvas.TREND
         handles += ax.fill([], [], color=key, alpha=0.2, lw=0)
         handles += ax.plot([], [], color=key, linewidth=1, linestyle=":")
         texts += [f"{canvas.percent(alpha)} {kind}" for kind in ("confidence", "prediction")]
         texts[-1] += weighted
-    canvas.legend(ax, handles, texts, canvas.plain(":".join(section.by), 24))
+    canvas.legend(ax, handles, texts, ":".join(section.by))
     if section.kinds[name] == "date":
-        _as_dates(ax)
-    title = "The fit"
+        canvas.as_dates(ax)
+    unit = " (days)" if section.kinds[name] == "duration" else ""
+    axes = canvas.plain(name, 80) + unit, canvas.plain(model.response, 80)
     if section.held:
-        title += f", with partial residuals\nHeld: {canvas.plain(', '.join(section.held), 60)}"
-    unit = " (days)" * (section.kinds[name] == "duration")
-    canvas.describe(ax, title, canvas.plain(name) + unit, canvas.plain(model.response))
+        start = "The fit, with partial residuals\nHeld: "
+        canvas.headline(ax, start, section.held_values(), "at the values below", *axes)
+    else:
+        canvas.describe(ax, "The fit", *axes)
     return figure
-
-
-def _as_dates(ax: "Axes") -> None:
-    """Matplotlib's dates are days since 1970 too."""
-    ax.xaxis_date()
-    ax.tick_params(axis="x", labelrotation=30)

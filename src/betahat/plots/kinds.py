@@ -1,5 +1,6 @@
 """From the arguments of `Fit.plot` to the function that draws."""
 
+import itertools
 from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -36,10 +37,34 @@ def plot(
         case "coefficients":
             return coefficients.intervals(model, x, alpha, ax)
         case "interaction":
+            if (slopes := _varying_slope(model, x, by)) is not None:
+                return curve.plot(model, *slopes, alpha, ax)
             return means.interaction(model, x, by, ax)
         case "marginal_means":
-            return means.marginal_means(model, x, by, alpha, ax)
+            return means.marginal_means(model, x, by, alpha, ax, letters)
     return residuals.plot(model, kind, int(labels), ax)
+
+
+def _varying_slope(model: Model, x: coefficients.Names, by: str | None) -> tuple[str, str] | None:
+    """A covariate and a factor that interact, if they are named or if no two factors do."""
+    design, factors, pairs = model.design, model.design.layout.factors, []
+    if model.given_errors is not None:  # no curve is drawn with several error terms
+        return None
+    for term in design.layout.predictors:
+        crossed = [name for name in term.variables if name in factors]
+        if len(crossed) > 1 and x is None:
+            return None
+        numeric = (name for name in term.variables if name not in factors)
+        pairs += itertools.product(numeric, crossed)
+
+    def columns(name: str) -> tuple[str, ...]:
+        return design.variables[name].spec.all_columns()
+
+    for covariate, factor in pairs:
+        named = x is None or (isinstance(x, str) and x in (covariate, *columns(covariate)))
+        if named and by in (None, factor, *columns(factor)):
+            return x if isinstance(x, str) else covariate, factor
+    return None
 
 
 def check_arguments(

@@ -1,13 +1,14 @@
 """Points, trend lines and row labels that stay quick and legible however many rows there are."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from betahat.arrays import Array, ratio
 from betahat.design.rows import Rows
 from betahat.diagnostics.influence import largest
-from betahat.plots import canvas
+from betahat.plots import canvas, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +16,11 @@ if TYPE_CHECKING:
 MOST_POINTS = 3_000
 _GRID = (200, 140)
 _TREND_BINS = 200
-_LINE = 10
+_LABEL_WIDTH = 110.0
+_MOST_LIFTS = 12
+_FEW_LABELS = 12
+# The layout is not yet final, and may change the axes' size by a factor in this range.
+_STRETCH = np.array([0.75, 1.3])
 
 
 def unit_range(values: Array) -> Array:
@@ -60,52 +65,112 @@ def trend(ax: "Axes", x: Array, y: Array, counts: Array | None) -> None:
     sample = np.sort(unit[:: max(len(x) // 20_000, 1)])
     edges = np.unique(sample[:: max(len(sample) // _TREND_BINS, 1)])[1:]
     bins = np.searchsorted(edges, unit, side="right")
-    mass = np.bincount(bins, counts)
+    bin_weights = np.bincount(bins, counts)
     at, heights = (
-        np.bincount(bins, v if counts is None else v * counts)[mass > 0] / mass[mass > 0]
+        np.bincount(bins, v if counts is None else v * counts)[bin_weights > 0]
+        / bin_weights[bin_weights > 0]
         for v in (unit, y)
     )
     if len(at) >= 8:
-        heights = _smooth(at, heights, mass[mass > 0], 0.75 if len(x) < 1_000 else 0.25)
+        heights = _smooth(
+            at, heights, bin_weights[bin_weights > 0], 0.75 if len(x) < 1_000 else 0.25
+        )
     ax.plot(x.min() + at * np.ptp(x), heights, color=canvas.TREND, linewidth=1.2)
 
 
-def _smooth(x: Array, y: Array, mass: Array, span: float) -> Array:
-    gaps = x - x[:, None]
-    reach = np.sort(np.abs(gaps), axis=1)[:, [max(int(span * len(x)), 5)]]
-    weights = mass * (1 - np.minimum(np.abs(gaps) / reach, 1) ** 3) ** 3
+def _smooth(x: Array, y: Array, bin_weights: Array, span: float) -> Array:
+    distances = x - x[:, None]
+    reach = np.sort(np.abs(distances), axis=1)[:, [max(int(span * len(x)), 5)]]
+    weights = bin_weights * (1 - np.minimum(np.abs(distances) / reach, 1) ** 3) ** 3
     weights /= weights.sum(axis=1, keepdims=True)
-    centres = (weights * gaps).sum(axis=1)
-    gaps -= centres[:, None]
-    slopes = ratio((weights * gaps) @ y, (weights * gaps**2).sum(axis=1))
+    centres = (weights * distances).sum(axis=1)
+    distances -= centres[:, None]
+    slopes = ratio((weights * distances) @ y, (weights * distances**2).sum(axis=1))
     return np.asarray(weights @ y - np.nan_to_num(slopes) * centres)
 
 
 def label_rows(ax: "Axes", rows: Rows, x: Array, y: Array, scores: Array, count: int) -> None:
     """Write the index labels of the rows with the largest scores. The limits must be final."""
     places = largest(np.where(np.isfinite(x) & np.isfinite(y), scores, np.nan), count)
-    names = rows.frame.index[places if rows.used_rows is None else rows.used_rows[places]]
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    width, height = (length * 72 / ax.figure.dpi for length in ax.bbox.size)
-    taken: list[tuple[float, float, float]] = []
-    for place, name in zip(places, names):
-        # Places and lengths are in points, and estimates: the layout is not yet final.
-        text, across = canvas.plain(name, 24), (x[place] - left) / (right - left) * width
-        up, side = (y[place] - bottom) / (top - bottom) * height, -1 if across > 0.7 * width else 1
-        start, end = sorted([across, across + side * (12 + 6 * len(text))])
-        # A label that would cover an earlier one moves a line towards the middle.
-        lift, step = 0, _LINE if up < height / 2 else -_LINE
-        while any(start < b and a < end and abs(up + lift - c) < _LINE for a, b, c in taken):
-            lift += step
-        taken.append((start, end, up + lift))
+    positions, index = (
+        places if rows.used_rows is None else rows.used_rows[places],
+        rows.frame.index,
+    )
+    chosen = index[positions]
+    levels = (chosen.get_level_values(level).astype(str) for level in range(index.nlevels))
+    names = [", ".join(map(str, parts)) for parts in zip(*levels)]
+    if not index.is_unique:
+        names = [f"{name} (row {position})" for name, position in zip(names, positions)]
+    label_points(ax, x[places], y[places], names)
+
+
+def label_points(
+    ax: "Axes", x: Array, y: Array, names: Sequence[str], colour: str | None = None
+) -> None:
+    """Name each point at the nearest free place. One that finds none goes without."""
+    size, room = text.font_size("small"), np.array(canvas.room(ax))
+    taken = [_box_of(ax, note, room) for note in ax.texts if getattr(note, "xycoords", 0) == "data"]
+    anchors = [_in_points(ax, point, room) for point in zip(x, y)]
+    # With few labels there is room to keep them off each other's points.
+    taken += [_Box(anchor, (0, 0), (2, 2)) for anchor in anchors if len(anchors) <= _FEW_LABELS]
+    labels = text.labels(names, min(_LABEL_WIDTH, 0.45 * room[0]), size)
+    for point, anchor, label in zip(zip(x, y), anchors, labels):
+        extent = text.width_of(label, size), text.LINE * size
+        boxes = (_Box(anchor, offset, extent) for offset in _offsets(anchor / room, extent[1]))
+        free = (box for box in boxes if box.is_inside(room) and not any(map(box.meets, taken)))
+        if (box := next(free, None)) is None:
+            continue
+        taken.append(box)
         ax.annotate(
-            text,
-            (x[place], y[place]),
-            (side * (10 if lift else 4), lift),
+            label,
+            point,
+            box.offset,
             textcoords="offset points",
-            ha="left" if side > 0 else "right",
+            ha=("right", "center", "left")[int(np.sign(box.offset[0])) + 1],
             va="center",
-            fontsize="small",
+            fontsize=size,
+            color=colour,
+            in_layout=False,
             bbox={"boxstyle": "square,pad=0", "fc": ax.get_facecolor(), "lw": 0, "alpha": 0.6},
-            arrowprops={"arrowstyle": "-", "color": canvas.GUIDE, "lw": 0.6} if lift else None,
+            arrowprops={"arrowstyle": "-", "color": canvas.GUIDE, "lw": 0.6}
+            if box.offset[1]
+            else None,
         )
+
+
+class _Box:
+    """A label's place in points: its anchor moves with the axes' size, and its offset does not."""
+
+    def __init__(
+        self, anchor: Array, offset: tuple[float, float], extent: tuple[float, float]
+    ) -> None:
+        self.anchor, self.offset, self.half = anchor, offset, np.array(extent) / 2
+        self.middle = np.array([offset[0] + np.sign(offset[0]) * self.half[0], offset[1]])
+
+    def is_inside(self, room: Array) -> bool:
+        before, after = _STRETCH[0] * self.anchor, _STRETCH[0] * (room - self.anchor)
+        return bool((np.minimum(before + self.middle, after - self.middle) > self.half - 3).all())
+
+    def meets(self, other: "_Box") -> bool:
+        apart = np.outer(_STRETCH, self.anchor - other.anchor) + self.middle - other.middle
+        reach = self.half + other.half + (2, 0)
+        return bool(((apart.min(axis=0) < reach) & (apart.max(axis=0) > -reach)).all())
+
+
+def _in_points(ax: "Axes", point: Any, room: Array) -> Array:
+    limits = np.array([ax.get_xlim(), ax.get_ylim()])
+    return np.asarray((point - limits[:, 0]) / (limits[:, 1] - limits[:, 0]) * room)
+
+
+def _box_of(ax: "Axes", note: Any, room: Array) -> _Box:
+    size = note.get_fontsize()
+    extent = text.width_of(note.get_text(), size), text.LINE * size
+    return _Box(_in_points(ax, note.xy, room), note.xyann, extent)
+
+
+def _offsets(place: Array, line: float) -> list[tuple[float, float]]:
+    """From the nearest outwards, and first towards the middle of the axes."""
+    side, step = -1 if place[0] > 0.7 else 1, (line + 0.1) / 2 * (1 if place[1] < 0.5 else -1)
+    lifts = [0, *(sign * n for n in range(1, 2 * _MOST_LIFTS) for sign in (1, -1))]
+    ways = ((sign * side, n) for n in lifts for sign in (1, -1, 0) if sign or abs(n) > 1)
+    return [(sign * (10 if n else 4), n * step) for sign, n in ways]

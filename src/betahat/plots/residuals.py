@@ -42,11 +42,11 @@ def plot(model: Model, kind: str, labels: int, ax: "Axes | None") -> "Figure":
         getattr(plots, kind)(ax)
         return figure
     figure, axes = canvas.panel(2, 2, (9, 7))
-    figure.suptitle(canvas.plain(" ".join(model.design.formula.split()), 90))
+    canvas.entitle(figure, canvas.plain(" ".join(model.design.formula.split()), 160))
     for name, own in zip(KINDS, axes):
-        if name == "influence" and plots.correlated:
+        if name == "influence" and plots.no_leverage:
             own.set_axis_off()
-            own.text(0.5, 0.5, "Influence is undefined\nfor correlated errors.", ha="center")
+            own.text(0.5, 0.5, plots.no_leverage, ha="center")
         else:
             getattr(plots, name)(own)
     return figure
@@ -84,8 +84,13 @@ def normal_quantiles(
 class _Plots:
     def __init__(self, model: Model, labels: int) -> None:
         self.model, self.rows, self.labels = model, model.rows("This plot"), labels
-        self.correlated = self.rows.whitener is not None
-        self.scaled_name = "Whitened" if self.correlated else "Standardized"
+        self.no_leverage, self.scaled_name = "", "Standardized"
+        if self.rows.whitener is not None:
+            self.no_leverage = "Influence is undefined\nfor correlated errors."
+            self.scaled_name = "Whitened"
+        elif model.absorbed is not None and len(model.absorbed.names) > 1:
+            self.no_leverage = "Influence is not available\nwith several absorbed factors."
+            self.scaled_name = "Scaled"
 
     @lazy
     def deletion(self) -> Deletion:
@@ -97,7 +102,7 @@ class _Plots:
 
     @lazy
     def scaled(self) -> Array:
-        if self.correlated:
+        if self.no_leverage:
             return self.model.whitened_residuals(self.rows) / self.model.sigma
         return self.deletion.standardized
 
@@ -105,7 +110,7 @@ class _Plots:
         marks.label_rows(ax, self.rows, x, y, scores, self.labels)
 
     def _title(self, title: str) -> str:
-        count = 0 if self.correlated else int(self.deletion.leverage_one.sum())
+        count = 0 if self.no_leverage else int(self.deletion.leverage_one.sum())
         return f"{title}\n(without {plural(count, 'row')} of leverage 1)" if count else title
 
     def residuals(self, ax: "Axes") -> None:
@@ -134,25 +139,20 @@ class _Plots:
         ax.axhline(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
         marks.points(ax, leverage, values)
         grid = np.linspace(0, 1, 201)[1:] ** 2 * right
-        # Contours at 0.5 and 1 are far outside the picture when there are many rows.
-        for level in sorted({cutoffs(self.model).cooks_d, 0.5, 1.0}) if rank else ():
-            heights = np.sqrt(level * rank * (1 - grid) / grid)
-            if heights[-1] < 0.95 * top:
-                for sign in (1, -1):
-                    ax.plot(grid, sign * heights, color=canvas.TREND, lw=0.8, linestyle="--")
-                # The contours meet at leverage 1, so their labels stay short of it.
-                place = np.searchsorted(grid, 0.8).clip(max=len(grid) - 1)
-                ax.annotate(
-                    format_number(level, 2),
-                    (grid[place], -heights[place]),
-                    (2, 0),
-                    textcoords="offset points",
-                    color=canvas.TREND,
-                    fontsize="x-small",
-                    va="center",
-                )
         ax.set(xlim=(0, right), ylim=(-top, top))
-        ax.locator_params(axis="x", nbins=5)
+        # Contours at 0.5 and 1 are far outside the picture when there are many rows.
+        levels = np.unique([cutoffs(self.model).cooks_d, 0.5, 1.0] if rank else [])
+        heights = np.sqrt(levels[:, None] * rank * (1 - grid) / grid)
+        shown = heights[:, -1] < 0.95 * top
+        for contour in heights[shown]:
+            for sign in (1, -1):
+                ax.plot(grid, sign * contour, color=canvas.TREND, lw=0.8, linestyle="--")
+        # The contours meet at leverage 1, so their labels stay short of it.
+        places = np.maximum(
+            np.searchsorted(grid, min(0.8, 0.9 * right)), (heights > 0.95 * top).sum(1)
+        )[shown]
+        names = [format_number(level, 3) for level in levels[shown]]
+        marks.label_points(ax, grid[places], -heights[shown, places], names, canvas.TREND)
         self._label(ax, leverage, values, deletion.cooks_d)
         title = self._title("Influence, with contours of Cook's distance")
         canvas.describe(ax, title, "Leverage", "Standardized residuals")
@@ -172,7 +172,7 @@ class _Plots:
             ax.vlines(positions, 0, np.nan_to_num(values), color=canvas.POINTS, linewidth=0.8)
         marks.points(ax, positions, values)
         line = ax.axhline(cutoff, color=canvas.TREND, linewidth=1, linestyle="--")
-        ax.set_ylim(0, 1.2 * max(np.nan_to_num(values).max(), cutoff) or 1.0)
+        ax.set_ylim(0, 1.1 * max(np.nan_to_num(values).max(), cutoff) or 1.0)
         ax.locator_params(axis="x", integer=True)
-        ax.legend([line], [f"{rule} = {format_number(cutoff, 3)}"], loc=1, fontsize="small")
+        canvas.legend(ax, [line], [f"{rule}\n= {format_number(cutoff, 3)}"])
         self._label(ax, positions, values, values)

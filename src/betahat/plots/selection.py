@@ -1,6 +1,6 @@
 """Mallows' Cp by subset size."""
 
-import textwrap
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -28,23 +28,27 @@ def cp_plot(
         )
     best = int(np.nanargmin(cp))
     figure, ax = canvas.single(ax)
-    ax.plot(sizes, cp, "o-", color=canvas.POINTS, markersize=5, label="Best of each size")
-    ax.plot(sizes, p, "_--", color=canvas.GUIDE, linewidth=1, label="Cp = p")
-    ax.plot(sizes[best], cp[best], "o", color=canvas.TREND, markersize=8, label="Least Cp")
+    handles = [
+        *ax.plot(sizes, cp, "o-", color=canvas.POINTS, markersize=5),
+        *ax.plot(sizes, p, "_--", color=canvas.GUIDE, linewidth=1),
+        *ax.plot(sizes[best], cp[best], "o", color=canvas.TREND, markersize=8),
+    ]
+    texts, label = ["Best of each size", "Cp = p", "Least Cp"], "Mallows' Cp"
     # Small subsets may have a Cp in the thousands, which would flatten the part that matters.
-    bend = 10 ** int(np.ceil(np.log10(max(p.max(), 10))))
-    if np.nanmax(cp) > 10 * max(p.max(), 3):
-        ax.set_yscale("symlog", linthresh=bend, linscale=2 if bend == 10 else 3)
-        ax.set_ylim(min(cp[best], 0) - 1, 1.5 * np.nanmax(cp))
-        ticks = [*range(0, bend, bend // 5), *(bend * 10.0**k for k in range(300))]
-        ticks = [tick for tick in ticks if tick < 1.5 * np.nanmax(cp)]
-        ticks = ticks[:5] + ticks[5 :: 1 + len(ticks) // 16]
-        ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    bend, top = 10 ** int(np.ceil(np.log10(max(p.max(), 10)))), 1.5 * np.nanmax(cp)
+    if np.nanmax(cp) > max(10 * p.max(), 3 * bend):
+        decades = math.log10(top / bend)
+        ax.set_yscale("symlog", linthresh=bend, linscale=max(decades, 1))
+        ax.set_ylim(min(cp[best], 0) - 1, top)
+        powers = bend * 10.0 ** np.arange(0, decades, math.ceil(decades / 6))
+        ticks = [*range(0, bend, bend // 5), *powers]
+        ax.set_yticks(ticks, [f"{tick:,.0f}" if tick < 1e7 else f"{tick:.0e}" for tick in ticks])
+        handles.append(ax.axhspan(bend, top, color=canvas.GUIDE, alpha=0.12, linewidth=0))
+        texts.append("Log scale")
+        label += f" (linear up to {bend:,}, log scale above)"
     ax.locator_params(axis="x", integer=True)
-    ax.legend(fontsize="small")
+    canvas.legend(ax, handles, texts)
     terms = frame["terms"].iloc[best]
-    text = terms if isinstance(terms, str) else " + ".join(terms)
-    lines = textwrap.wrap(f"Least Cp: {text}", 60, max_lines=2, placeholder=" ...")
-    title = "\n".join(canvas.plain(line, 120) for line in lines)
-    canvas.describe(ax, title, "Number of terms", "Mallows' Cp")
+    chosen = canvas.plain(terms if isinstance(terms, str) else " + ".join(terms), 2_000)
+    canvas.headline(ax, "Least Cp: ", chosen, "the terms below", "Number of terms", label)
     return figure

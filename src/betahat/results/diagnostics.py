@@ -116,6 +116,7 @@ class DiagnosticMethods(Estimates):
         by: str | None = None,
         alpha: float = 0.05,
         labels: int = 3,
+        letters: bool = False,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw the fit or its diagnostics. This needs Matplotlib.
@@ -128,7 +129,8 @@ class DiagnosticMethods(Estimates):
             "added_variable", "coefficients", "interaction" (observed cell means) and
             "marginal_means".
         x : str or list of str, optional
-            For "fit", a numeric column. For "interaction" and "marginal_means", a factor. For
+            For "fit", a numeric column. For "interaction" and "marginal_means", a factor;
+            "interaction" by default draws the model's first. For
             "added_variable" and "coefficients", terms or coefficients; by default all.
         by : str, optional
             For "fit", "interaction" and "marginal_means": a factor, with a line for each level.
@@ -136,6 +138,8 @@ class DiagnosticMethods(Estimates):
             0.05 gives 95% intervals and bands.
         labels : int
             How many of the most extreme rows to label, in plots of residuals or influence.
+        letters : bool
+            For "marginal_means": True writes the letters of Tukey's comparisons beside the means.
         ax : matplotlib.axes.Axes, optional
             Where to draw a single plot.
 
@@ -143,4 +147,4 @@ class DiagnosticMethods(Estimates):
         -------
         matplotlib.figure.Figure
         """
-        return kinds.plot(self._model, kind, x, by, alpha, labels, ax)
+        return kinds.plot(self._model, kind, x, by, alpha, labels, ax, letters)

@@ -1,0 +1,207 @@
+"""The coefficients of many fits: by group, or along the rows."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.anova.grid import cell_labels
+from betahat.arrays import Array
+from betahat.errors import ModelError, plural, require_alpha
+from betahat.inference.distributions import t_quantile
+from betahat.many.family import Family
+from betahat.many.keys import by_group, index_of, number_groups, read_groupings, unite_keys
+from betahat.many.windows import as_times
+from betahat.plots import canvas, categories, coefficients, marks, text
+from betahat.plots.means import MOST_LINES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_NAMED_GROUPS = 60
+_MOST_BANDS = 4
+_STRIPS = 1_500
+
+
+def plot(family: Family, wanted: coefficients.Names, alpha: float, ax: "Axes | None") -> "Figure":
+    require_alpha(alpha)
+    canvas.pyplot()
+    layout, solutions = family.design.layout, family.solutions
+    columns = coefficients.columns_of(layout, wanted, coefficients.MOST_PANELS)
+    estimates = solutions.params[columns]
+    if np.isnan(estimates).all():
+        raise ModelError(f"No {family.noun} has an estimate of these, so there is nothing to plot.")
+    distinct, which = np.unique(family.df_resid, return_inverse=True)
+    margins = solutions.std_errors[columns] * t_quantile(alpha / 2, distinct)[which]
+    names = [layout.names[column] for column in columns]
+    intervals = f"{canvas.percent(alpha)} intervals"
+    if family.window is not None:
+        return _along_rows(family, names, estimates, margins, intervals, ax)
+    if len(family.index) <= _MOST_NAMED_GROUPS:
+        return _by_name(family, names, estimates, margins, intervals, ax)
+    return _ranked(family, names, estimates, margins, intervals, ax)
+
+
+def _headings(figure: "Figure", axes: list["Axes"], names: list[str], about: str) -> list[str]:
+    """Each panel's title. Several panels share what is common as the figure's."""
+    size = text.font_size("medium")
+    titles = text.labels(names, 0.9 * canvas.room(axes[0])[0], size, lines=2)
+    if len(axes) == 1:
+        return [f"{titles[0]}\n{about}"]
+    canvas.entitle(figure, about)
+    return titles
+
+
+def _by_name(
+    family: Family,
+    names: list[str],
+    estimates: Array,
+    margins: Array,
+    intervals: str,
+    ax: "Axes | None",
+) -> "Figure":
+    groups, places = categories.sideways(cell_labels(family.index), ax), np.arange(margins.shape[1])
+    down, across = canvas.grid_shape(len(names))
+    figure, axes = canvas.panels(len(names), ax, groups.figure_size(across, down), sharey=True)
+    by = canvas.plain(":".join(family.by))
+    label = groups.put_on(axes[0], by)
+    titles = _headings(figure, axes, names, f"Coefficients by {by}, with {intervals}")
+    for number, own in enumerate(axes):
+        values, margin = estimates[number], margins[number]
+        if number:
+            own.tick_params(axis="y", labelsize=groups.size)
+            categories.rule(own)
+        own.hlines(places, values - margin, values + margin, color=canvas.POINTS)
+        own.plot(values, places, "o", color=canvas.POINTS, markersize=4)
+        _zero_line(own, "x")
+        canvas.describe(own, titles[number], "Estimate", "" if number % across else label)
+    return figure
+
+
+def _ranked(
+    family: Family,
+    names: list[str],
+    estimates: Array,
+    margins: Array,
+    intervals: str,
+    ax: "Axes | None",
+) -> "Figure":
+    down, across = canvas.grid_shape(len(names))
+    size = canvas.SIZE if len(names) == 1 else (4.0 * across, 3.2 * down + 0.3)
+    figure, axes = canvas.panels(len(names), ax, size)
+    by = canvas.plain(":".join(family.by))
+    about = f"{plural(len(family.index), 'group')} by {by}, with {intervals}"
+    titles = _headings(figure, axes, names, about)
+    for own, title, values, margin in zip(axes, titles, estimates, margins):
+        order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+        ranks, values, margin = np.arange(1.0, len(order) + 1), values[order], margin[order]
+        _band(own, ranks, values - margin, values + margin, canvas.POINTS, step="mid")
+        own.plot(ranks, values, color=canvas.POINTS)
+        _fit_limits(own, values, margin)
+        _zero_line(own, "y")
+        canvas.describe(own, title, "Groups, from the lowest estimate", "Estimate")
+        if len(order) > 1:
+            ends = cell_labels(family.index[order[[0, -1]]])
+            marks.label_points(own, ranks[[0, -1]], values[[0, -1]], ends)
+    return figure
+
+
+def _along_rows(
+    family: Family,
+    names: list[str],
+    estimates: Array,
+    margins: Array,
+    intervals: str,
+    ax: "Axes | None",
+) -> "Figure":
+    x, x_name, dated = _abscissa(family.index)
+    series, labels = _series(family)
+    across = 1 if len(names) <= 4 else 2
+    down = -(-len(names) // across)
+    size = (7.5 if across == 1 else 11.0, max(2.1 * down + 0.9, 3.8))
+    figure, axes = canvas.panels(len(names), ax, size, (down, across))
+    banded, handles = len(series) <= _MOST_BANDS, []
+    for own, values, margin in zip(axes, estimates, margins):
+        if len(series) > MOST_LINES:  # one line with breaks
+            ends, rows = np.cumsum([len(rows) for rows in series]), np.concatenate(series)
+            path = (np.insert(v[rows], ends, np.nan) for v in (x, values))
+            own.plot(*path, color=canvas.POINTS, linewidth=0.6, alpha=0.3, rasterized=True)
+        for number, rows in enumerate(series if len(series) <= MOST_LINES else ()):
+            style = canvas.line_style(number)
+            if banded:
+                lower, upper = values[rows] - margin[rows], values[rows] + margin[rows]
+                _band(own, x[rows], lower, upper, style["color"])
+            handles += own.plot(x[rows], values[rows], linewidth=1.1, **style)
+        _fit_limits(own, values, margin if banded else np.zeros(len(values)))
+        _zero_line(own, "y")
+        own.set_xlim(*np.nanmin(x[family.fitted]) + np.array([0, np.ptp(x[family.fitted]) or 1]))
+    by = ":".join(family.by)
+    if by and handles:
+        canvas.legend(axes[across - 1], handles[: len(series)], canvas.legend_texts(labels), by)
+    about = f"Coefficients over windows of {family.window}"
+    if banded:
+        about += f", with {intervals}"
+    elif not handles:
+        about += f", a line for each of {len(series):,} series by {canvas.plain(by)}"
+    for number, (own, title) in enumerate(zip(axes, _headings(figure, axes, names, about))):
+        if dated:
+            canvas.as_dates(own)
+        canvas.describe(own, title, x_name if number >= len(axes) - across else "", "Estimate")
+    return figure
+
+
+def _abscissa(index: "pd.Index[Any]") -> tuple[Array, str, bool]:
+    """Where each row stands, the axis' label, and whether those are Matplotlib's dates."""
+    for level in map(index.get_level_values, range(index.nlevels)):
+        times = as_times(level)
+        if times is not None and times.dtype.kind == "M" and not np.isnat(times).any():
+            return canvas.date_numbers(times), "End of the window", True
+    if index.dtype.kind in "iuf" and index.is_monotonic_increasing:
+        name = "row" if index.name is None else canvas.plain(index.name)
+        return index.to_numpy(float), f"End of the window ({name})", False
+    return np.arange(float(len(index))), "End of the window (position of the row)", False
+
+
+def _series(family: Family) -> tuple[list[Array], list[str]]:
+    """The rows of each series, and its name."""
+    if not family.by:
+        return [np.arange(len(family.index))], [""]
+    codes, keys = number_groups(read_groupings(family.rows("This plot").frame, family.by))
+    keys, (ranks,) = unite_keys([keys])
+    codes = np.append(ranks + 1, 0)[codes]
+    sizes = np.bincount(codes, minlength=len(ranks) + 1)
+    parts = np.split(by_group(codes, len(sizes)), np.cumsum(sizes)[:-1])[1:]
+    present = np.flatnonzero(sizes[1:])
+    return [parts[number] for number in present], cell_labels(index_of(keys)[present])
+
+
+def _band(ax: "Axes", x: Array, lower: Array, upper: Array, colour: str, **options: Any) -> None:
+    """Of many points, the outline in narrow strips."""
+    if len(x) > 2 * _STRIPS:
+        starts = np.arange(0, len(x), len(x) // _STRIPS)
+        x, lower, upper = (
+            x[starts],
+            np.fmin.reduceat(lower, starts),
+            np.fmax.reduceat(upper, starts),
+        )
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, **options)
+
+
+def _fit_limits(ax: "Axes", values: Array, margins: Array) -> None:
+    """Every estimate is in view. Vast intervals, of fits with hardly any df, run off it."""
+    if np.isnan(values).all():
+        return
+    usual = 0.0 if np.isnan(margins).all() else 3 * float(np.nanmedian(margins))
+    margins = np.minimum(np.nan_to_num(margins), usual)
+    low, high = np.nanmin(values - margins), np.nanmax(values + margins)
+    if high - low > 1e-9 * abs(high):
+        ax.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
+
+
+def _zero_line(ax: "Axes", axis: str) -> None:
+    """If it is in view; it would squeeze coefficients that are far from zero."""
+    low, high = ax.get_xlim() if axis == "x" else ax.get_ylim()
+    if low < 0 < high:
+        draw = ax.axvline if axis == "x" else ax.axhline
+        draw(0, color=canvas.GUIDE, linewidth=0.8, linestyle=":")
