@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 POINTS, TREND, GUIDE = "C0", "C3", "0.55"
 SIZE = (6.0, 4.2)
+MOST_BANDS = 5  # more would hide their lines
 _OWN = "betahat"  # the id of a figure that we made, and so may resize
 _LEGEND_WIDTH = 2.4 * 72
 

@@ -173,7 +173,7 @@ def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") 
         )
     observed = section.observed()
     figure, ax = canvas.single(ax, (6.2, 4.6))
-    many = rows.size > marks.MOST_POINTS
+    many, banded = rows.size > marks.MOST_POINTS, len(drawn) <= canvas.MOST_BANDS
     handles: list[Any] = []
     if many and section.by:  # drawn by level, the last would hide the rest
         marks.points(ax, section.numeric[name], observed, "0.8")
@@ -184,13 +184,14 @@ def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") 
         if not (many and section.by):
             shade = colour if section.by else None
             marks.points(ax, section.numeric[name][members], observed[members], shade)
-        inner, outer = quantile * errors, quantile * np.hypot(errors, _new_error(model, rows))
-        ax.fill_between(grid, values - inner, values + inner, color=colour, alpha=0.2, lw=0)
-        limits = np.column_stack([values - outer, values + outer])
-        ax.plot(grid, limits, color=colour, linewidth=1, linestyle=":")
+        if banded:
+            inner, outer = quantile * errors, quantile * np.hypot(errors, _new_error(model, rows))
+            ax.fill_between(grid, values - inner, values + inner, color=colour, alpha=0.2, lw=0)
+            limits = np.column_stack([values - outer, values + outer])
+            ax.plot(grid, limits, color=colour, linewidth=1, linestyle=":")
         handles += ax.plot(grid, values, **style)
     texts = canvas.legend_texts([levels[number] for number in drawn]) if section.by else ["Fit"]
-    if model.df_resid:
+    if banded and model.df_resid:
         weighted = "" if model.totals.weighting == "none" else "\nat the mean weight"
         key = canvas.GUIDE if section.by else canvas.TREND
         handles += ax.fill([], [], color=key, alpha=0.2, lw=0)
@@ -202,9 +203,10 @@ def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") 
         canvas.as_dates(ax)
     unit = " (days)" if section.kinds[name] == "duration" else ""
     axes = canvas.plain(name, 80) + unit, canvas.plain(model.response, 80)
+    title = "The fit" if banded else "The fit, without bands"
     if section.held:
-        start = "The fit, with partial residuals\nHeld: "
+        start = f"{title}, with partial residuals\nHeld: "
         canvas.headline(ax, start, section.held_values(), "at the values below", *axes)
     else:
-        canvas.describe(ax, "The fit", *axes)
+        canvas.describe(ax, title, *axes)
     return figure

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NAMED_GROUPS = 60
-_MOST_BANDS = 4
 _STRIPS = 1_500
 
 
@@ -115,13 +114,13 @@ def _along_rows(
     intervals: str,
     ax: "Axes | None",
 ) -> "Figure":
-    x, x_name, dated = _abscissa(family.index)
     series, labels = _series(family)
+    x, x_name, dated = _abscissa(family.index, series)
     across = 1 if len(names) <= 4 else 2
     down = -(-len(names) // across)
     size = (7.5 if across == 1 else 11.0, max(2.1 * down + 0.9, 3.8))
     figure, axes = canvas.panels(len(names), ax, size, (down, across))
-    banded, handles = len(series) <= _MOST_BANDS, []
+    banded, handles = len(series) <= canvas.MOST_BANDS, []
     for own, values, margin in zip(axes, estimates, margins):
         if len(series) > MOST_LINES:  # one line with breaks
             ends, rows = np.cumsum([len(rows) for rows in series]), np.concatenate(series)
@@ -151,16 +150,20 @@ def _along_rows(
     return figure
 
 
-def _abscissa(index: "pd.Index[Any]") -> tuple[Array, str, bool]:
+def _abscissa(index: "pd.Index[Any]", series: list[Array]) -> tuple[Array, str, bool]:
     """Where each row stands, the axis' label, and whether those are Matplotlib's dates."""
     for level in map(index.get_level_values, range(index.nlevels)):
         times = as_times(level)
         if times is not None and times.dtype.kind == "M" and not np.isnat(times).any():
             return canvas.date_numbers(times), "End of the window", True
-    if index.dtype.kind in "iuf" and index.is_monotonic_increasing:
+    numbers = index.dtype.kind in "iuf" and (index.name is not None or len(series) == 1)
+    if numbers and all(index[rows].is_monotonic_increasing for rows in series):
         name = "row" if index.name is None else canvas.plain(index.name)
         return index.to_numpy(float), f"End of the window ({name})", False
-    return np.arange(float(len(index))), "End of the window (position of the row)", False
+    positions = np.zeros(len(index))
+    for rows in series:
+        positions[rows] = np.arange(len(rows))
+    return positions, "End of the window (position in the series)", False
 
 
 def _series(family: Family) -> tuple[list[Array], list[str]]:

@@ -128,7 +128,7 @@ class _Plots:
         marks.trend(ax, self.fitted, roots, self.rows.freq_weights)
         ax.set_ylim(0, 1.08 * np.nanmax(roots))
         self._label(ax, self.fitted, roots, roots)
-        name = f"Root of abs. {self.scaled_name.lower()} residual"
+        name = f"Root of |{self.scaled_name.lower()} residual|"
         canvas.describe(ax, self._title("Scale-location"), "Fitted values", name)
 
     def influence(self, ax: "Axes") -> None:
