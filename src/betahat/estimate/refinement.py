@@ -147,7 +147,9 @@ def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool) -
 def _refine_covariance(solution: Solution, passes: _Passes, from_gram: bool) -> None:
     root, r_factor = solution.cov_root_working, solution.r_factor
     products = passes.fold(partial(_gram_in_basis, root), np.add)
-    plausible = min(_IMPLAUSIBLE * solutions.basis_error(r_factor, from_gram), 0.5 / len(products))
+    plausible = 0.5 / len(products)  # which keeps the products positive definite
+    if passes.may_change:
+        plausible = min(plausible, _IMPLAUSIBLE * solutions.basis_error(r_factor, from_gram))
     if not np.abs(products - np.eye(len(products))).max() < plausible:
         return
     correction = invert(np.linalg.cholesky(products).T)

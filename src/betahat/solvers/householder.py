@@ -70,12 +70,14 @@ def invert(triangle: Array) -> Array:
     """The inverse of an upper triangle that has no zero on its diagonal."""
     size, middle = len(triangle), len(triangle) // 2
     if size <= 64:
-        return np.asarray(lapack.dtrtri(triangle)[0]) if size else triangle.copy()
+        # LAPACK makes the inverse times the matrix close to I. Transposing gives the other order,
+        # which is the one that keeps the columns times the inverse orthonormal.
+        return np.asarray(lapack.dtrtri(triangle.T, lower=1)[0].T) if size else triangle.copy()
     inverse = np.zeros((size, size), order="F")
     upper, lower = invert(triangle[:middle, :middle]), invert(triangle[middle:, middle:])
     inverse[:middle, :middle], inverse[middle:, middle:] = upper, lower
     with np.errstate(all="ignore"):  # callers test for a result that overflowed
-        inverse[:middle, middle:] = -(upper @ triangle[:middle, middle:]) @ lower
+        inverse[:middle, middle:] = upper @ -(triangle[:middle, middle:] @ lower)
     return inverse
 
 
