@@ -60,13 +60,9 @@ def by_pingouin(data):
 
 
 def cases(route, betahat, about):
-    """The last two differ by a factor of ten in size, to show how the time grows."""
-    peers = {
-        200: {"AnovaRM": by_statsmodels, "pingouin": by_pingouin},
-        2_000: {"pingouin": by_pingouin},
-        10_000: {"pingouin": by_pingouin},
-        100_000: {"pingouin": by_pingouin},
-    }
+    """AnovaRM has an indicator per subject, so it runs only at the smallest size."""
+    peers = {size: {"pingouin": by_pingouin} for size in (200, 2_000, 10_000, 100_000)}
+    peers[200]["AnovaRM"] = by_statsmodels
     return [
         Case(
             f"{route}-{size}",

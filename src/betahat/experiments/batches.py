@@ -75,10 +75,13 @@ class Batch:
 
     def triangles(self) -> list[Array]:
         """Of the columns in each stratum."""
-        triangles = [_triangle(part) for part in self.in_strata(self.columns)]
-        if self.deviations is not None:
-            for triangle, part in zip(triangles, self.in_strata(self.deviations)):
-                triangle[-1, -1] = np.hypot(triangle[-1, -1], norm(norms(part)))
+        if self.deviations is None:
+            return [_triangle(part) for part in self.in_strata(self.columns)]
+        triangles, width = [], self.columns.shape[1]
+        for part in self.in_strata(np.hstack([self.columns, self.deviations])):
+            triangle = _triangle(part[:, :width])
+            triangle[-1, -1] = np.hypot(triangle[-1, -1], norm(norms(part[:, width:])))
+            triangles.append(triangle)
         return triangles
 
 

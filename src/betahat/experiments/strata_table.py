@@ -42,7 +42,8 @@ def anova(strata: Strata) -> Table:
         Line("Analysis of Variance Table (Type 1 within each error stratum)", "title"),
         Line(f"Response: {model.response}", "heading"),
     ]
-    return StrataTable(pd.DataFrame(columns, index), before, after)
+    frame = pd.DataFrame(columns, index)
+    return Table(frame, [*before, *_grids(frame)], after, look=None)
 
 
 def _rows(strata: Strata) -> Iterator[tuple[str, str, int, float, float, int]]:
@@ -85,19 +86,17 @@ def cautions(strata: Strata) -> list[str]:
     return found
 
 
-class StrataTable(Table):
-    """An ANOVA table that shows a grid for each stratum."""
-
-    def _blocks(self) -> list[Block]:
-        blocks, legend = list(self._before), list[Block]()
-        for name, rows in self._frame.groupby(level="stratum", sort=False):
-            frame = rows.droplevel("stratum")
-            cells = {
-                "sum_sq": numbers.format_beside_largest(frame["sum_sq"], 5),
-                "mean_sq": numbers.format_beside_largest(frame["mean_sq"], 5),
-                "statistic": numbers.format_column(frame["statistic"], 4, decimals=3),
-            }
-            grid, *stars = grid_of(frame, Look(None, F_HEADINGS, cells, blank=""))
-            blocks += [Line(f"Error: {name}", "heading"), grid]
-            legend = stars or legend
-        return [*blocks, *legend, *self._after]
+def _grids(table: pd.DataFrame) -> list[Block]:
+    """One for each stratum, and one legend for all."""
+    blocks, legend = list[Block](), list[Block]()
+    for name, rows in table.groupby(level="stratum", sort=False):
+        frame = rows.droplevel("stratum")
+        cells = {
+            "sum_sq": numbers.format_beside_largest(frame["sum_sq"], 5),
+            "mean_sq": numbers.format_beside_largest(frame["mean_sq"], 5),
+            "statistic": numbers.format_column(frame["statistic"], 4, decimals=3),
+        }
+        grid, *stars = grid_of(frame, Look(None, F_HEADINGS, cells, blank=""))
+        blocks += [Line(f"Error: {name}", "heading"), grid]
+        legend = stars or legend
+    return [*blocks, *legend]

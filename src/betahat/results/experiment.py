@@ -81,7 +81,7 @@ class Experiment(FollowUps, ABC):
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html()
+        return self.summary()._repr_html_()
 
     def __copy__(self) -> Self:
         return self
