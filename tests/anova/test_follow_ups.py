@@ -378,13 +378,18 @@ def test_a_long_table_of_pairs_shows_the_smallest_p_values():
 def test_the_limits_on_cells_and_pairs_are_exact(trial, monkeypatch):
     fit = bh.ols("y ~ a + b + x", trial)
     monkeypatch.setattr(limits, "GRID_CELLS", 12)
-    monkeypatch.setattr(limits, "PAIRS", 18)
+    monkeypatch.setattr(limits, "PAIRS", 6)
     assert len(fit.pairwise("b", by="a").to_frame()) == 18
     with pytest.raises(bh.LimitError, match="24 cells; the limit is 12"):
         fit.marginal_means("b", by="a", at={"x": [1, 2]})
-    monkeypatch.setattr(limits, "PAIRS", 17)
-    with pytest.raises(bh.LimitError, match="18 pairs; the limit is 17"):
+    monkeypatch.setattr(limits, "PAIRS", 5)
+    with pytest.raises(bh.LimitError, match="6 pairs in one family; the limit is 5"):
         fit.pairwise("b", by="a")
+    monkeypatch.setattr(limits, "GRID_CELLS", 100)
+    monkeypatch.setattr(limits, "PAIRS", 3)
+    assert len(fit.pairwise("a", at={"x": range(10)}).to_frame()) == 30
+    with pytest.raises(bh.LimitError, match="33 pairs in all; the limit is 30"):
+        fit.pairwise("a", at={"x": range(11)})
 
 
 def test_the_real_limits_on_cells_and_pairs():
@@ -399,8 +404,9 @@ def test_the_real_limits_on_cells_and_pairs():
     close(means.iloc[-1], fit.predict(last).mean())
     with pytest.raises(bh.LimitError, match="200,000 cells"):
         fit.cell_means()
+    twice = pd.concat([data, data.assign(y=9.0)])
     with pytest.raises(bh.LimitError, match="500,500 pairs"):
-        bh.games_howell("y ~ C(g)", pd.concat([data, data.assign(y=9.0)]))
+        bh.games_howell("y ~ C(g)", twice)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """What pairs, contrasts and comparisons with a control share: adjustments, and the table."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -39,13 +40,10 @@ def adjusted_tests(
     distinct, place = np.unique(df, return_inverse=True)
     statistics = ratio(values, errors)
     p_values = distributions.t_p_value(statistics, df)
-    critical = distributions.t_quantile(alpha / 2 / (1 if adjust == "none" else tests), distinct)
     if adjust == "tukey" and rank > 1:
         p_values = studentized_range.upper_tail(np.abs(statistics) * np.sqrt(2), rank + 1, df)
-        critical = studentized_range.quantile(alpha, rank + 1, distinct) / np.sqrt(2)
     elif adjust == "scheffe":
         p_values = distributions.f_p_value(statistics**2 / rank, rank, df)
-        critical = np.sqrt(rank * distributions.f_quantile(alpha, rank, distinct))
     elif adjust == "bonferroni":
         p_values = np.minimum(p_values * tests, 1.0)
     elif adjust == "holm":
@@ -53,8 +51,20 @@ def adjusted_tests(
         p_values[order] = np.minimum(
             np.maximum.accumulate(p_values[order] * (tests - np.arange(len(order)))), 1.0
         )
+    critical = _critical(adjust, float(alpha), tests, rank, tuple(distinct))
     columns = linear.adjusted_columns(values, errors, statistics, p_values, critical[place])
     return labelled(columns, df, labels)
+
+
+@lru_cache(maxsize=4)  # the families of a table mostly share their size and df
+def _critical(adjust: str, alpha: float, tests: int, rank: int, df: tuple[float, ...]) -> Array:
+    """The intervals' multiple of the standard error, for each df."""
+    dfs = np.array(df, dtype=float)
+    if adjust == "tukey" and rank > 1:
+        return np.asarray(studentized_range.quantile(alpha, rank + 1, dfs) / np.sqrt(2))
+    if adjust == "scheffe":
+        return np.asarray(np.sqrt(rank * distributions.f_quantile(alpha, rank, dfs)))
+    return distributions.t_quantile(alpha / 2 / (1 if adjust == "none" else tests), dfs)
 
 
 def labelled(columns: dict[str, Array], df: Array, labels: Sequence[str]) -> pd.DataFrame:

@@ -143,7 +143,8 @@ def simple_effects(model: Model, factors: Factors, by: Factors, at: At) -> Table
     if (fewer := frame["df"].to_numpy() < sizes - 1).any():
         reasons.append(
             f"Fewer df than usual at {listing(cell_labels(index[fewer]), quote=False)}: only "
-            "differences that are estimable, and that the model does not fix, are tested."
+            "differences that are estimable, and that the model does not fix, are tested. If it "
+            "makes the means differ, there is no test."
         )
     untested = frame["statistic"].isna() & (frame["df"] > 0)
     if untested.any() and linear.undefined_reason(model) is None:

@@ -29,6 +29,8 @@ def compare(models: Sequence[Model]) -> Table:
             "Sums of squares cannot be compared under a robust covariance. Use f_test() on the "
             "larger fit."
         )
+    for model in models:
+        hypotheses.require_no_inequalities(model, "The F test between models")
     models = sorted(models, key=lambda model: model.rank)
     for small, large in pairwise(models):
         _require_nested(small, large)

@@ -22,6 +22,8 @@ from betahat.inference.linear import Functions
 from betahat.report.document import Block, Excerpt, Line
 from betahat.report.table import Look, Table, notes
 
+_LARGEST_FAMILIES = 10  # a table holds as many pairs as so many of them
+
 
 class Family(NamedTuple):
     """Only the first release's pickles hold these.
@@ -113,11 +115,17 @@ def pairs_of(count: int) -> tuple[Array, Array]:
 
 
 def require_few_pairs(sizes: Sequence[int]) -> None:
-    if (pairs := sum(size * (size - 1) // 2 for size in sizes)) > limits.PAIRS:
-        raise LimitError(
-            f"{sum(sizes):,} levels make {pairs:,} pairs; the limit is {limits.PAIRS:,}. Compare "
-            "fewer at a time, or use dunnett() or contrast()."
-        )
+    """``sizes`` counts the levels of each family."""
+    pairs = [size * (size - 1) // 2 for size in sizes]
+    for count, most, where in (
+        (max(pairs), limits.PAIRS, "in one family"),
+        (sum(pairs), _LARGEST_FAMILIES * limits.PAIRS, "in all"),
+    ):
+        if count > most:
+            raise LimitError(
+                f"The levels make {count:,} pairs {where}; the limit is {most:,}. Compare fewer at "
+                "a time, or use dunnett() or contrast()."
+            )
 
 
 def compare_pairs(

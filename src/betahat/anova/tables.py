@@ -89,8 +89,9 @@ def _table(model: Model, kind: int, hint: str | None = None) -> tuple["AnovaTabl
         Line(f"Response: {model.response}", "heading"),
     ]
     after = notes(
-        covariance_note(model)
-        and f"Wald tests on {model.df_inference} df. {covariance_note(model)}",
+        None
+        if model.covariance is None
+        else f"Wald tests on {model.df_inference} df. {covariance_note(model)}",
         f"Wholly confounded with other terms, so with no df: {listing(idle, 20, quote=False)}."
         if idle
         else None,

@@ -61,35 +61,34 @@ def of_params(solution: Solution, matrix: Array, targets: Array | float = 0.0) -
 
 def null_components(solution: Solution, rows: Array) -> Array:
     """How each function changes along each direction that the data cannot see; 0 for rounding."""
-    null, r_factor = solution.null, solution.r_factor
-    change = _times_null(solution, rows, null)
+    r_factor = solution.r_factor
+    # Without restrictions the aliased rows of ``null``, often most of them, are the identity.
+    free = solution.restrictions is None
+    dense = r_factor.independent if free else np.arange(r_factor.width)
+    null = solution.null[dense]
+
+    def times(left: Array, right: Array) -> Array:
+        product: Array = left[..., dense] @ right
+        return product + left[..., solution.aliased] if free else product
+
+    change, sizes = times(rows, null), np.abs(null)
     # A row of the design may be near zero where its rounding is not.
     rms = r_factor.lengths[:-1] / norm(r_factor.ones)
     share = (np.abs(rows) / np.where(rms > 0, rms, np.inf)).max(axis=1, initial=0.0)
-    floor = 1e-13 * np.outer(share, rms @ np.abs(null))
-    change[
-        np.abs(change) <= _NEGLIGIBLE * _times_null(solution, np.abs(rows), np.abs(null)) + floor
-    ] = 0.0
-    return np.asarray(change)
-
-
-def _times_null(solution: Solution, rows: Array, null: Array) -> Array:
-    """Without restrictions the aliased rows of ``null``, often most of them, are the identity."""
-    if solution.restrictions is not None:
-        return np.asarray(rows @ null)
-    independent = solution.r_factor.independent
-    return np.asarray(rows[:, independent] @ null[independent] + rows[:, solution.aliased])
+    floor = 1e-13 * np.outer(share, times(rms, sizes))
+    change[np.abs(change) <= _NEGLIGIBLE * times(np.abs(rows), sizes) + floor] = 0.0
+    return change
 
 
 def estimable(solution: Solution, rows: Array) -> Array:
-    if not solution.null.size:
+    if not len(solution.aliased):
         return np.ones(len(rows), dtype=bool)
     return np.asarray(~null_components(solution, rows).any(axis=1))
 
 
 def estimable_part(solution: Solution, functions: Functions) -> tuple[Functions, Array]:
     """The estimable combinations of independent functions, each with its last function's place."""
-    if not solution.null.size:
+    if not len(solution.aliased):
         return functions, np.arange(len(functions.rows))
     change = null_components(solution, functions.rows)
     # A function that alone changes in some direction is in no estimable combination.
