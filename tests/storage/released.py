@@ -6,6 +6,7 @@ dependencies, whose pickles the newer ones open.
 """
 
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -45,6 +46,16 @@ def fits():
         "stepwise": bh.stepwise(bh.ols("y ~ x + z + a + u + c", DATA), criterion="aic"),
         "chunked": bh.ols("y ~ a * c + log(z)", [DATA[["y", "a", "c", "z"]].to_dict("list")].copy),
         "bases": bh.ols("y ~ ns(x, 3) + poly(z, v, degree=2) + scale(w, center=1.5) + a", DATA),
+        "vocabulary": bh.ols(
+            "y - x ~ relevel(a, ref='a2') + cut(z, 3) + I((u - mean(u)) / sd(u)) "
+            "+ as.numeric(factor(b)) + I(k %in% c(1, 2) & !(v > 0)) "
+            "+ factor(c, labels=c('p', 'q'))",
+            DATA,
+        ),
+        "interaction": bh.ols("y ~ interaction(a, c) + ifelse(is.na(x), 0, x)", DATA),
+        "bounded": plain.restrict("x >= 5, z <= 50, a[T.a2] = 1"),
+        "slack": plain.restrict("x >= -50"),
+        "refined": bh.ols("y ~ poly(x, 6, raw=True)", DATA),
         "absorbed": bh.ols("y ~ x * z + a | firm", DATA),
         "absorbed_thrice": bh.ols("y ~ x + z | firm + a:b + c", DATA, weights="w")
         .restrict("x = z")
@@ -56,6 +67,7 @@ def fits():
 def results():
     """All else that pickles. A later release may add to it."""
     fit = bh.ols("y ~ x + z + a", DATA[["y", "x", "z", "a"]][:30])
+    oats, growth = bh.datasets.load("oats"), bh.datasets.load("dental_growth")
     return {
         "summary": fit.summary(),
         "anova": fit.anova(),
@@ -65,12 +77,31 @@ def results():
         "correlations": fit.correlations(),
         "subsets": bh.best_subsets(fit),
         "worksheet": bh.worksheet(fit.update("y ~ x")),
+        "strata": bh.aov("grain ~ variety * nitrogen + Error(block / variety)", oats),
+        "repeated": bh.repeated_measures("distance ~ sex * age", growth, "child"),
+        "groups": bh.ols_by("y ~ x * z", DATA, by=["a", "c"], weights="w"),
+        "windows": bh.ols_rolling("y ~ x + z", DATA, 12, by="c", min_rows=6),
     }
+
+
+def result_answers(result):
+    if isinstance(result, bh.Fits):
+        one = result[next(iter(result))]
+        return [result.params, result.bse, result.resid, result.predict(DATA), one.params]
+    if isinstance(result, bh.StrataFit | bh.RepeatedFit):
+        return [result.anova().to_frame(), result.resid]
+    if hasattr(result, "best"):
+        return [result.best().params]
+    if hasattr(result, "grand_mean"):
+        return [result["a"], result.to_frame().select_dtypes("number")]
+    return [result.to_frame().select_dtypes("number")] if hasattr(result, "to_frame") else []
 
 
 def answers(fit):
     predict = fit.predict if "|" in fit.formula else fit.predict_interval
     found = [fit.summary().to_frame(), predict(DATA[:5]), [fit.aic, fit.rsquared]]
+    if re.search(r"[<>]= -?\d", str(fit)):
+        return [*found, [len(fit.binding)]]
     if "Restrictions" in str(fit):
         return [*found, fit.multipliers, fit.restriction_test.to_frame()]
     return [*found, fit.anova(3).to_frame()]

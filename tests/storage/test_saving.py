@@ -129,6 +129,17 @@ def test_an_old_file_is_saved_again_in_the_present_version(file, path):
     assert new["fit"] == old["fit"]
 
 
+@pytest.mark.parametrize("file", [None, *sorted(HERE.glob("version*/results.pickle"))])
+def test_released_results_still_open(file):
+    fresh = released.results()
+    opened = pickle.loads(file.read_bytes() if file else pickle.dumps(fresh))
+    for name, result in opened.items():
+        assert type(result).__name__ == type(fresh[name]).__name__
+        assert str(result).split()[0] == str(fresh[name]).split()[0]
+        for got, want in zip(*map(released.result_answers, (result, fresh[name])), strict=True):
+            close(got[want.columns] if want.ndim > 1 else got, want, 1e-8)
+
+
 def test_pickles_name_no_private_class():
     words = {
         arg

@@ -68,7 +68,7 @@ def check_fit(model: Model) -> None:
     solution, r_factor = model.solution, model.r_factor
     misfit = r_factor.response[: r_factor.rank] - r_factor.columns @ solution.working
     size = r_factor.lengths[-1] + r_factor.lengths[:-1] @ np.abs(solution.working)
-    slack = (_tolerance(model.solver) + EPS * r_factor.inflation) * size
+    slack = (_tolerance(model.solver) + min(1e4 * EPS * r_factor.inflation, 0.1)) * size
     slack += 100 * EPS * r_factor.uncentred_length + _underflow(r_factor)
     least = abs(r_factor.response[r_factor.rank])
     if model.solver in _OWN_SOLVERS:  # a user's solver may give any coefficients

@@ -11,6 +11,7 @@ from betahat.formula.custom import Custom, transform_class
 from betahat.formula.variable_spec import Absent, StatefulTransform, VariableSpec
 from betahat.storage.design_schema import design_rule, spec_rule
 from betahat.storage.objects import pack, pack_all, unpack, unpack_all
+from betahat.storage.probe_state import PROBE_SECTIONS
 from betahat.storage.sections import (
     Reading,
     Section,
@@ -21,7 +22,7 @@ from betahat.storage.sections import (
 )
 
 VARIABLE_SECTIONS: list[Section[Variable]] = []
-SPEC_SECTIONS: list[Section[VariableSpec]] = []
+SPEC_SECTIONS: list[Section[VariableSpec]] = [*PROBE_SECTIONS]
 
 SPEC_RULE = spec_rule(section_keys(SPEC_SECTIONS))
 DESIGN_RULE = design_rule(section_keys(SPEC_SECTIONS), section_keys(VARIABLE_SECTIONS))

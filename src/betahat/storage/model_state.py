@@ -30,13 +30,14 @@ from betahat.storage.sections import (
     section_keys,
     write_sections,
 )
+from betahat.storage.solution_state import INEQUALITIES, REFINED_ROOTS
 from betahat.storage.versions import heading, migrate_model, require_known_version
 
 FORMAT = "betahat-fit"
 
 # A model's sections are restored before its fits. A fit's are in "fit" and in "unrestricted".
 MODEL_SECTIONS: list[Section[Model]] = [ABSORBED]
-FIT_SECTIONS: list[Section[Model]] = [CLUSTER_OVERLAP]
+FIT_SECTIONS: list[Section[Model]] = [CLUSTER_OVERLAP, INEQUALITIES, REFINED_ROOTS]
 
 
 def model_state(model: Model, whole: bool) -> State:
@@ -194,7 +195,7 @@ def _with_fit(model: Model, state: State) -> Model:
         state["residuals"],
     )
     numbers = (state["working"], state["params"], float(state["residual"]))
-    solution = Solution(free.r_factor, *numbers, free.cov_root_working, free.null, free.aliased)
+    solution = Solution(free.r_factor, *numbers, free.cov_root_working, None, free.aliased)
     if held:
         restrictions = Restrictions(
             held["matrix"], held["values"], tuple(held["labels"]), held["fixed"]
