@@ -5,6 +5,7 @@ stretches of a few row groups, and anything else goes through the unthreaded sca
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -25,7 +26,7 @@ def stretches(dataset: Any, columns: list[str]) -> Iterator[Iterator[Any]] | Non
         return None
     if files is None:
         return None
-    return (_joined(_read(dataset, run, columns)) for run in _runs(files))
+    return (joined(_read(dataset, run, columns)) for run in _runs(files))
 
 
 def tables(dataset: Any, columns: list[str]) -> Iterator[Any]:
@@ -33,18 +34,28 @@ def tables(dataset: Any, columns: list[str]) -> Iterator[Any]:
     if (parts := stretches(dataset, columns)) is not None:
         yield from chain.from_iterable(parts)
         return
-    options = _options(dataset, columns) | {"batch_readahead": 2, "fragment_readahead": 1}
+    options = _options(columns) | {"batch_readahead": 2, "fragment_readahead": 1}
+    if is_parquet(dataset):
+        options["fragment_scan_options"] = _without_prebuffer(dataset.format)
     with dataset.scanner(**options).to_reader() as reader:
-        yield from _joined(reader)
+        yield from joined(reader)
 
 
-def _options(dataset: Any, columns: list[str]) -> dict[str, Any]:
+def _options(columns: list[str]) -> dict[str, Any]:
+    return {"columns": columns, "batch_size": CHUNK_ROWS, "use_threads": False}
+
+
+def _without_prebuffer(parquet: Any) -> Any:
+    """Arrow's default holds a whole file at once. Any other options are the user's: None."""
     import pyarrow.dataset as ds
 
-    options = {"columns": columns, "batch_size": CHUNK_ROWS, "use_threads": False}
-    if is_parquet(dataset):
-        options["fragment_scan_options"] = ds.ParquetFragmentScanOptions(pre_buffer=False)
-    return options
+    own = parquet.default_fragment_scan_options
+    # Comparing them does not look at the keys, which a build without encryption refuses to show.
+    with suppress(NotImplementedError):
+        if own.parquet_decryption_config or getattr(own, "decryption_properties", None):
+            return None
+    is_default = own.equals(ds.ParquetFragmentScanOptions())
+    return ds.ParquetFragmentScanOptions(pre_buffer=False) if is_default else None
 
 
 def _runs(files: Iterable[Any]) -> Iterator[list[tuple[Any, list[Any]]]]:
@@ -65,7 +76,7 @@ def _runs(files: Iterable[Any]) -> Iterator[list[tuple[Any, list[Any]]]]:
 
 
 def _read(dataset: Any, run: list[tuple[Any, list[Any]]], columns: list[str]) -> Iterator[Any]:
-    options = _options(dataset, columns)
+    options = _options(columns)
     for file, groups in run:
         piece = file.subset(row_group_ids=[group.id for group in groups])
         if groups[-1].num_rows > _MOST_ROWS_READ_WHOLE:
@@ -74,7 +85,7 @@ def _read(dataset: Any, run: list[tuple[Any, list[Any]]], columns: list[str]) ->
             yield from piece.to_table(dataset.schema, **options).to_batches()
 
 
-def _joined(batches: Iterable[Any]) -> Iterator[Any]:
+def joined(batches: Iterable[Any]) -> Iterator[Any]:
     """Small batches are joined, as each chunk has a fixed cost."""
     import pyarrow as pa
 

@@ -1,5 +1,6 @@
 """One column of any dtype, as float64 numbers or as integer codes with levels."""
 
+import datetime as dt
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -11,23 +12,39 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import Array
+from betahat.data.arrow_columns import from_arrow, with_missing
+from betahat.data.narrow_floats import as_typed
 from betahat.errors import DataError
 
 NUMERIC_KINDS = ("number", "date", "duration")
 
 
 class Coding(NamedTuple):
-    """What the formula asked for when it made a column a factor."""
+    """What the formula asked for when it made a column a factor.
+
+    Attributes
+    ----------
+    contrast : patsy contrast, matrix or None
+    levels : tuple or None
+    """
 
     contrast: Any
     levels: tuple[Any, ...] | None
 
 
 class Column(NamedTuple):
-    """Numbers (NaN is missing), or codes into ``levels`` (-1 is missing).
+    """A column of n rows, as numbers or as labels.
 
-    ``kind`` is number, date, duration, boolean, text, or category, whose levels come in an order
-    that the user declared. Numbers may be a matrix, a row per observation.
+    Attributes
+    ----------
+    kind : str
+        number, date, duration, boolean, text, or category, whose levels come in an order that the
+        user declared.
+    values : ndarray, (n,) or (n, width)
+        Numbers, where NaN is missing; or codes into ``levels``, where -1 is.
+    levels : tuple or None
+        None for numbers.
+    coding : Coding or None
     """
 
     kind: str
@@ -65,25 +82,45 @@ def by_row(mask: Array) -> Array:
 
 
 def as_array(values: Any) -> Any:
-    """A NumPy or pandas array of the values, without any index."""
+    """A NumPy or pandas array of the values, without any index.
+
+    This is where columns that are stored in different ways come to behave alike.
+    """
     if isinstance(values, pd.Series | pd.Index):
-        values = values.array
+        values = values.to_flat_index().array if isinstance(values, pd.Index) else values.array
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
-    if isinstance(values, np.ndarray | pd.DataFrame):
-        return np.asarray(values)
-    if type(values) is pd.arrays.NumpyExtensionArray or isinstance(values, pd.arrays.SparseArray):
-        return np.asarray(values)
+        return with_missing(as_array(values.data), np.ma.getmaskarray(values))
+    if isinstance(values, np.ndarray | pd.DataFrame | pd.arrays.SparseArray) or (
+        type(values) is pd.arrays.NumpyExtensionArray
+    ):
+        return _native(np.asarray(values))
     if isinstance(values, pd.api.extensions.ExtensionArray):
-        return values
+        return _from_extension(values)
     if isinstance(values, list | tuple | range):
         if len(values) and isinstance(values[0], list | np.ndarray):
             return np.array(values, dtype=object)
-        has_none = not len(values) or any(
-            value is None for value in values
-        )  # integers stay integers
+        # Beside None, integers must stay integers.
+        has_none = not len(values) or any(value is None for value in values)
         return as_array(pd.Series(values, dtype=object if has_none else None))
-    return np.asarray(values)
+    return _native(np.asarray(values))
+
+
+def _native(values: Array) -> Array:
+    """pandas takes neither another byte order nor NumPy's own text of any length."""
+    if values.dtype.kind == "T":
+        return values.astype(object)
+    return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
+
+
+def _from_extension(values: Any) -> Any:
+    dtype = values.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        return from_arrow(values.__arrow_array__()).copy()  # pandas cannot guard Arrow's memory
+    if isinstance(dtype, pd.StringDtype) and dtype.na_value is pd.NA:
+        if dtype.storage == "python":
+            return values.to_numpy(object, na_value=None)
+        return from_arrow(values.__arrow_array__())
+    return values
 
 
 def read_column(raw: Any, name: str) -> Column:
@@ -94,7 +131,7 @@ def read_column(raw: Any, name: str) -> Column:
     if values.ndim > 1:
         return _matrix(values, name)
     kind = values.dtype.kind
-    if _is_categorical(values):
+    if isinstance(values, pd.Categorical):
         return read_labels(values, name)
     if kind in "fiu":
         return Column("number", _floats(values))
@@ -112,10 +149,13 @@ def read_labels(raw: Any, name: str) -> Column:
     values = as_array(raw)
     if values.ndim > 1:
         raise DataError(f"{name!r} has several columns, so it cannot be a factor.")
-    if _is_categorical(values):
-        if not isinstance(values, pd.Categorical):
-            values = values.__arrow_array__().to_pandas().array
-        return Column("category", np.array(values.codes), tuple(values.categories.tolist()))
+    if isinstance(values, pd.Categorical):
+        categories = as_typed(as_array(values.categories))
+        return Column("category", np.array(values.codes), _levels_of(categories))
+    if str(values.dtype).startswith("month_day_nano_interval"):
+        raise DataError(
+            f"{name!r} holds intervals of months, which have no fixed length. Convert it to days."
+        )
     if isinstance(values, np.ndarray) and values.dtype == bool:
         return Column("boolean", values.astype(np.int8), (False, True))
     try:
@@ -124,7 +164,7 @@ def read_labels(raw: Any, name: str) -> Column:
         raise DataError(
             f"{name!r} holds lists or other compound values. Give each part its own column."
         ) from error
-    levels = tuple((uniques if values.dtype.kind == "O" else pd.Series(uniques)).tolist())
+    levels = _levels_of(as_typed(uniques))
     if set(map(type, levels)) == {str}:
         return Column("text", codes, levels)
     levels = tuple(map(_plain, levels))
@@ -135,12 +175,28 @@ def read_labels(raw: Any, name: str) -> Column:
     return Column("boolean" if boolean else "text", codes, levels)
 
 
+def _levels_of(distinct: Any) -> tuple[Any, ...]:
+    """As Python's or pandas' scalars. Whole days are dates, and not midnights."""
+    direct = distinct.dtype.kind == "O" or distinct.dtype == "M8[D]"
+    return tuple((distinct if direct else pd.Series(distinct)).tolist())
+
+
 def recode(column: Column, levels: Sequence[Any]) -> Column:
     """The column with codes into other levels; a level that they lack becomes missing."""
     assert column.levels is not None
     place = {level: code for code, level in enumerate(levels)}
+    if levels and isinstance(levels[0], dt.date):
+        place = {_same_day(level): code for level, code in place.items()} | place
     table = np.array([*(place.get(level, -1) for level in column.levels), -1], dtype=np.intp)
     return column._replace(values=table.take(column.values), levels=tuple(levels))
+
+
+def _same_day(level: Any) -> Any:
+    """A date for a midnight, and the reverse, as libraries differ in which they give."""
+    if type(level) is dt.date:
+        return dt.datetime.combine(level, dt.time())
+    is_day = isinstance(level, dt.datetime) and level.timetz() == dt.time()
+    return level.date() if is_day else level
 
 
 def present_levels(column: Column) -> list[Any]:
@@ -174,11 +230,6 @@ def numbers_of(column: Column) -> Array | None:
 
 def _plain(level: Any) -> Any:
     return level.item() if isinstance(level, np.number | np.bool_ | np.str_) else level
-
-
-def _is_categorical(values: Any) -> bool:
-    arrow_type = getattr(values.dtype, "pyarrow_dtype", None)
-    return isinstance(values, pd.Categorical) or hasattr(arrow_type, "index_type")
 
 
 def _floats(values: Any) -> Array:

@@ -12,6 +12,15 @@ _MODULUS = 2**64
 
 
 class Fingerprint(NamedTuple):
+    """What a source must give again on each pass.
+
+    Attributes
+    ----------
+    rows : int
+    checksum : int
+        Of the columns that were read, modulo 2**64.
+    """
+
     rows: int
     checksum: int
 

@@ -15,10 +15,14 @@ from betahat.lazy import lazy
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _ENTRIES_WORTH_COPYING = 10_000_000
+_FLOAT = np.dtype(float)
 
 
 class Frame:
-    """Named columns of equal length. ``fetch`` gives the array at a position of ``names``."""
+    """Named columns of equal length. ``fetch`` gives the array at a position of ``names``.
+
+    The columns at the positions ``borrowed`` may rest on the user's own NumPy arrays.
+    """
 
     def __init__(
         self,
@@ -26,12 +30,15 @@ class Frame:
         fetch: Callable[[int], Any],
         size: int,
         index: "pd.Index[Any] | None" = None,
+        borrowed: Collection[int] = (),
     ) -> None:
+        self.borrowed = borrowed
         self.names = tuple(names)
         self.size = size
         self._fetch = fetch
         self._index = index
         self._positions = {name: position for position, name in enumerate(self.names)}
+        self._arrays: dict[int, Any] = {}
         self._columns: dict[str, Column] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -49,7 +56,14 @@ class Frame:
         """The column as a NumPy or pandas array of its own dtype."""
         if len(self._positions) < len(self.names) and name in self.duplicates:
             raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
-        return self._fetch(self._positions[name])
+        return self.array_at(self._positions[name])
+
+    def array_at(self, position: int) -> Any:
+        if position not in self._arrays:
+            values = self._fetch(position)
+            plain = type(values) is np.ndarray and values.dtype is _FLOAT
+            self._arrays[position] = values if plain else as_array(values)
+        return self._arrays[position]
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
@@ -57,26 +71,27 @@ class Frame:
         return self._columns[name]
 
     def arrays(self) -> list[Any]:
-        return [self._fetch(position) for position in range(len(self.names))]
+        return [self.array_at(position) for position in range(len(self.names))]
 
     def with_columns(self, extra: Mapping[str, Any]) -> "Frame":
-        own, arrays, fetch = len(self.names), list(extra.values()), self._fetch
+        own, arrays, fetch = len(self.names), list(extra.values()), self.array_at
         return Frame(
             (*self.names, *extra),
             lambda position: fetch(position) if position < own else arrays[position - own],
             self.size,
             self._index,
+            self.borrowed,
         )
 
-    def take(self, rows: slice) -> "Frame":
-        index, fetch = self.index[rows], self._fetch
+    def take(self, rows: slice | Array) -> "Frame":
+        index, fetch = self.index[rows], self.array_at
         return Frame(self.names, lambda position: fetch(position)[rows], len(index), index)
 
     def name_rows(self, rows: Array) -> str:
         """The rows at a mask or at positions, by their labels, for a message."""
         labels = self.index[rows]
         more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
-        return f"row{'s' * (len(labels) > 1)} {listing(labels[:5].tolist())}{more}"
+        return f"{'rows' if len(labels) > 1 else 'row'} {listing(labels[:5].tolist())}{more}"
 
     def align(self, vector: Any, what: str) -> Any:
         """A copy of a vector that has a value per row. A Series is matched by label."""
@@ -111,27 +126,35 @@ def read_frame(data: Any) -> Frame:
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if foreign.is_table(data):
-        return Frame(*foreign.table_columns(data))
+        names, fetch, size, borrowed = foreign.table_columns(data)
+        return Frame(names, fetch, size, None, borrowed)
     raise DataError(
-        f"The data are a {foreign.describe(data)}. Pass a pandas, Polars or Arrow table or a "
-        "dict of columns; read a file first, with pd.read_csv or the like."
+        f"The data are a {foreign.describe(data)}. Pass a pandas, Polars, Arrow or DuckDB table "
+        "or a dict of columns; read a file first, with pd.read_csv or the like."
     )
 
 
 def snapshot(frame: Frame, data: Any, used: Callable[[], Collection[str]]) -> Frame:
     """The frame, safe from later changes to ``data``.
 
-    Only pandas 2 needs copies. They include the unused columns, for ``update``, unless that is
-    costly.
+    pandas 2 shares its arrays with the user, and an Arrow or Polars table may rest on the user's
+    NumPy arrays. The copies include the unused columns, for ``update``, unless that is costly.
     """
-    if _COPY_ON_WRITE or not isinstance(data, pd.DataFrame):
+    shares_all = not _COPY_ON_WRITE and isinstance(data, pd.DataFrame)
+    if not (shares_all or frame.borrowed):
         return frame
     needed = set(used())
-    keep_all = frame.size * (len(frame.names) - len(needed)) <= _ENTRIES_WORTH_COPYING
-    kept = [at for at, name in enumerate(frame.names) if keep_all or name in needed]
-    arrays = frame.arrays()
-    return frame_of(
-        [frame.names[at] for at in kept], [arrays[at].copy() for at in kept], frame.index
+    copy_all = frame.size * (len(frame.names) - len(needed)) <= _ENTRIES_WORTH_COPYING
+    copied = [at for at, name in enumerate(frame.names) if copy_all or name in needed]
+    if shares_all:
+        names = [frame.names[at] for at in copied]
+        return frame_of(names, [frame.array_at(at).copy() for at in copied], frame.index)
+    copies = {at: frame.array_at(at).copy() for at in copied if at in frame.borrowed}
+    return Frame(
+        frame.names,
+        lambda at: copies[at] if at in copies else frame.array_at(at),
+        frame.size,
+        frame.index,
     )
 
 
@@ -143,7 +166,9 @@ def _from_pandas(given: pd.DataFrame) -> Frame:
     def fetch(position: int) -> Any:
         return direct(data, position) if direct else as_array(data.iloc[:, position])
 
-    return Frame(names, fetch, len(data), data.index)
+    # Looking at every column's dtype would slow each fit for the sake of a rare one.
+    on_arrow = bool(names) and type(fetch(0)) is pd.arrays.ArrowExtensionArray
+    return Frame(names, fetch, len(data), data.index, range(len(names)) if on_arrow else ())
 
 
 def _labels(columns: "pd.Index[Any]") -> list[Any]:
@@ -153,6 +178,7 @@ def _labels(columns: "pd.Index[Any]") -> list[Any]:
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> Frame:
+    data = {name: _sized(value) for name, value in data.items()}
     vectors = [value for value in data.values() if not _is_scalar(value)]
     index = next((value.index for value in vectors if isinstance(value, pd.Series)), None)
     if index is None:
@@ -165,6 +191,15 @@ def _from_mapping(data: Mapping[Any, Any]) -> Frame:
         for name, value in data.items()
     ]
     return frame_of([column_name(name) for name in data], arrays, index)
+
+
+def _sized(value: Any) -> Any:
+    """A column that only streams has no length until it is read."""
+    return (
+        value
+        if hasattr(value, "__len__") or not foreign.speaks_arrow(value)
+        else foreign.array_of(value)
+    )
 
 
 def _is_scalar(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Data that come in chunks: iterators, Arrow datasets, Polars LazyFrames and Dask DataFrames."""
+"""Data that come in chunks: iterators, and the lazy tables of Arrow, Polars, DuckDB and Dask."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -57,10 +57,14 @@ def open_source(data: Any) -> Source | None:
     if isinstance(data, pd.DataFrame | Frame | dict):
         return None
     library = foreign.library_of(data)
-    if library in ("dask", "dask_expr") and hasattr(data, "to_delayed"):
+    if library in ("dask", "dask_expr") and hasattr(data, "map_partitions") and data.ndim == 2:
         return DaskSource(data)
     if library == "pyarrow" and hasattr(data, "scanner"):
         return _ArrowSource(data)
+    if library == "pyarrow" and hasattr(data, "projected_schema"):
+        return _ScannerSource(data)
+    if library == "duckdb" and foreign.speaks_arrow(data):
+        return _DuckDBSource(data)
     if library == "polars" and type(data).__name__ == "LazyFrame":
         return _PolarsSource(data)
     if isinstance(data, Iterator) or hasattr(data, "read_next_batch"):
@@ -102,8 +106,11 @@ class _StreamSource:
 
     def chunks(self, columns: list[str]) -> Iterable[Any]:
         chunks = self.data()
-        if isinstance(chunks, pd.DataFrame) or foreign.is_table(chunks):
+        if isinstance(chunks, pd.DataFrame):
             return [chunks]
+        if foreign.is_table(chunks) and not isinstance(chunks, Iterator):
+            streams = foreign.library_of(chunks) == "duckdb"
+            return foreign.read_stream(chunks) if streams else [chunks]
         lazy_table = hasattr(chunks, "columns")
         if not isinstance(chunks, Iterable) or isinstance(chunks, str | dict) or lazy_table:
             raise DataError(
@@ -204,7 +211,7 @@ class _OneShotSource(_StreamSource):
 
 class _ArrowSource(_StreamSource):
     def names(self) -> Sequence[str]:
-        return list(self.data.schema.names)
+        return foreign.data_names(self.data.schema.names)
 
     def total_rows(self) -> int | None:
         return int(self.data.count_rows()) if arrow.is_parquet(self.data) else None
@@ -232,7 +239,7 @@ class _ArrowSource(_StreamSource):
 
 class _PolarsSource(_StreamSource):
     def names(self) -> Sequence[str]:
-        return list(self.data.collect_schema().names())
+        return foreign.data_names(self.data.collect_schema().names())
 
     def chunks(self, columns: list[str]) -> Iterable[Any]:
         if not hasattr(self.data, "collect_batches"):
@@ -241,5 +248,27 @@ class _PolarsSource(_StreamSource):
             )
         import polars as pl
 
-        chosen = pl.nth([self.names().index(name) for name in columns])  # a name may be a pattern
+        names = self.data.collect_schema().names()
+        chosen = pl.nth([names.index(name) for name in columns])  # a name may be a pattern
         yield from self.data.select(chosen).collect_batches(chunk_size=arrow.CHUNK_ROWS)
+
+
+class _ScannerSource(_StreamSource):
+    """An Arrow scanner, with the columns, filter and options that its maker gave it."""
+
+    def chunks(self, columns: list[str]) -> Iterable[Any]:
+        with self.data.to_reader() as reader:
+            yield from arrow.joined(reader)
+
+
+class _DuckDBSource(_StreamSource):
+    def names(self) -> Sequence[str]:
+        return foreign.data_names(self.data.columns)
+
+    def chunks(self, columns: list[str]) -> Iterable[Any]:
+        names = self.data.columns  # chosen by place, as DuckDB ignores the case of a name
+        places = [place for place, name in enumerate(names) if name in columns] or [0]
+        chosen = self.data.project(", ".join(f"#{place + 1}" for place in places))
+        with foreign.read_stream(chosen) as reader:
+            for batch in reader:
+                yield batch.rename_columns([names[place] for place in places])
