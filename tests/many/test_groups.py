@@ -158,16 +158,17 @@ def test_small_and_deficient_groups_give_nan_and_one_warning(trial, chunk):
     (message,) = (str(warning.message) for warning in caught)
     for part in (
         "complete in 1 of 6 groups ('void')",
-        "('a1', 'one'): 'x', 'z'",
-        "freedom remain in 2 of 6 groups ('one', 'three')",
+        "fewer rows than coefficients in 1 of 6 groups ('one')",
+        "('a1'): 'z'",
+        "freedom remain in 1 of 6 groups ('three')",
         "perfect in 1 of 6 groups ('a2')",
     ):
         assert part in message
-    assert fits.params.loc["void"].isna().all()
+    assert fits.params.loc[["void", "one"]].isna().all(axis=None)
     assert fits.nobs["void"] == 0
     assert "void" not in fits
     with quiet():
-        for key, rows in data.dropna(subset="y").groupby("g"):
+        for key, rows in data[~data.g.isin(["void", "one"])].groupby("g"):
             agree(fits, key, bh.ols("y ~ x + z", rows))
     with pytest.raises(bh.ModelError, match="no complete row"):
         fits["void"]

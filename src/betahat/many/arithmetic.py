@@ -49,7 +49,7 @@ class Doubled:
         return _normalised(total, error)
 
     def __sub__(self, other: Numbers) -> "Doubled":
-        return self + -other
+        return self.__add__(-other)
 
     def __mul__(self, other: Numbers) -> "Doubled":
         product, error = two_product(self.high, rounded(other))

@@ -73,7 +73,7 @@ class Columns:
         if name not in self.slots:
             self.slots[name] = slice(self.v, self.v + self.design.variables[name].width)
             self.v = self.slots[name].stop
-        return self.slots[name].start
+        return int(self.slots[name].start)
 
     def _centre_on_constant(self, name: str, start: int) -> None:
         assert self.constant is not None

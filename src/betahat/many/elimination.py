@@ -33,7 +33,7 @@ class Solutions(NamedTuple):
     Attributes
     ----------
     params, std_errors : ndarray, (p, m)
-        NaN where aliased.
+        NaN where aliased, and throughout for a fit with too few rows.
     sigma, rsquared : ndarray, (m,)
     rank : ndarray of int, (m,)
         -1 for a fit that was not made.
@@ -188,7 +188,11 @@ class _Elimination:
         found["params"] = 0.0 - rounded(roots[:p, p])
         found["std_errors"] = np.sqrt(variances, out=variances) * found["sigma"]
         if deficient:
-            found["params"][self.aliased] = found["std_errors"][self.aliased] = np.nan
+            # With too few rows the first columns would pass through them all, and mean nothing.
+            too_few = (rank == nobs) & (rank < p)
+            unknown = self.aliased | too_few
+            found["params"][unknown] = found["std_errors"][unknown] = np.nan
+            found["rsquared"][too_few] = np.nan
         return found
 
     def _residual_squares(self, working: Array, has_df: Array) -> Array:

@@ -117,15 +117,22 @@ class Family:
             found.append(f"No row is complete in {self.name(~self.fitted)}, so all is NaN there.")
         elif not self.fitted.any():
             found.append("No window is full, so all is NaN. Shorten it, or set a lower min_rows=.")
-        if (deficient := self.fitted & (solutions.rank < len(names))).any():
-            aliased = np.isnan(solutions.params[:, deficient]).any(axis=1)
+        short = self.fitted & (solutions.rank < len(names))
+        if (too_few := short & (solutions.rank == solutions.nobs)).any():
+            found.append(
+                f"There are fewer rows than coefficients in {self.name(too_few)}, so all are NaN "
+                "there."
+            )
+        if (deficient := short & ~too_few).any():
+            aliased = [
+                n for n, row in zip(names, solutions.params) if np.isnan(row[deficient]).any()
+            ]
             found.append(
                 f"Some coefficients cannot be estimated, and are NaN, in {self.name(deficient)}: "
-                f"{listing([name for name, own in zip(names, aliased) if own])}. There are too few "
-                "rows, or the column is a combination of earlier ones, which then take up its "
-                "effect."
+                f"{listing(aliased)}. Each is constant there, or a combination of earlier "
+                "columns, which then take up its effect."
             )
-        if (saturated := self.fitted & np.isnan(solutions.sigma)).any():
+        if (saturated := self.fitted & ~short & np.isnan(solutions.sigma)).any():
             found.append(
                 f"No residual degrees of freedom remain in {self.name(saturated)}, so standard "
                 "errors and tests are NaN there."

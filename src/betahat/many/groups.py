@@ -138,6 +138,7 @@ def fit_groups(columns: Columns, rows: Rows, by: tuple[str, ...], options: RowOp
     places, nobs = np.empty(len(groups.sizes), dtype=np.intp), np.empty(len(ranks), dtype=np.int64)
     places[groups.wanted], nobs[ranks] = ranks, groups.nobs[groups.wanted]
     batches, pending = Batches(columns, nobs, nobs == 0), np.flatnonzero(groups.sizes)
+    jobs: Iterator[Array]
     with np.errstate(all="ignore"):
         if columns.k <= _MOST_TABULATED:
             moments = groups.tabulated().take

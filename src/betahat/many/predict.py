@@ -96,8 +96,8 @@ def _windows(family: Family, frame: Frame) -> Array:
     if frame.index.nlevels == old.index.nlevels and not frame.index.equals(
         pd.RangeIndex(frame.size)
     ):
-        labels, distinct = old.index.factorize(use_na_sentinel=False)
-        known = distinct.get_indexer(frame.index)
+        distinct = old.index.unique()
+        labels, known = distinct.get_indexer(old.index), distinct.get_indexer(frame.index)
         rows = pd.Series(np.arange(old.size), old_groups * len(distinct) + labels)
         rows = rows[~rows.index.duplicated(keep="last")]
         own = rows.reindex(groups * len(distinct) + known, fill_value=-1).to_numpy()

@@ -33,7 +33,7 @@ def place_of(family: Family, key: Any) -> int:
         found = None
     if isinstance(found, int | np.integer):
         return int(found)
-    places = [] if found is None else np.arange(len(family.index))[found]
+    places = np.arange(len(family.index))[slice(0) if found is None else found]
     if len(places) == 1:
         return int(places[0])
     if len(places):
@@ -122,9 +122,12 @@ def _some_rows(sample: InMemory, positions: Array) -> tuple[InMemory, int]:
         used = np.flatnonzero(rows.used_rows[among] == positions)
         among = among[used]
         n_dropped = int(np.count_nonzero(wanted_rows(frame, options))) - len(used)
-    per_row = (rows.offset, rows.weights, rows.freq_weights)
+    offset, weights, counts = (
+        None if own is None else own[among]
+        for own in (rows.offset, rows.weights, rows.freq_weights)
+    )
     values = {name: own[among] for name, own in rows.values.items()}
-    own = Rows(frame, used, len(among), values, *(v if v is None else v[among] for v in per_row))
+    own = Rows(frame, used, len(among), values, offset, weights, counts)
     return InMemory(sample.fit_options._replace(row_options=options), sample.scope, own), n_dropped
 
 

@@ -1,5 +1,7 @@
 """Many fits as plain state, for pickle."""
 
+from typing import Any
+
 import numpy as np
 
 from betahat.many.columns import Columns
@@ -37,7 +39,7 @@ def family_state(family: Family) -> State:
 
 def restore_family(state: State) -> Family:
     window, working = state["window"], state["working"]
-    sample = state["sample"] and restore_sample(state["sample"], "auto")
+    sample: Any = state["sample"] and restore_sample(state["sample"], "auto")
     columns = Columns(restore_design(state["design"], PICKLE), state["centred_subterms"])
     if working:
         centres = np.empty((columns.v, working["null"].shape[1]))

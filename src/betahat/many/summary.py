@@ -43,11 +43,11 @@ def summary(family: Family, alpha: float) -> Table:
     index = pd.MultiIndex.from_arrays(
         [
             *map(repeated.get_level_values, range(keys.nlevels)),
-            pd.Categorical.from_codes(np.tile(np.arange(len(names)), len(shown)), names),
+            names[np.tile(np.arange(len(names)), len(shown))],
         ],
         names=[*keys.names, "term"],
     )
-    frame = pd.DataFrame(columns, index.set_levels(names, level=keys.nlevels))
+    frame = pd.DataFrame(columns, index)
     look = Look(_SHOWN, excerpt=Excerpt(span=max(len(names), 1)))
     return Table(frame, _heading(family), _remarks(family), look)
 

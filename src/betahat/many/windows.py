@@ -121,7 +121,7 @@ def reach_of(frame: Frame, window: Window, by: tuple[str, ...]) -> Reach:
 
 def _reach_in_time(frame: Frame, span: pd.Timedelta, order: Array | None, firsts: Array) -> Reach:
     moments = _moments(frame)
-    unit = pd.Timedelta(1, np.datetime_data(moments.dtype)[0])  # type: ignore[arg-type]
+    unit = pd.Timedelta(np.ones(1, moments.dtype.str.replace("M", "m"))[0])
     times, length = (moments if order is None else moments[order]).view(np.int64), -(-span // unit)
     steps = np.diff(times, prepend=times[0])
     steps[firsts] = 0

@@ -20,6 +20,7 @@ POINTS, TREND, GUIDE = "C0", "C3", "0.55"
 SIZE = (6.0, 4.2)
 MOST_BANDS = 5  # more would hide their lines
 _OWN = "betahat"  # the id of a figure that we made, and so may resize
+_LONG_CAPTION = 8  # lines
 _LEGEND_WIDTH = 2.4 * 72
 
 
@@ -89,8 +90,11 @@ def _figure_of(ax: Any) -> Any:
 def room(ax: "Axes") -> tuple[float, float]:
     """The axes' width and height in points, as they are now."""
     require_axes(ax)
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
-    return float(width), float(height)
+    return _in_points(ax, ax.bbox)
+
+
+def _in_points(ax: "Axes", box: Any) -> tuple[float, float]:
+    return float(box.width * 72 / ax.figure.dpi), float(box.height * 72 / ax.figure.dpi)
 
 
 def settle(ax: "Axes") -> None:
@@ -148,7 +152,7 @@ def _space_numbers(ax: "Axes", width: float) -> None:
 
     if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
         size = text.font_size("xtick.labelsize")
-        numbers = ax.xaxis.get_major_formatter().format_ticks(locator())
+        numbers = ax.xaxis.get_major_formatter().format_ticks(list(locator()))
         widest = max((text.width_of(number, size) for number in numbers), default=0.0)
         if widest > 2.2 * size:
             locator.set_params(nbins=min(max(int(0.9 * width / (widest + size)), 2), 9))
@@ -162,6 +166,9 @@ def entitle(figure: "Figure", title: str) -> None:
 def caption(ax: "Axes", note: str) -> None:
     """Small print under the axes."""
     size = text.font_size("small")
+    if text.width_of(note, size) > _LONG_CAPTION * room(ax)[0]:
+        _grow(ax, 0.6 * room(ax)[0], 0)
+        settle(ax)
     note = text.wrapped(note, 0.92 * room(ax)[0], size)
     below: Any = ("axes fraction", ax.xaxis.label)
     ax.annotate(
@@ -197,7 +204,7 @@ def legend(ax: "Axes", handles: Sequence[Any], texts: Sequence[str], title: str 
     )
     for entry, own in zip(box.get_texts(), texts):
         entry.set_text(own)
-    width, height = box.get_window_extent().size * 72 / ax.figure.dpi
+    width, height = _in_points(ax, box.get_window_extent())
     rows = ax.get_gridspec().nrows if ax.get_gridspec() else 1  # type: ignore[union-attr]
     _grow(ax, width, rows * max(height + 30 - room(ax)[1], 0))
     settle(ax)

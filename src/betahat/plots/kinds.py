@@ -47,24 +47,22 @@ def plot(
 
 def _varying_slope(model: Model, x: coefficients.Names, by: str | None) -> tuple[str, str] | None:
     """A covariate and a factor that interact, if they are named or if no two factors do."""
-    design, factors, pairs = model.design, model.design.layout.factors, []
+    design, factors = model.design, model.design.layout.factors
     if model.given_errors is not None:  # no curve is drawn with several error terms
         return None
+
+    def matches(given: coefficients.Names, name: str) -> bool:
+        return given in (None, name, *design.variables[name].spec.all_columns())
+
+    pairs: list[tuple[str, str]] = []
     for term in design.layout.predictors:
         crossed = [name for name in term.variables if name in factors]
-        if len(crossed) > 1 and x is None:
+        chosen = [name for name in crossed if matches(by, name)]
+        if chosen and len(crossed) > 1 and x is None:
             return None
-        numeric = (name for name in term.variables if name not in factors)
-        pairs += itertools.product(numeric, crossed)
-
-    def columns(name: str) -> tuple[str, ...]:
-        return design.variables[name].spec.all_columns()
-
-    for covariate, factor in pairs:
-        named = x is None or (isinstance(x, str) and x in (covariate, *columns(covariate)))
-        if named and by in (None, factor, *columns(factor)):
-            return x if isinstance(x, str) else covariate, factor
-    return None
+        numeric = (name for name in term.variables if name not in factors and matches(x, name))
+        pairs += itertools.product(numeric, chosen)
+    return (x if isinstance(x, str) else pairs[0][0], pairs[0][1]) if pairs else None
 
 
 def check_arguments(

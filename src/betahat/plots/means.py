@@ -141,7 +141,9 @@ def _draw(
     places = np.arange(axis.total) + (shifts if "lower" in values else 0 * shifts)[:, None]
     handles: list[Any] = []
     for number, own in enumerate(places):
-        style = canvas.line_style(number) | ({} if lines else {"linestyle": "none"})
+        style = canvas.line_style(number)
+        if not lines:
+            style["linestyle"] = "none"
         points = (own, values["estimate"][number])[:: -1 if axis.sideways else 1]
         handles += ax.plot(*points, marker="o", ms=5 if axis.pitch > 8 else 2, **style)
         if "lower" in values:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def cp_plot(
         )
     best = int(np.nanargmin(cp))
     figure, ax = canvas.single(ax)
-    handles = [
+    handles: list[Any] = [
         *ax.plot(sizes, cp, "o-", color=canvas.POINTS, markersize=5),
         *ax.plot(sizes, p, "_--", color=canvas.GUIDE, linewidth=1),
         *ax.plot(sizes[best], cp[best], "o", color=canvas.TREND, markersize=8),
