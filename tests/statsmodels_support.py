@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+import scipy
 
 import betahat.compat
 
@@ -14,6 +15,8 @@ sm = pytest.importorskip("statsmodels.api")
 reference = pytest.importorskip("statsmodels.formula.api")
 
 IS_RECENT = not sm.__version__.startswith("0.14")
+# The reference's limits are only as good as SciPy's t quantiles, which had eight digits.
+ACCURACY = 1e-8 if scipy.__version__.startswith("1.11") else 1e-11
 recent = pytest.mark.skipif(not IS_RECENT, reason="statsmodels 0.14 lacks or misreports this")
 
 
@@ -39,7 +42,7 @@ def same(got, want, where="the value"):
             same(got.tolist(), want.tolist(), where)
         else:
             got, want = np.asarray(got, float), np.asarray(want, float)
-            floor = 1e-11 * np.abs(want[np.isfinite(want)]).max(initial=0.0)
+            floor = ACCURACY * np.abs(want[np.isfinite(want)]).max(initial=0.0)
             np.testing.assert_allclose(got, want, rtol=1e-8, atol=floor, err_msg=where)
 
 

@@ -106,6 +106,7 @@ def test_a_comparison_with_a_missing_value_is_missing(data):
 
 
 def test_undefined_values_are_left_out_and_predict_nan(data):
+    data["x"] += 1.5
     with warns(r"np.log\(x\) is undefined"):
         result = smf.ols("y ~ np.log(x) * C(b, Sum)", data).fit()
     want = smf.ols("y ~ np.log(x) * C(b, Sum)", data[data.x > 0]).fit()
@@ -234,6 +235,8 @@ def test_changing_the_models_arrays_is_refused_and_changes_no_data(data):
     ("call", "text"),
     [
         (lambda m, d: smf.ols("y ~ xx", d), "no column 'xx'"),
+        (lambda m, d: smf.ols("y ~ x + (1 | firm)", d), "random"),
+        (lambda m, d: smf.ols("y ~ v", d, eval_env={"v": d.x.reset_index(drop=True)}), "index"),
         (lambda m, d: smf.ols("y ~ x | firm", d), "absorb"),
         (lambda m, d: smf.ols("patchy ~ x", d, missing="raise"), "missing"),
         (lambda m, d: smf.ols("y ~ x", d, subset=[-1]), "subset"),

@@ -52,6 +52,11 @@ def test_pickles_are_whole_and_name_no_private_class(kind, data):
         close(numbers(restored, data), numbers(original, data), 0)
 
 
+def test_a_summary_keeps_its_format(data):
+    summary = fitted(data).summary().format(caption="Wages", digits=2, rename={"a": "Area"})
+    assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
+
+
 def test_save_and_load_without_the_rows(data, tmp_path):
     result = smf.ols("y ~ x + a", data).fit(cov_type="cluster", cov_kwds={"groups": data.firm})
     predicted, tables = result.get_prediction(data).summary_frame(), result.summary().tables

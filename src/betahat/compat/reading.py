@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from betahat.compat.ready import ReadyColumn, unboxed
+from betahat.compat.ready import ReadyColumn, values_of
 from betahat.compat.spelling import column_of, respelt
 from betahat.data.columns import Column, present_levels, read_labels
 from betahat.data.frame import Frame, frame_of, read_frame
@@ -27,7 +27,7 @@ from betahat.errors import BetahatError, DataError, FormulaError, warn
 from betahat.estimate.fitting import fit_model
 from betahat.estimate.model import Model
 from betahat.estimate.sample import FitOptions
-from betahat.formula.functions import is_categorised
+from betahat.formula.factors import is_categorised
 from betahat.formula.update import write_formula
 from betahat.storage.sections import State
 
@@ -147,16 +147,18 @@ def _fit_ready(
 
 def _frame_for(response: Any, frame: Frame) -> Frame:
     """A formula that reads only the caller's variables has as many rows as they have."""
-    size = len(np.atleast_1d(unboxed(response)))
+    size = len(np.atleast_1d(values_of(response)))
     if isinstance(response, pd.Series):
         return frame_of([], [], response.index)
     return frame if size == frame.size else frame_of([], [], pd.RangeIndex(size))
 
 
 def _joined(frame: Frame, values: Mapping[str, Any]) -> Frame:
-    """The frame with these columns, matched by position, in place of any of the same name."""
+    """The frame with these columns, in place of any of the same name."""
     own = [(name, x) for name, x in zip(frame.names, frame.arrays()) if name not in values]
-    own += [(name, frame.align(unboxed(value), name)) for name, value in values.items()]
+    for name, value in values.items():
+        aligned = frame.align(value.data if is_categorised(value) else value, name)
+        own.append((name, values_of(aligned)))
     return frame_of([name for name, _ in own], [x for _, x in own], frame.index)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import patsy
 
-from betahat.compat.ready import ReadyColumn, unboxed
+from betahat.compat.ready import ReadyColumn, values_of
 from betahat.data.frame import Frame
 from betahat.design.patsy_view import PatsyView, with_python_powers
 from betahat.errors import BetahatError, listing, warn
@@ -63,7 +63,7 @@ def _without_carets(code: str, frame: Frame, scope: Mapping[str, Any]) -> str:
     """Between booleans a caret is an exclusive or. Anywhere else a power was meant."""
     if not _LITERAL_POWER.search(code):
         with suppress(BetahatError):
-            if unboxed(ReadyColumn.of(code, frame, scope).evaluate(frame)).dtype.kind == "b":
+            if values_of(ReadyColumn.of(code, frame, scope).evaluate(frame)).dtype.kind == "b":
                 return f"I({ast.unparse(_Unequal().visit(ast.parse(code, mode='eval')))})"
     power = with_python_powers(code)
     if called_name(ast.parse(power, mode="eval").body) is None:

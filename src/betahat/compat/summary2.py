@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from betahat.compat.tables import Exported
+from betahat.compat.exported import Exported
 from betahat.report.cells import Number
 from betahat.report.document import WHOLE, Block, Grid, Line
 from betahat.report.table import notes
@@ -63,7 +63,7 @@ class FrameSummary(Exported, kind="summary2"):
         title = [Line(self.title, "title")] if self.title else []
         return [*title, *grids, *notes(*self.extra_txt)]
 
-    def _state(self) -> State:
+    def _content(self) -> State:
         tables = [table.to_dict("split") for table in self.tables]
         return {
             "title": self.title,
@@ -73,7 +73,7 @@ class FrameSummary(Exported, kind="summary2"):
         }
 
     @classmethod
-    def _restore(cls, state: State) -> Self:
+    def _from_content(cls, state: State) -> Self:
         summary = cls(state["title"])
         summary.tables = [pd.DataFrame(**table) for table in state["tables"]]
         summary.settings, summary.extra_txt = state["settings"], state["extra_txt"]

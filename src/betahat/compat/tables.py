@@ -1,7 +1,5 @@
 """Tables that are indexed and exported as statsmodels' ``SimpleTable`` is, and its summary."""
 
-import csv
-import io
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -9,14 +7,13 @@ from typing import Any, Self
 import pandas as pd
 
 from betahat.arrays import Array
-from betahat.compat.pickling import Pickled, restore, state_of
-from betahat.report import text
+from betahat.compat.exported import Exported
+from betahat.compat.pickling import restore, state_of
 from betahat.report.cells import Count, Number, PValue
-from betahat.report.document import WHOLE, Block, Grid, Line, display_width, visible
-from betahat.report.table import Table, notes
+from betahat.report.document import WHOLE, Block, Grid, Line
+from betahat.report.table import notes
 from betahat.storage.sections import State
 
-_WIDTH = 78
 _TEST_COLUMNS = pd.Index(["estimate", "std_error", "statistic", "p_value", "lower", "upper"])
 _KINDS: dict[str, type[Number]] = {"number": Number, "count": Count, "p_value": PValue}
 
@@ -44,70 +41,6 @@ def number(value: float, spec: str, kind: str = "number") -> Cell:
 def _shown(cell: Any) -> str:
     kind = _KINDS.get(getattr(cell, "kind", "text"))
     return str(cell).strip() if kind is None else kind(cell.strip(), cell.value)
-
-
-class Exported(Pickled, Table):
-    """A table with statsmodels' names for its exports."""
-
-    def as_text(self) -> str:
-        return repr(self)
-
-    def as_html(self) -> str:
-        return self.to_html()
-
-    def as_latex(self, label: str = "") -> str:
-        return self.to_latex() + (f"\n\\label{{{label}}}" if label else "")
-
-    def as_csv(self) -> str:
-        out = io.StringIO()
-        writer = csv.writer(out, lineterminator="\n")
-        for block in self._shown():
-            if isinstance(block, Line):
-                writer.writerow([block.text])
-            else:
-                writer.writerows([block.header, *block.rows] if any(block.header) else block.rows)
-        return out.getvalue().rstrip("\n")
-
-    def __repr__(self) -> str:
-        """Between rules, and never wrapped, since scripts search the text for names."""
-        blocks = self._shown()
-        grids = {place: _texts(b) for place, b in enumerate(blocks) if isinstance(b, Grid)}
-        width = max([_WIDTH, *(sum(sizes) + 2 * len(sizes) - 2 for _, sizes in grids.values())])
-        lines: list[str] = []
-        for place, block in enumerate(blocks):
-            if isinstance(block, Grid):
-                lines += [] if place - 1 in grids else ["=" * width]
-                lines += [*_spread(block, *grids[place], width), "=" * width]
-            elif block.role in ("title", "caption"):
-                lines.append(visible(block.text).center(width).rstrip())
-            else:
-                lines += [""] if place - 1 in grids else []
-                lines.append(text.as_text([block]))
-        return "\n".join(lines)
-
-
-def _texts(grid: Grid) -> tuple[list[list[str]], list[int]]:
-    """The rows, after any header, and the width that each column needs."""
-    rows = [list(map(visible, row)) for row in (grid.header, *grid.rows)]
-    sizes = [max(map(display_width, column)) for column in zip(*rows)]
-    return (rows if any(grid.header) else rows[1:]), sizes
-
-
-def _spread(grid: Grid, rows: list[list[str]], sizes: list[int], width: int) -> list[str]:
-    """Lines of that width, whose spare room is shared among the columns that align right."""
-    right = [column for column in range(len(sizes)) if not grid.is_left(column)]
-    spare = width - sum(sizes) - 2 * (len(sizes) - 1)
-    for turn in range(spare if right else 0):
-        sizes[right[turn % len(right)]] += 1
-    lines = []
-    for row in rows:
-        gaps = (" " * (size - display_width(cell)) for cell, size in zip(row, sizes))
-        cells = (
-            cell + gap if grid.is_left(column) else gap + cell
-            for column, (cell, gap) in enumerate(zip(row, gaps))
-        )
-        lines.append("  ".join(cells).rstrip())
-    return [lines[0], "-" * width, *lines[1:]] if any(grid.header) else lines
 
 
 class SimpleTable(Exported, kind="table"):
@@ -157,12 +90,12 @@ class SimpleTable(Exported, kind="table"):
             grid = Grid([""] * 4, rows, left=frozenset({2}), excerpt=WHOLE)
         return [Line(self.title, "title"), grid] if self.title else [grid]
 
-    def _state(self) -> State:
+    def _content(self) -> State:
         rows = [[[str(cell), cell.value, cell.kind] for cell in row] for row in self._rows]
         return {"rows": rows, "has_header": self._has_header, "title": self.title}
 
     @classmethod
-    def _restore(cls, state: State) -> Self:
+    def _from_content(cls, state: State) -> Self:
         rows = [[Cell(shown) for shown, _, _ in row] for row in state["rows"]]
         for row, saved in zip(rows, state["rows"]):
             for cell, (_, value, kind) in zip(row, saved):
@@ -224,9 +157,9 @@ class Summary(Exported, kind="summary"):
         grids = [block for table in self.tables for block in table._blocks()]
         return [*grids, *notes(*(self.extra_txt or "").splitlines())]
 
-    def _state(self) -> State:
+    def _content(self) -> State:
         return {"tables": list(map(state_of, self.tables)), "extra_txt": self.extra_txt}
 
     @classmethod
-    def _restore(cls, state: State) -> Self:
+    def _from_content(cls, state: State) -> Self:
         return cls(list(map(restore, state["tables"])), state["extra_txt"])

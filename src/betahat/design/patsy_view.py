@@ -16,7 +16,7 @@ from betahat.arrays import Array
 from betahat.design.spec import Design, Term
 from betahat.errors import BetahatError
 from betahat.formula.parse import parse
-from betahat.formula.spelling import tokens
+from betahat.formula.tokens import tokens
 
 
 class Written(NamedTuple):
