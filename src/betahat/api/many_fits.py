@@ -8,8 +8,6 @@ from betahat.api.fitting import fit_options_from
 from betahat.errors import BetahatError
 from betahat.estimate.prepare import CallerScope
 from betahat.estimate.sample import FitOptions
-from betahat.many.family import fit_by, fit_rolling
-from betahat.many.windows import read_window
 from betahat.results.fits import Fits
 
 
@@ -41,6 +39,8 @@ def ols_by(formula: str, data: Any, by: str | Sequence[str], **options: Any) -> 
     OJ        11.55   7.81
     VC         3.30  11.72
     """
+    from betahat.many.family import fit_by
+
     names = _column_names(by)
     return Fits(fit_by(formula, data, _fit_options("ols_by", options), CallerScope(), names))
 
@@ -78,6 +78,9 @@ def ols_rolling(
     Fits
         With a row per row of the data; NaN where the window is not fitted.
     """
+    from betahat.many.family import fit_rolling
+    from betahat.many.windows import read_window
+
     fit_options = _fit_options("ols_rolling", options)
     names = () if by is None else _column_names(by)
     return Fits(

@@ -12,8 +12,6 @@ from betahat.storage.design_state import design_state, restore_design
 from betahat.storage.sample_state import index_state, restore_index, restore_sample, sample_state
 from betahat.storage.sections import PICKLE, State
 
-FORMAT = "betahat-fits"
-
 _SOLUTIONS = ("params", "std_errors", "sigma", "rsquared", "rank", "nobs")
 
 

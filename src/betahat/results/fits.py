@@ -1,4 +1,7 @@
-"""`Fits`, the result of one formula on many groups or windows."""
+"""`Fits`, the result of one formula on many groups or windows.
+
+What it delegates to is imported on use, to keep ``import betahat`` quick.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -7,8 +10,6 @@ import pandas as pd
 
 from betahat.arrays import Array, ratio
 from betahat.inference.distributions import t_p_value
-from betahat.many import predict, single, state, summary
-from betahat.many.family import Family
 from betahat.report.table import Table
 from betahat.results.fit import Fit
 from betahat.storage.pickling import RESTORERS, reduce_result
@@ -16,6 +17,10 @@ from betahat.storage.pickling import RESTORERS, reduce_result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from betahat.many.family import Family
+
+_FORMAT = "betahat-fits"
 
 
 def _handed_out(frame: pd.DataFrame) -> pd.DataFrame:
@@ -32,7 +37,7 @@ class Fits:
     whole `Fit`, and iterating gives the keys that have one.
     """
 
-    def __init__(self, family: Family) -> None:
+    def __init__(self, family: "Family") -> None:
         self._family = family
         self._params = self._by_coefficient(family.solutions.params)
         self._bse = self._by_coefficient(family.solutions.std_errors)
@@ -93,11 +98,15 @@ class Fits:
     @property
     def fittedvalues(self) -> "pd.Series[float]":
         """Each row's fitted value, from its group or from the window that ends with it."""
+        from betahat.many import predict
+
         return predict.fitted_values(self._family, "fittedvalues")
 
     @property
     def resid(self) -> "pd.Series[float]":
         """Observed less fitted, unweighted."""
+        from betahat.many import predict
+
         return predict.residuals(self._family)
 
     def predict(self, new: Any = None) -> "pd.Series[float]":
@@ -114,6 +123,8 @@ class Fits:
         Series
             NaN where a value is missing, the group is new, or the prediction is not estimable.
         """
+        from betahat.many import predict
+
         return predict.predict(self._family, new)
 
     def summary(self, alpha: float = 0.05) -> Table:
@@ -129,6 +140,8 @@ class Fits:
         Table
             ``estimate, std_error, statistic, p_value, lower, upper``, by key and ``term``.
         """
+        from betahat.many import summary
+
         return summary.summary(self._family, alpha)
 
     def plot(
@@ -158,10 +171,14 @@ class Fits:
         return many.plot(self._family, x, alpha, ax)
 
     def __getitem__(self, key: Any) -> Fit:
+        from betahat.many import single
+
         return Fit(single.model_at(self._family, single.place_of(self._family, key)))
 
     def items(self) -> Iterator[tuple[Any, Fit]]:
         """Each key with its whole fit, which is made when it is reached."""
+        from betahat.many import single
+
         for key, place in zip(self, self._family.fitted.nonzero()[0]):
             yield key, Fit(single.model_at(self._family, int(place)))
 
@@ -175,13 +192,19 @@ class Fits:
         return int(self._family.fitted.sum())
 
     def __repr__(self) -> str:
+        from betahat.many import summary
+
         return repr(summary.overview(self._family))
 
     def _repr_html_(self) -> str:
+        from betahat.many import summary
+
         return summary.overview(self._family)._repr_html_()
 
     def __reduce__(self) -> Any:
-        return reduce_result(state.FORMAT, state.family_state(self._family))
+        from betahat.many import state
+
+        return reduce_result(_FORMAT, state.family_state(self._family))
 
     def __copy__(self) -> Self:
         return type(self)(self._family)
@@ -190,4 +213,10 @@ class Fits:
         return self.__copy__()
 
 
-RESTORERS[state.FORMAT] = lambda saved: Fits(state.restore_family(saved))
+def _restore(saved: dict[str, Any]) -> Fits:
+    from betahat.many import state
+
+    return Fits(state.restore_family(saved))
+
+
+RESTORERS[_FORMAT] = _restore
