@@ -13,7 +13,7 @@ from support import close, exact, exact_answers, load, quiet, same_fit
 
 import betahat as bh
 from betahat.estimate import reduction, refinement
-from betahat.solvers import auto
+from betahat.solvers import auto, doubled
 
 RANDOM = np.random.default_rng(0)
 CURVE = pd.DataFrame(
@@ -135,7 +135,7 @@ def test_the_number_of_threads_changes_no_digit(solver):
 def test_cell_means_far_apart_leave_the_residuals_their_digits():
     steps = np.tile([-0.375, 0.125, 0.25], 20_000) / 8
     far = np.repeat([0, 1e10, 3e10], 20_000)
-    data = pd.DataFrame({"g": far.astype(str).astype(object) + "g", "y": far + steps})
+    data = pd.DataFrame({"g": np.repeat(list("pqr"), 20_000), "y": far + steps})
     want = sum(np.var(part) * len(part) for part in np.split(steps, 3))
     close(bh.ols("y ~ g", data, solver="qr").ssr, want, 1e-6)
 
@@ -170,3 +170,16 @@ def test_a_perfect_fit_with_an_outlier_is_still_perfect(outlier):
     data = CURVE.assign(x=CURVE.x.mask(CURVE.index == 7, outlier))
     with quiet():
         assert bh.ols("I(0.1 + 0.3 * x - z / 7) ~ x + z", data).ssr == 0
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@given(st.integers(0, 999), st.sampled_from([0.0, 0.3, 1e-9, 1e6, 1e15]))
+def test_one_cut_adds_twenty_bits(weighted, seed, centre):
+    random, units = np.random.default_rng(seed), np.array([1, 1e9, 1e-9, 3])
+    block = np.asfortranarray((centre + 9 * random.normal(size=(30, 4))) * units)
+    vector, weights = random.normal(size=4) / units, random.uniform(size=30) if weighted else None
+    columns = exact(block) - exact(centre * units)
+    residuals = columns @ exact(vector) * (exact(weights) if weighted else 1)
+    found = doubled.one_cut_gradient(block.copy("F"), centre * units, None, weights, (vector, 0.0))
+    errors = exact(found.parts).sum(axis=1) - columns.T @ residuals
+    assert (abs(errors) < 1e-20 * (abs(columns.T) @ abs(residuals))).all()

@@ -16,9 +16,12 @@ from betahat.design.spec import Design, Subterm
 
 ALL = slice(None)
 _BLOCK_ENTRIES = 400_000
+_WIDE, _WIDE_BLOCK_ENTRIES = 400, 8_000_000
 
 
 def block_rows(width: int) -> int:
+    if width > _WIDE:  # each column of a block costs a call, so short ones would be mostly that
+        return min(max(_WIDE_BLOCK_ENTRIES // width // 2048, 1), 4) * 2048
     return min(max(_BLOCK_ENTRIES // max(width, 1) // 2048, 1), 8) * 2048
 
 

@@ -8,7 +8,7 @@ import ast
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,6 @@ from betahat.formula.variable_spec import VariableSpec
 from betahat.solvers import doubled
 from betahat.solvers.doubled import Doubled
 
-# The columns and the response, what rounding left off them, and the rows' weights.
-ExactBlock = tuple[Array, Array, Array | None]
-
 _HIGHEST_POWER = 1000
 _OPERATIONS = {
     ast.Add: doubled.add,
@@ -32,6 +29,28 @@ _OPERATIONS = {
     ast.Mult: doubled.multiply,
     ast.Div: doubled.divide,
 }
+
+
+class ExactBlock(NamedTuple):
+    """m rows of the p working columns and the response: exactly ``values - centres + low``.
+
+    Attributes
+    ----------
+    values : ndarray, (m, p + 1)
+    centres : ndarray, (p + 1,)
+    low : ndarray, (m, p + 1), or None
+    weights : ndarray, (m,), or None
+    """
+
+    values: Array
+    centres: Array
+    low: Array | None
+    weights: Array | None
+
+    def centred(self) -> tuple[Array, Array]:
+        """The rounded working columns, and what rounding left off."""
+        high, low = doubled.two_sum(self.values, -self.centres)
+        return high, low if self.low is None else low + self.low
 
 
 class _NotRationalError(Exception):
@@ -48,30 +67,41 @@ def has_products(design: Design) -> bool:
 
 
 def exact_blocks(
-    design: Design, rows: Rows, products: bool, step: int, stripe: slice = blocks.ALL
+    design: Design, rows: Rows, step: int, stripe: slice = blocks.ALL, products: bool = False
 ) -> Iterator[ExactBlock]:
     """Without ``products``, only the centring of main effects is exact."""
-    centres = centering.plain_centres(design)[:, None]
+    centres = centering.plain_centres(design)
     plain = {subterm.start for subterm in design.layout.subterms if subterm.plain}
     raw = replace(design, responses=(), centred_subterms=design.centred_subterms - plain)
     for part, out in blocks.buffers(rows.size, len(centres), step, stripe):
         blocks.fill(raw, rows, part, out[:-1])
         out[-1] = rows.target(design.responses[0], part)
-        high, low = doubled.two_sum(out, -centres)
-        if products:
-            _correct_products(design, rows, part, high, low)
-        yield high.T, low.T, None if rows.total_weights is None else rows.total_weights[part]
+        low = _rounding(raw, rows, part, out).T if products else None
+        weights = None if rows.total_weights is None else rows.total_weights[part]
+        yield ExactBlock(out.T, centres, low, weights)
 
 
-def _correct_products(design: Design, rows: Rows, part: slice, high: Array, low: Array) -> None:
-    values: dict[str, Doubled] = {}
+def rounded_blocks(
+    design: Design, rows: Rows, step: int, stripe: slice = blocks.ALL
+) -> Iterator[ExactBlock]:
+    """The same where working precision is enough: they are centred already."""
+    for part, out in blocks.buffers(rows.size, design.width + 1, step, stripe):
+        blocks.fill(design, rows, part, out)
+        weights = None if rows.total_weights is None else rows.total_weights[part]
+        yield ExactBlock(out.T, np.zeros(len(out)), None, weights)
+
+
+def _rounding(design: Design, rows: Rows, part: slice, columns: Array) -> Array:
+    """What forming the columns rounded off."""
+    low, values = np.zeros_like(columns), dict[str, Doubled]()
     for subterm in design.layout.subterms:
         if subterm.numerics:
             for name in set(subterm.numerics).difference(values):
                 values[name] = _variable(design.variables[name].spec, rows, rows.values[name], part)
             exact = _columns(design, rows, subterm, part, values)
-            error = (exact[0] - high[subterm.columns]) + exact[1]
-            low[subterm.columns] = np.where(np.isfinite(error), error, low[subterm.columns])
+            error = (exact[0] - columns[subterm.columns]) + exact[1]
+            low[subterm.columns] = np.where(np.isfinite(error), error, 0.0)
+    return low
 
 
 def _columns(

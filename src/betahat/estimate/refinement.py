@@ -6,16 +6,17 @@ C U⁻¹ is the better root. Each step is a pass over the rows, in memory or in 
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from betahat.arrays import EPS, Array, norm, norms
-from betahat.design import blocks, centering
-from betahat.design.exact import ExactBlock, exact_blocks, has_products
+from betahat.design import blocks
+from betahat.design.exact import ExactBlock, exact_blocks, has_products, rounded_blocks
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
 from betahat.errors import DataError
@@ -26,6 +27,9 @@ from betahat.estimate.solution import Solution, is_rounding, to_params, without_
 from betahat.solvers import doubled
 from betahat.solvers.householder import invert
 from betahat.threads import map_in_threads
+
+T = TypeVar("T")
+_BlocksOf = Callable[[Design, Rows, int, slice], Iterator[ExactBlock]]
 
 _MOST_CORRECTIONS = 10
 _ENTRIES_WORTH_REFINING_FOR_FACTORS = 20_000_000
@@ -73,47 +77,67 @@ def refine(
         needed = solutions.loses_digits(solution, from_gram, tolerances.params)
     if not (always or needed):
         return
-    passes = _Passes(design, sample, products and needed)
+    passes = _Passes(design, sample, partial(exact_blocks, products=products and needed))
     with suppress(DataError), np.errstate(all="ignore"):  # an iterator is read only once
         if covariance:
             _refine_covariance(solution, passes, from_gram)
-        resid_norm = _refine_coefficients(solution, passes, from_gram)
+        cuts = 2 if small or not solution.resid_norm else _cuts_needed(solution)
+        if not cuts:
+            passes = _Passes(design, sample, rounded_blocks)
+        resid_norm = _refine_coefficients(solution, passes, from_gram, cuts)
         if resid_norm and not solution.resid_norm and solution.rank < nobs:
             _reconsider_perfect_fit(solution, passes, resid_norm)
 
 
+def _cuts_needed(solution: Solution) -> int:
+    """A step in working precision leaves Householder's errors, and each cut shrinks them."""
+    errors, sizes = solutions.rounding_errors(solution, from_gram=False)
+    left = (errors * 2.0 ** (-doubled.BITS * cuts) for cuts in (0, 1))
+    return sum(bool((own > _LARGE.params * sizes).any()) for own in left)
+
+
 class _Passes:
-    def __init__(self, design: Design, sample: InMemory | Chunked, products: bool) -> None:
-        self.design, self.sample, self.products = design, sample, products
+    def __init__(self, design: Design, sample: InMemory | Chunked, blocks_of: _BlocksOf) -> None:
+        self.design, self.sample, self.blocks_of = design, sample, blocks_of
         self.may_change = isinstance(sample, Chunked)
 
-    def fold(self, of_block: Callable[..., Any], merge: Callable[[Any, Any], Any]) -> Any:
-        """The merged results of a function of each `ExactBlock`."""
+    def fold(self, of_block: Callable[[ExactBlock], T], merge: Callable[[T, T], T]) -> T:
+        """The merged results of a function of each block."""
         if isinstance(self.sample, Chunked):
             self.sample.source.require_another_pass("to refine the fit")
-        of_rows = partial(_fold_rows, self.design, self.products, of_block, merge)
+        of_rows = partial(_fold_rows, self.design, self.blocks_of, of_block, merge)
         return self.sample.fold(self.design, of_rows, merge)
 
 
 def _fold_rows(
     design: Design,
-    products: bool,
-    of_block: Callable[..., Any],
-    merge: Callable[[Any, Any], Any],
+    blocks_of: _BlocksOf,
+    of_block: Callable[[ExactBlock], T],
+    merge: Callable[[T, T], T],
     rows: Rows,
-) -> Any:
-    stripes = stripes_of(rows, design.width + 1)
-    step = doubled.MOST_ROWS if stripes or design.width < 6 else doubled.MOST_ROWS // 4
+) -> T:
+    stripes, step = stripes_of(rows, design.width + 1), doubled.MOST_ROWS
+    if blocks_of is rounded_blocks:
+        step = blocks.block_rows(design.width + 1)
+    elif design.width > 5 and not stripes:
+        step //= 4  # so that the slices stay in the cache
 
-    def of_stripe(stripe: slice) -> Any:
-        own: Iterator[ExactBlock] = exact_blocks(design, rows, products, step, stripe)
+    def of_stripe(stripe: slice) -> T:
         with np.errstate(all="ignore"):
-            return reduce(merge, (of_block(*block) for block in own))
+            return reduce(merge, map(of_block, blocks_of(design, rows, step, stripe)))
 
     return reduce(merge, map_in_threads(of_stripe, stripes)) if stripes else of_stripe(blocks.ALL)
 
 
-def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool) -> float:
+def _gradient(cuts: int, vector: Array, low: Array | None, block: ExactBlock) -> doubled.Gradient:
+    if cuts == 0:
+        return doubled.plain_gradient(block.values, block.weights, vector)
+    if cuts == 1:
+        return doubled.one_cut_gradient(*block, (vector, 0.0 if low is None else low))
+    return doubled.gradient(*block.centred(), block.weights, vector, low)
+
+
+def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool, cuts: int) -> float:
     """Returns the residuals' length, even where that is taken for rounding."""
     r_factor, root = solution.r_factor, solution.cov_root_working
     shrinkage = 10 * EPS * solutions.condition(r_factor) ** (2 if from_gram else 1)
@@ -122,7 +146,7 @@ def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool) -
     if passes.may_change:
         last = _IMPLAUSIBLE * solutions.fitted_error(solution, from_gram)
     for _ in range(_MOST_CORRECTIONS):
-        gradient = partial(doubled.gradient, vector=vector, vector_low=low)
+        gradient = partial(_gradient, cuts, vector, low)
         parts, length = passes.fold(gradient, doubled.Gradient.merge)
         if not np.abs(parts[:-1]).max() < 1e305:
             break
@@ -146,7 +170,7 @@ def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool) -
 
 def _refine_covariance(solution: Solution, passes: _Passes, from_gram: bool) -> None:
     root, r_factor = solution.cov_root_working, solution.r_factor
-    products = passes.fold(partial(_gram_in_basis, root), np.add)
+    products = passes.fold(partial(_gram_in_basis, root), operator.add)
     plausible = 0.5 / len(products)  # which keeps the products positive definite
     if passes.may_change:
         plausible = min(plausible, _IMPLAUSIBLE * solutions.basis_error(r_factor, from_gram))
@@ -170,8 +194,9 @@ def _uncentring(solution: Solution) -> tuple[Array, Array]:
     return own.parents, loadings
 
 
-def _gram_in_basis(root: Array, block: Array, low: Array, weights: Array | None) -> Array:
-    basis = doubled.product(block[:, :-1], low[:, :-1], root)
+def _gram_in_basis(root: Array, block: ExactBlock) -> Array:
+    (high, low), weights = block.centred(), block.weights
+    basis = doubled.product(high[:, :-1], low[:, :-1], root)
     return np.asarray(basis.T @ (basis if weights is None else basis * weights[:, None]))
 
 
@@ -181,12 +206,12 @@ def _reconsider_perfect_fit(solution: Solution, passes: _Passes, resid_norm: flo
     So one huge response, with a coefficient of its own, does not make the rest negligible.
     """
     design, r_factor = passes.design, solution.r_factor
-    sizes, centres = np.zeros(design.width + 1), centering.plain_centres(design)
+    sizes = np.zeros(design.width + 1)
     for subterm in design.layout.subterms:
         if subterm.numerics:  # indicators are exact
             sizes[subterm.columns] = np.abs(solution.working[subterm.columns])
     sizes[-1] = 1.0
-    of_block = partial(_rounding_left, solution.cov_root_working, sizes, centres)
+    of_block = partial(_rounding_left, solution.cov_root_working, sizes)
     arithmetic = r_factor.lengths[-1] + r_factor.lengths[:-1].dot(np.abs(solution.working))
     if (
         resid_norm
@@ -200,10 +225,8 @@ def _reconsider_perfect_fit(solution: Solution, passes: _Passes, resid_norm: flo
     vars(r_factor).pop("original", None)
 
 
-def _rounding_left(
-    root: Array, sizes: Array, centres: Array, block: Array, low: Array, weights: Array | None
-) -> float:
-    roots = np.ones(len(block)) if weights is None else np.sqrt(weights)
-    one_minus_h = 1 - (norms(block[:, :-1] @ root, axis=1) * roots) ** 2
+def _rounding_left(root: Array, sizes: Array, block: ExactBlock) -> float:
+    roots = 1.0 if block.weights is None else np.sqrt(block.weights)
+    one_minus_h = 1 - (norms(block.centred()[0][:, :-1] @ root, axis=1) * roots) ** 2
     reach = np.sqrt(np.where(one_minus_h > 1e-13, one_minus_h, 0.0))
-    return norm((np.abs(block + centres) @ sizes) * roots * reach)
+    return norm((np.abs(block.values) @ sizes) * roots * reach)

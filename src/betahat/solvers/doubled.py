@@ -1,7 +1,7 @@
-"""Residuals and their products with the columns, in doubled precision.
+"""Residuals and their products with the columns, in more than working precision.
 
 A matrix is cut into slices of so few bits that BLAS multiplies and sums them without rounding
-(Ozaki's scheme). Two such slices and a remainder carry about 90 bits.
+(Ozaki's scheme). Each cut adds 20 bits to float64's 53, so two cuts carry about 90.
 """
 
 import math
@@ -18,8 +18,8 @@ Doubled = tuple[Any, Any]
 
 MOST_ROWS = 8192
 _MOST_PARTS = 500
-_BITS = 20  # 2 * 20 bits in a product, and 13 more for a sum of MOST_ROWS of them
-_FIRST, _SECOND = 1.5 * 2.0 ** (52 - _BITS), 1.5 * 2.0 ** (52 - 2 * _BITS)
+BITS = 20  # 2 * 20 bits in a product, and 13 more for a sum of MOST_ROWS of them
+_FIRST, _SECOND = 1.5 * 2.0 ** (52 - BITS), 1.5 * 2.0 ** (52 - 2 * BITS)
 _SPLITTER = 2.0**27 + 1
 _GROUPS = np.array([[0.0, 1, 0, 1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 1, 1, 1, 1, 1]])
 
@@ -63,6 +63,37 @@ def exact_row_sums(parts: Array) -> Array:
     return np.array([math.fsum(row) for row in parts.tolist()])
 
 
+def plain_gradient(block: Array, weights: Array | None, vector: Array) -> Gradient:
+    """As `gradient`, in working precision."""
+    residual = block @ vector
+    weighted = residual if weights is None else residual * weights
+    return Gradient((weighted @ block)[:, None], math.sqrt(residual.dot(weighted)))
+
+
+def one_cut_gradient(
+    block: Array, centres: Array, low: Array | None, weights: Array | None, vector: Doubled
+) -> Gradient:
+    """As `gradient` with A = block - centres + low, in a third of the time and to 73 bits."""
+    rest, centres = block.T, centres[:, None]
+    first = rest - centres
+    scales = power_of_two(np.maximum(first.max(axis=1), -first.min(axis=1)))
+    grid = scales[:, None] * 2.0**-BITS
+    first += (rounder := scales[:, None] * _FIRST)
+    first -= rounder
+    # On the slices' grid the centres can be added back exactly, which recovers what they rounded.
+    rounded = np.rint(centres / grid) * grid
+    rest -= first + rounded
+    if (rounded != centres).any():
+        rest += rounded - centres
+    if low is not None:
+        rest += low.T
+    terms = _two_pieces(vector[0] * scales, vector[1] * scales) / scales @ first
+    residual, error = two_sum(terms[0], terms[1] + vector[0] @ rest)
+    weighted, error = (residual, error) if weights is None else _weighted(residual, error, weights)
+    parts = np.column_stack([first @ _two_pieces(weighted, error).T, rest @ weighted])
+    return Gradient(parts, math.sqrt(residual.dot(weighted)))
+
+
 def gradient(
     block: Array, low: Array, weights: Array | None, vector: Array, vector_low: Array | None
 ) -> Gradient:
@@ -79,10 +110,7 @@ def gradient(
     middle, rest = _GROUPS.dot(terms)
     high, error = two_sum(terms[0], middle)
     residual, error = two_sum(high, error + rest)
-    weighted = residual
-    if weights is not None:
-        weighted, rounding = two_product(residual, weights)
-        error = rounding + error * weights
+    weighted, error = (residual, error) if weights is None else _weighted(residual, error, weights)
     length = size * math.sqrt(residual.dot(weighted))
     pieces, weighted_size = _pieces(weighted, error)
     parts = (slices @ pieces.T).transpose(1, 0, 2).reshape(width, 9)
@@ -125,6 +153,20 @@ def power(a: Doubled, exponent: int) -> Doubled:
         return a
     root = power(multiply(a, a), exponent // 2)
     return multiply(root, a) if exponent % 2 else root
+
+
+def _weighted(residual: Array, error: Array, weights: Array) -> tuple[Array, Array]:
+    weighted, rounding = two_product(residual, weights)
+    return weighted, rounding + error * weights
+
+
+def _two_pieces(vector: Array, low: Array | float) -> Array:
+    """A vector's first bits, on the scale of its largest entry, and the rest."""
+    rounder = math.ldexp(_FIRST, math.frexp(max(vector.max(), -vector.min()))[1])
+    pieces = np.empty((2, len(vector)))
+    np.subtract(vector + rounder, rounder, out=pieces[0])
+    np.add(vector - pieces[0], low, out=pieces[1])
+    return pieces
 
 
 def _halves(x: Floats) -> tuple[Floats, Floats]:
