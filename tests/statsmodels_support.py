@@ -25,7 +25,12 @@ def same(got, want, where="the value"):
     if isinstance(want, pd.Series | pd.DataFrame):
         assert type(got) is type(want), where
         assert [list(axis) for axis in got.axes] == [list(axis) for axis in want.axes], where
-        same(got.to_numpy(), want.to_numpy(), where)
+        kind = (
+            float
+            if all(own.kind in "bif" for _, own in pd.DataFrame(want).dtypes.items())
+            else None
+        )
+        same(got.to_numpy(kind), want.to_numpy(kind), where)
     elif isinstance(want, pd.Index):
         assert list(got) == list(want), where
     elif isinstance(want, list | tuple):

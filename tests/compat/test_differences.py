@@ -39,6 +39,8 @@ def test_aliased_columns_are_nan(data):
         assert np.isnan(result.t_test("x").pvalue)
     with warns("estimable part"):
         close(result.f_test("x, twin").fvalue, full.f_test("x").fvalue)
+    with warns("its test is NaN"):
+        assert np.isnan(result.f_test("x, twin", cov_p=result.cov_params()).fvalue)
     with warns("from betahat.compat import anova_lm"):
         assert result.model.data.model_spec.column_names == result.model.exog_names
 

@@ -15,6 +15,9 @@ MANUAL = (Path(__file__).parents[2] / "docs" / "migrating.md").read_text(encodin
 LEFT_OUT = re.findall(r"`([\w*]+)`", MANUAL.partition("### Left out")[2].partition("\n#")[0])
 
 
+NEW_LABELS = None if IS_RECENT else list("pqr")  # 0.14 loses those of new rows
+
+
 def clustered(data, **more):
     return {"cov_type": "cluster", "cov_kwds": {"groups": data.firm, **more}}
 
@@ -99,7 +102,7 @@ CALLS = {
     ),
     "get_influence": lambda r, d: r.get_influence(),
     "get_prediction": lambda r, d: [
-        r.get_prediction(d.dropna().head(3), weights=[1, 2, 3]),
+        r.get_prediction(d.dropna().head(3), weights=[1, 2, 3], row_labels=NEW_LABELS),
         r.get_prediction(r.model.exog[:2], transform=False, row_labels=["p", "q"]),
         *([] if type(r.model).__name__ == "GLS" else [r.get_prediction()]),
     ],

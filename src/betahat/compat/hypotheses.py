@@ -1,5 +1,6 @@
 """The part of statsmodels' results that tests hypotheses about the coefficients."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,18 +47,21 @@ class Hypotheses(Estimates):
             else given
         )
 
-    def _warn_unless_estimable(self, matrix: Array, outcome: str) -> None:
+    def _is_estimable(self, matrix: Array, outcome: str) -> bool:
+        """If not, it warns of the outcome."""
         solution = self._fitted.solution
-        if not linear.estimable(solution, linear.of_params(solution, matrix).rows).all():
+        estimable = linear.estimable(solution, linear.of_params(solution, matrix).rows).all()
+        if not estimable:
             warn(
                 "The hypothesis depends on how the aliased "
                 f"{listing(self._fitted.aliased_names)} is resolved, so {outcome}."
             )
+        return bool(estimable)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> SeparateTests:
         """Test linear combinations one at a time: text, a matrix R, or a pair (R, r)."""
         matrix, targets = self._read(r_matrix)
-        self._warn_unless_estimable(matrix, "its test is NaN")
+        self._is_estimable(matrix, "its test is NaN")
         values, errors = combinations.estimates(self._fitted, matrix, self._given(cov_p))
         errors = errors[:, None] if len(errors) == 1 else errors
         distribution = "t" if (self.use_t if use_t is None else use_t) else "norm"
@@ -80,8 +84,12 @@ class Hypotheses(Estimates):
     ) -> JointTest:
         """Test linear equations jointly: by default with F if ``use_t``, and otherwise with χ²."""
         matrix, targets = self._read(r_matrix)
-        self._warn_unless_estimable(matrix, "only its estimable part is tested")
-        if invcov is None:
+        # statsmodels' anova_lm passes cov_p, and would give the estimable part the whole's df.
+        whole = cov_p is not None or invcov is not None
+        outcome = "its test is NaN" if whole else "only its estimable part is tested"
+        if not self._is_estimable(matrix, outcome) and whole:
+            chi_squared, df = math.nan, len(matrix)
+        elif invcov is None:
             statistic, df = combinations.joint_test(
                 self._fitted, matrix, targets, self._given(cov_p)
             )

@@ -27,7 +27,7 @@ from betahat.errors import BetahatError, DataError, FormulaError, warn
 from betahat.estimate.fitting import fit_model
 from betahat.estimate.model import Model
 from betahat.estimate.sample import FitOptions
-from betahat.formula.factors import is_categorised
+from betahat.formula.factors import is_categorised, unboxed
 from betahat.formula.update import write_formula
 from betahat.storage.sections import State
 
@@ -157,7 +157,7 @@ def _joined(frame: Frame, values: Mapping[str, Any]) -> Frame:
     """The frame with these columns, in place of any of the same name."""
     own = [(name, x) for name, x in zip(frame.names, frame.arrays()) if name not in values]
     for name, value in values.items():
-        aligned = frame.align(value.data if is_categorised(value) else value, name)
+        aligned = frame.align(unboxed(value), name)
         own.append((name, values_of(aligned)))
     return frame_of([name for name, _ in own], [x for _, x in own], frame.index)
 

@@ -13,7 +13,7 @@ import patsy
 from betahat.data.columns import as_array
 from betahat.data.frame import Frame
 from betahat.formula.evaluate import explained
-from betahat.formula.factors import is_categorised
+from betahat.formula.factors import unboxed
 from betahat.formula.variable_spec import Absent, absent_error
 from betahat.storage.objects import pack_all, unpack_all
 from betahat.storage.sample_state import column_state, restore_column
@@ -90,5 +90,5 @@ class ReadyColumn:
 
 def values_of(value: Any) -> Any:
     """The values alone, with a single column as a vector."""
-    values = as_array(value.data if is_categorised(value) else value)
+    values = as_array(unboxed(value))
     return values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values

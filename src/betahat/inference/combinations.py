@@ -35,15 +35,16 @@ def estimates(model: Model, matrix: Array, covariance: Array | None) -> tuple[Ar
 def joint_test(
     model: Model, matrix: Array, targets: Array, covariance: Array | None
 ) -> tuple[float, int]:
-    """The F statistic and the df of the estimable part of ``matrix @ params = targets``."""
+    """The F statistic and the df of ``matrix @ params = targets``.
+
+    Under the model's own covariance its estimable part is tested; under another, all must be so.
+    """
     labels = tuple(f"equation {number}" for number in range(1, len(matrix) + 1))
     equations = hypotheses.independent(Equations(matrix, targets, labels))[0]
     if covariance is None:
         test = hypotheses.test_equations(model, equations, "")
         return test.statistic, test.df_num
     functions = linear.of_params(model.solution, equations.matrix, equations.values)
-    if not linear.estimable(model.solution, functions.rows).all():
-        return math.nan, 0
     among = equations.matrix @ np.nan_to_num(covariance) @ equations.matrix.T
     form, df = inverse_form(among, functions.values(model.solution)), len(among)
     if math.isnan(form):
