@@ -95,6 +95,12 @@ def test_each_name_and_keyword_that_a_fit_lacks_names_both_ways(data):
                         getattr(fit, name)(**{keyword: None})
 
 
+@pytest.mark.parametrize("options", [{"cov_type": "hac-panel"}, {"use_t": False}])
+def test_options_of_fit_that_only_compat_has(options, data):
+    with pytest.raises(bh.BetahatError, match=ADVICE):
+        bh.ols("y ~ x", data).fit(**options)
+
+
 def test_a_misspelling_gets_a_suggestion(data):
     with pytest.raises(AttributeError, match="Did you mean 'rsquared'"):
         bh.ols("y ~ x", data).r_squared  # noqa: B018

@@ -137,6 +137,8 @@ SCRIPTS = [
     "sm.stats.het_white(fit.resid, fit.model.exog[:, [0, 3, 4]])[:4]",
     "sm.stats.het_goldfeldquandt(fit.model.endog, fit.model.exog)[:2]",
     "sm.stats.acorr_breusch_godfrey(fit, nlags=2)[:4]",
+    'models = smf.ols("y ~ x + z", df), smf.ols("z ~ x", df)\nnp.random.seed(1)\n'
+    'sm.stats.Mediation(*models, "x", "z").fit(n_rep=2, **SEEDED).summary()',
     "sm.stats.breaks_hansen(fit)[0]",
     "sm.stats.sandwich_covariance.cov_cluster(fit, df.firm)",
     "sm.stats.sandwich_covariance.cov_hc3(fit._results)",
@@ -150,7 +152,8 @@ SCRIPTS = [
     "from statsmodels.iolib.summary2 import summary_col\n"
     "str(summary_col([fit, fit.get_robustcov_results()], stars=True))",
 ]
-SPEC = f"spec = lambda fit: fit.model.data.{'model_spec' if IS_RECENT else 'design_info'}\n"
+SPEC = f"SEEDED = { ({'rng': 1} if IS_RECENT else {}) }\n"
+SPEC += f"spec = lambda fit: fit.model.data.{'model_spec' if IS_RECENT else 'design_info'}\n"
 
 
 @pytest.mark.parametrize("code", SCRIPTS, ids=range(len(SCRIPTS)))

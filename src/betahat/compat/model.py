@@ -97,6 +97,10 @@ class RegressionModel(ModelArrays):
         rows = RowOptions(vectors["weights"], missing="drop" if missing == "drop" else "raise")
         return FitOptions(rows, sigma=vectors["sigma"])
 
+    def _get_init_kwds(self) -> dict[str, Any]:
+        """statsmodels asks by this name for what it must pass to the class, beside the arrays."""
+        return {} if self._takes is None else {self._takes: getattr(self, self._takes)}
+
     def _warn_of_options(self, options: Mapping[str, Any]) -> None:
         fitted, rows = self.data._fitted, self.data._rows("A model")
         if (hasconst := options.get("hasconst")) is not None and hasconst != fitted.has_constant:

@@ -179,7 +179,7 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
 
     def remove_data(self) -> None:
         """Let go of the rows. The estimates, the summary and prediction of new rows remain."""
-        self._residual_tests = self._residual_tests
+        self._residual_tests  # noqa: B018 (computed while the rows are here)
         fitted, covariance = self._fitted, self._fitted.covariance
         self._fitted = replace(
             fitted,

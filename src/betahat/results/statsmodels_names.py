@@ -3,6 +3,7 @@
 import functools
 import importlib
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from betahat.design.patsy_view import view_of
-from betahat.errors import BetahatError, DataError, nearest
+from betahat.errors import BetahatError, DataError, listing, nearest
 from betahat.estimate.model import Model
+from betahat.inference.robust import KINDS
 from betahat.results import handover
 from betahat.results.estimates import Estimates
 from betahat.storage.pickling import RESTORERS
@@ -139,11 +141,22 @@ def _explaining(method: Callable[..., Any], foreign: Mapping[str, str]) -> Calla
                     f"{method.__name__}({key}=) is statsmodels' keyword; here, use "
                     f"{foreign[key]}. {COMPAT_ADVICE}"
                 )
-        if method.__name__ == "predict":
+        if method.__name__ == "fit":
+            _refuse_other_covariances(arguments[0] if arguments else keywords.get("cov_type"))
+        elif method.__name__ == "predict":
             _refuse_coefficients(self._model, arguments[0] if arguments else keywords.get("new"))
         return method(self, *arguments, **keywords)
 
     return explained
+
+
+def _refuse_other_covariances(cov_type: Any) -> None:
+    """statsmodels' first argument is its ``method``, and it has further kinds of covariance."""
+    if re.fullmatch(r"pinv|qr|fixed.scale|(hac|nw|cluster)-.*", str(cov_type).lower()):
+        raise BetahatError(
+            f"{cov_type!r} is statsmodels' option of fit(); here, use fit.robust(kind) with one of "
+            f"{listing(KINDS)}, or leave it out. {COMPAT_ADVICE}"
+        )
 
 
 def _refuse_coefficients(model: Model, new: Any) -> None:
