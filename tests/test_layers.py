@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -38,6 +39,22 @@ def test_imports_point_down_and_form_no_cycle():
                 module,
                 other,
             )
+
+
+def test_each_record_lists_its_fields():
+    for module, path in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            marks = [*getattr(node, "bases", ()), *getattr(node, "decorator_list", ())]
+            if any(ast.unparse(mark).startswith(("NamedTuple", "dataclass")) for mark in marks):
+                fields = {line.target.id for line in node.body if isinstance(line, ast.AnnAssign)}
+                listed = (ast.get_docstring(node) or "").partition("Attributes")[2]
+                assert fields <= set(re.findall(r"\w+", listed)), (module, node.name)
+
+
+def test_only_the_hand_over_imports_statsmodels():
+    for module, path in MODULES.items():
+        if re.search(r"^\s*(import|from) statsmodels", path.read_text(encoding="utf-8"), re.M):
+            assert module.startswith(("compat.", "results.handover")), module
 
 
 def test_solvers_know_neither_pandas_nor_formulas():

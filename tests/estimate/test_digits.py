@@ -134,9 +134,9 @@ def test_the_number_of_threads_changes_no_digit(solver):
 
 def test_cell_means_far_apart_leave_the_residuals_their_digits():
     steps = np.tile([-0.375, 0.125, 0.25], 20_000) / 8
-    far = np.repeat([0, 1e10, 3e10], 20_000)
+    far = np.repeat([0, 1e10 / 3, 1e11 / 7], 20_000)
     data = pd.DataFrame({"g": np.repeat(list("pqr"), 20_000), "y": far + steps})
-    want = sum(np.var(part) * len(part) for part in np.split(steps, 3))
+    want = sum(np.var(part - part[0]) * len(part) for part in np.split(far + steps, 3))
     close(bh.ols("y ~ g", data, solver="qr").ssr, want, 1e-6)
 
 

@@ -1,0 +1,26 @@
+"""What users meet when they type ``bh.``."""
+
+import pytest
+
+import betahat as bh
+
+
+def test_only_public_names_are_offered():
+    assert {name for name in dir(bh) if not name.startswith("_")} == {*bh.__all__, "compat"}
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"), [("anova", r"fit\.anova\(\)"), ("plots", r"fit\.plot\(\)"), ("data", "")]
+)
+def test_a_private_module_is_not_mistaken_for_a_function(name, advice):
+    with pytest.raises(bh.BetahatError, match=f"not a function.*{advice}"):
+        getattr(bh, name)(None)
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [("summary", r"fit\.summary\(\)"), ("ols_mny", r"bh\.ols_many"), ("logit", "compat")],
+)
+def test_a_missing_name_gets_advice(name, advice):
+    with pytest.raises(AttributeError, match=advice):
+        getattr(bh, name)
