@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -182,3 +184,13 @@ def test_hat_matrix_gives_the_fitted_values(trial):
 def test_hat_matrix_has_a_limit():
     with pytest.raises(bh.LimitError, match="5,000 rows"):
         bh.ols("y ~ 1", {"y": np.arange(5001.0)}).hat_matrix()
+
+
+def test_long_row_labels_leave_each_measure_beside_its_row(houses):
+    labels = [f"{n} Long-Kogan Boulevard, Apartment Building North, Chicago, IL" for n in range(26)]
+    influence = bh.ols("price ~ flr + rms", houses.set_axis(labels)).influence()
+    text = str(influence)
+    assert max(map(len, text.splitlines())) <= 100
+    assert text.count("Leverage") == 1
+    for label, row in influence.flagged().iterrows():
+        assert re.search(rf"^{label[:12]}.* {row.leverage:.3f} .* [LRC]$", text, re.MULTILINE)

@@ -149,3 +149,16 @@ def test_gcv_does_not_interpolate_noise_on_wide_data():
     with quiet():
         ridge = bh.ols("x0 ~ .", {f"x{i}": column for i, column in enumerate(values.T)}).ridge()
     assert ridge.effective_df < 15
+
+
+@pytest.mark.parametrize("groups", [None, "firm", ["firm", "plot"]])
+def test_only_covariances_beyond_the_floats_overflow(trial, groups):
+    fits = [
+        bh.ols("y ~ x", data)
+        for data in (trial, trial.assign(y=trial.y * 1e160, x=trial.x * 1e160))
+    ]
+    want, fit = (own.robust("cluster", groups=groups) if groups else own for own in fits)
+    with pytest.warns(bh.BetahatWarning, match="bse has their roots"):
+        covariance = fit.cov_params()
+    assert covariance.iloc[0, 0] == np.inf
+    close(covariance["x"] / [1e160, 1], want.cov_params()["x"], atol=0)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import close, load, quiet
 
 import betahat as bh
@@ -101,3 +102,18 @@ def test_dates_keep_their_time_zone(trial):
 def test_a_named_series_is_a_column(trial):
     fit = bh.ols("y ~ x", trial)
     close(fit.predict(trial.x), fit.fittedvalues)
+
+
+def test_intervals_under_clusters_have_the_clusters_df(trial):
+    fit = bh.ols("y ~ x", trial).robust("cluster", groups="firm")
+    frame = fit.predict_interval({"x": [0.0, 3.0]})
+    close(frame.std_error[0], fit.bse["Intercept"])
+    close((frame.upper - frame.estimate) / frame.std_error, [stats.t.ppf(0.975, 11)] * 2)
+
+
+def test_a_gls_prediction_has_its_own_rows_variance(trial):
+    places, scales = np.arange(len(trial)), 1 + trial.w.to_numpy()
+    sigma = 0.8 ** np.abs(places[:, None] - places) * np.outer(scales, scales)
+    fit = bh.gls("y ~ x", trial, sigma)
+    mean, single = (fit.predict_interval(kind=kind) for kind in ("confidence", "prediction"))
+    close(single.std_error**2 - mean.std_error**2, fit.scale * scales**2)

@@ -21,6 +21,7 @@ from betahat.design.rows import Rows
 from betahat.design.spec import Design
 from betahat.formula.variable_spec import VariableSpec
 from betahat.lazy import lazy
+from betahat.solvers.householder import triangularise
 
 # With two random null vectors it is as good as impossible that a row cancels in both by chance.
 NULL_VECTORS = 2
@@ -116,10 +117,10 @@ class Absorbed:
         for part, block in within_blocks(design, rows, self.codes(rows), effects):
             yield part, block.T
 
-    def of_response(self, place: int, width: int, pooled: Array) -> "Absorbed":
-        """For one of several responses, which follow ``width`` columns."""
-        own = [*range(width), width + place]
-        effects = [effects[own] for effects in self.column_effects]
+    def of_columns(self, columns: list[int]) -> "Absorbed":
+        """For the working columns and one of several responses."""
+        effects = [effects[columns] for effects in self.column_effects]
+        pooled = triangularise(self.pooled[:, [*columns, -1]])
         return replace(self, column_effects=effects, pooled=pooled)
 
 

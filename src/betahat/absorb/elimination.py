@@ -5,7 +5,7 @@ little fill. But a well-mixed part fills in completely, and SuperLU cannot be gi
 Without pivoting, fill stays within the envelope: the stretch of each row from its first entry to
 the diagonal. So the matrix goes to SuperLU only in an order whose envelope is known to be small.
 Until there is one, levels with few neighbours are eliminated exactly, which removes trees and
-chains. If a well-mixed core is left, its diagonal stands in for it.
+chains. If a well-mixed core is left, its diagonal and its heaviest spanning tree stand in for it.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import minimum_spanning_tree, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from betahat.absorb.tables import scale_rows
@@ -21,7 +21,8 @@ from betahat.arrays import Array
 
 Inverse = Callable[[Array], Array]
 
-_ENVELOPE_ALWAYS_ALLOWED, _MOST_FILL = 1_000_000, 8
+_MOST_FILL = 8
+_ENTRIES_WITHOUT_FILL, _LEAST_THIN, _MOST_THIN_ROUNDS = 4, 5, 40
 _MOST_NEIGHBOURS, _LEAST_SHARE, _MOST_GROWTH = 24, 0.01, 3
 
 
@@ -41,16 +42,22 @@ class _Round(NamedTuple):
     multipliers: Any
 
 
-def approximate_inverse(matrix: Any) -> Inverse:
-    """A symmetric positive definite map of columns; exact unless the graph has a large core."""
+def approximate_inverse(matrix: Any, envelope: int) -> Inverse:
+    """A symmetric positive definite map of columns; exact unless the graph has a large core.
+
+    An envelope of this size is allowed, however few entries the matrix has.
+    """
     rounds: list[_Round] = []
     most_entries = _MOST_GROWTH * matrix.nnz
-    most_envelope = max(_ENVELOPE_ALWAYS_ALLOWED, _MOST_FILL * matrix.nnz)
+    most_envelope: float = max(envelope, _MOST_FILL * matrix.nnz)
     while (core := _factorise(matrix, most_envelope)) is None:
         chosen = _independent_levels(matrix)
-        if chosen.mean() < _LEAST_SHARE or matrix.nnz > most_entries:
-            core = sparse.diags(1 / matrix.diagonal()).dot
-            break
+        thin = chosen & (np.diff(matrix.indptr) <= _ENTRIES_WITHOUT_FILL)
+        if thin.sum() >= _LEAST_THIN and len(rounds) < _MOST_THIN_ROUNDS:
+            chosen = thin  # these go first, before a core's fill uses up the room
+        elif chosen.mean() < _LEAST_SHARE or matrix.nnz > most_entries:
+            matrix, most_envelope = _heaviest_tree(matrix), np.inf
+            continue
         eliminated, remaining = np.flatnonzero(chosen), np.flatnonzero(~chosen)
         pivots, links = matrix.diagonal()[eliminated], matrix[eliminated][:, remaining]
         multipliers = scale_rows(links, 1 / pivots)
@@ -72,7 +79,7 @@ def approximate_inverse(matrix: Any) -> Inverse:
     return inverse
 
 
-def _factorise(matrix: Any, most_envelope: int) -> Inverse | None:
+def _factorise(matrix: Any, most_envelope: float) -> Inverse | None:
     order = reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True)
     places = np.argsort(order)
     firsts = np.minimum.reduceat(places[matrix.indices], matrix.indptr[:-1])
@@ -82,6 +89,22 @@ def _factorise(matrix: Any, most_envelope: int) -> Inverse | None:
     # A threshold of zero takes each diagonal entry as the pivot, so the order stands.
     factors = splu(ordered, "NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     return lambda vectors: np.asarray(factors.solve(vectors[order])[places])
+
+
+def _heaviest_tree(matrix: Any) -> Any:
+    """With the diagonal. A tree has no fill in reverse Cuthill-McKee order.
+
+    Its entries shrink as needed to keep it definite.
+    """
+    tree = minimum_spanning_tree(sparse.csr_matrix(-abs(sparse.triu(matrix, 1))))
+    tree = sparse.csr_array(matrix.multiply(tree != 0))
+    tree = sparse.coo_array(tree + tree.T)
+    diagonal = matrix.diagonal()
+    room = diagonal / np.maximum(
+        diagonal, 1.000001 * np.bincount(tree.row, abs(tree.data), len(diagonal))
+    )
+    tree.data *= np.minimum(room[tree.row], room[tree.col])
+    return sparse.csr_array(tree + sparse.diags(diagonal))
 
 
 def _independent_levels(matrix: Any) -> Array:

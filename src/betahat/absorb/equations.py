@@ -13,7 +13,7 @@ from betahat.absorb.connections import Connections, largest_first, partners, ran
 from betahat.absorb.effects import NULL_VECTORS
 from betahat.absorb.iteration import Iteration
 from betahat.absorb.schur import Schur
-from betahat.absorb.tables import components
+from betahat.absorb.tables import components, least_entry
 from betahat.absorb.tally import Pairs
 from betahat.arrays import Array, nonzero
 from betahat.design import blocks
@@ -22,6 +22,7 @@ TOLERANCE = 1e-13
 _COLUMNS_AT_ONCE = 16
 _LEAST_PROBES, _MOST_PROBES, _PROBED_ENTRIES = 8, 512, 50_000_000
 _NOTHING_LEFT = 1e-6
+_WEAK = 1e-9
 
 
 class Equations:
@@ -37,6 +38,7 @@ class Equations:
         self.rank, self.rank_is_exact = rank_bound(counts, factors), True
         self._order, self._random = largest_first(counts, factors), np.random.default_rng(0)
         self._iteration: Iteration | None = None
+        self._weak_link = any(least_entry(own) < _WEAK * weights[0].sum() for own in pairs.values())
         self._null: list[Array] = []
         if len(weights) > 1:
             labels, start = [], 0
@@ -46,11 +48,12 @@ class Equations:
             self._iteration = Iteration(Schur(weights, pairs, self._order), np.concatenate(labels))
             if len(weights) > 2:
                 self._find_dependences(self._iteration)
+            self._iteration.regular = self.rank_is_exact
 
     @property
-    def stalled(self) -> bool:
-        """Whether the equations are so ill-conditioned that a solution should be checked."""
-        return self._iteration is not None and self._iteration.stalled
+    def ill_conditioned(self) -> bool:
+        """Whether a short residual may hide an error, so that a solution should be checked."""
+        return self._weak_link or (self._iteration is not None and self._iteration.stalled)
 
     def solve(self, sums: list[Array], lengths: Array) -> list[Array]:
         """By factor, the effects on m columns, (m, levels), to `TOLERANCE` of these lengths."""

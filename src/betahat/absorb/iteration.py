@@ -24,15 +24,20 @@ from betahat.errors import ModelError
 
 MOST_STEPS = 20_000
 _STEPS_BEFORE_FACTORISING = 150
+# The room for a factorisation after the first stall, and after a second.
+_ENVELOPES = (1_000_000, 20_000_000)
 _FEW_LEVELS = 200
 # Keeps the factorisation regular if a dependence has not been found.
 _SHIFT = 1e-10
-# Rounding then stops the residual short of its target. It is accepted under this many times that.
+# Rounding may then stop the residual short of its target. Under this many times that, it will do.
 _SLACK, _PATIENCE = 1e3, 30
 
 
 class Iteration:
-    """``components`` numbers the component of each level; no two factors share a number."""
+    """``components`` numbers the component of each level; no two factors share a number.
+
+    Set ``regular`` once no dependence can be left.
+    """
 
     def __init__(self, schur: Schur, components: Array) -> None:
         self.schur, diagonal = schur, schur.diagonal()
@@ -45,7 +50,8 @@ class Iteration:
         self._pinned = heaviest[np.unique(components[heaviest], return_index=True)[1]]
         self._inverses: list[tuple[Array, Inverse]] = []
         self._steps_to_form = schur.steps_to_form()
-        self.stalled = False
+        self._envelopes = list(_ENVELOPES) if self._steps_to_form < np.inf else []
+        self.regular, self.stalled, self._envelope = False, False, 0
 
     def pin(self, levels: Array) -> None:
         """Rule out shifts by pins from now on, with these further levels among them."""
@@ -56,10 +62,10 @@ class Iteration:
     def solve(self, right: Array, start: Array, target: float) -> Array:
         """Improve ``start`` until each column's residual, scaled by the diagonal, is that short."""
         solution, right = np.array(start, order="F"), np.asfortranarray(right)
-        if not self._inverses and self._steps_to_form < np.inf:
+        while self._envelopes:
             if self._run(right, solution, target, _STEPS_BEFORE_FACTORISING):
                 return solution
-            self.stalled, self._means = True, None
+            self.stalled, self._means, self._envelope = True, None, self._envelopes.pop(0)
             self._factorise()
         if not self._run(right, solution, target, MOST_STEPS):
             raise no_convergence()
@@ -85,7 +91,7 @@ class Iteration:
             factors = [factor for factor, own in enumerate(small) if own == kind]
             levels = np.concatenate([np.r_[schur.spans[factor]] for factor in factors])
             matrix = sparse.csr_array(schur.submatrix(factors) + sparse.diags(added[levels]))
-            self._inverses.append((levels, approximate_inverse(matrix)))
+            self._inverses.append((levels, approximate_inverse(matrix, self._envelope)))
 
     def _run(self, right: Array, solution: Array, target: float, most_steps: int) -> bool:
         """Step ``solution`` in place, and say whether it converged."""
@@ -106,7 +112,7 @@ class Iteration:
             if (better := (sizes < least / 2) & (sizes < _SLACK)).any():
                 least[better], idle = sizes[better], 0
                 np.copyto(best, solution, where=better)
-            if (idle := idle + 1) > _PATIENCE and (least < _SLACK).all():
+            if (idle := idle + 1) > _PATIENCE and not self.regular and (least < _SLACK).all():
                 np.copyto(solution, best, where=active)
                 self.stalled = True
                 return True

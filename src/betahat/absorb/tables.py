@@ -40,6 +40,12 @@ def entries(table: CrossTable) -> tuple[Array, Array, Array]:
     return listed.row, listed.col, listed.data
 
 
+def least_entry(table: CrossTable) -> float:
+    """Of the occupied cells of a table of weights."""
+    values = table if is_dense(table) else table.data
+    return float(values.min(initial=np.inf, where=values > 0))
+
+
 def scale_rows(table: CrossTable, scales: Array) -> CrossTable:
     if is_dense(table):
         return table * scales[:, None]

@@ -106,7 +106,8 @@ def unite_labels(
         for part in rest:
             if part.dtype != first.dtype or part.dtype == object:
                 hints.require_one_kind(name, first.tolist(), part.tolist())
-        united = Grouping(*first.append(rest).factorize())
+        codes, labels = first.append(rest).factorize()
+        united = Grouping(codes, pd.Index(labels, tupleize_cols=False))
     united = sort_grouping(united)
     return united.labels, np.split(united.codes, np.cumsum([len(part) for part in parts[:-1]]))
 

@@ -1,7 +1,7 @@
 """The influence table, which holds every row and prints the flagged ones."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,14 @@ from betahat.arrays import Array
 from betahat.diagnostics.deletion import Deletion
 from betahat.errors import plural
 from betahat.estimate.model import Model
-from betahat.report import numbers
+from betahat.report import numbers, plain
 from betahat.report.document import Block, Line
 from betahat.report.table import Look, Table, grid_of, notes
+from betahat.storage.model_state import model_state
+from betahat.storage.pickling import RESTORERS, reduce_result, unpickle_model
+from betahat.storage.sections import State
 
+_FORMAT = "betahat-influence"
 _HEADINGS = {
     "leverage": "Leverage", "standardized": "Std. Res.", "studentized": "Stud. Res.",
     "cooks_d": "Cook's D", "dffits": "DFFITS", "covratio": "COVRATIO",
@@ -84,6 +88,11 @@ class Influence(Table):
         places = np.flatnonzero(np.any(list(flags.values()), axis=0))
         return self._frame.iloc[places].assign(**{name: on[places] for name, on in flags.items()})
 
+    def __reduce__(self) -> Any:
+        shown = plain.state_of({"_style": self._style})
+        fit = model_state(self._deletion.model, whole=True)
+        return *reduce_result(_FORMAT, {"fit": fit}), shown
+
     def _flags(self) -> dict[str, Array]:
         deletion, limits = self._deletion, cutoffs(self._deletion.model)
         return {
@@ -117,6 +126,13 @@ class Influence(Table):
             else None,
             *_remarks(deletion),
         )
+
+
+def _restore(state: State) -> Influence:
+    return Influence(unpickle_model(state["fit"]))
+
+
+RESTORERS[_FORMAT] = _restore
 
 
 def _remarks(deletion: Deletion) -> list[str]:

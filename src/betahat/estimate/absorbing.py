@@ -5,7 +5,7 @@ columns less those effects. Where little is left of a column, or the effects wer
 sums of what is left are solved for a correction, until that no longer matters.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,15 +30,19 @@ from betahat.design.rows import Rows
 from betahat.design.spec import Design
 from betahat.errors import ModelError
 from betahat.estimate import solution as solutions
+from betahat.estimate.chosen_solver import solve_as_chosen
 from betahat.estimate.model import Model
 from betahat.estimate.prepare import FitInputs
 from betahat.estimate.r_factor import RFactor, with_constant
 from betahat.estimate.reduction import Reduction, reduce_rows
-from betahat.estimate.sample import FitOptions, changed_source
+from betahat.estimate.sample import changed_source
 from betahat.formula.variable_spec import VariableSpec
 from betahat.solvers import householder
 from betahat.solvers.auto import reduce_blocks
+from betahat.solvers.backend import Doubt, finish, merge_doubts, run_solver
+from betahat.solvers.protocol import Solver
 from betahat.solvers.rank import ARITHMETIC, echelon
+from betahat.solvers.registry import find_solver
 
 _LITTLE_LEFT = 1e-2
 _ACCURATE = 1e-11
@@ -67,16 +71,7 @@ class FirstPass:
         return FirstPass(self.pooled.merge(other.pooled), tallies, self.specs)
 
 
-def first_pass(terms: Terms, fit_options: FitOptions) -> Callable[[Design, Rows], FirstPass]:
-    if not isinstance(fit_options.solver, str) or fit_options.solver not in ("auto", "qr"):
-        raise ModelError(
-            "With absorbed factors only solver='auto' and solver='qr' are available. Use one of "
-            "those, or write the factors as terms, with C()."
-        )
-    return partial(_tally, terms)
-
-
-def _tally(terms: Terms, design: Design, rows: Rows) -> FirstPass:
+def first_pass(terms: Terms, design: Design, rows: Rows) -> FirstPass:
     if rows.whitener is not None:
         raise ModelError(
             "Absorbing is not available when the errors are correlated. Write the factors as "
@@ -97,14 +92,21 @@ class _Within(NamedTuple):
     triangle : ndarray, (m, m)
     sums : list of ndarray, (m, levels)
         By factor, their weighted sums, which exact effects would make zero. Empty if not asked for.
+    from_gram : bool
+    doubt : Doubt or None
+        These two are as in `Reduction`.
     """
 
     triangle: Array
     sums: list[Array]
+    from_gram: bool
+    doubt: Doubt | None
 
     def merge(self, other: "_Within") -> "_Within":
         sums = [mine + theirs for mine, theirs in zip(self.sums, other.sums)]
-        return _Within(householder.merge(self.triangle, other.triangle), sums)
+        triangle = householder.merge(self.triangle, other.triangle)
+        doubt = merge_doubts((self.triangle, self.doubt), (other.triangle, other.doubt))
+        return _Within(triangle, sums, self.from_gram or other.from_gram, doubt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +118,13 @@ class _Reducer:
     design : Design
     levels : Levels
     effects : list of ndarray, (m, levels)
-    solver : str
+    solver : Solver or None
     """
 
     design: Design
     levels: Levels
     effects: list[Array]
-    solver: str
+    solver: Solver | None
 
     def reduce(self, with_sums: bool, rows: Rows) -> _Within:
         codes, weights = codes_of(self.levels, rows), rows.total_weights
@@ -140,9 +142,12 @@ class _Reducer:
                     block *= np.sqrt(weights[part])
                 yield block.T
 
-        if self.solver == "qr":
-            return _Within(householder.Householder().factorize(weighted()), sums)
-        return _Within(reduce_blocks(weighted, rows.size, len(self.effects[0]))[0], sums)
+        shape = rows.size, len(self.effects[0])
+        if self.solver is None:
+            triangle, from_gram, doubt = *reduce_blocks(weighted, *shape), None
+        else:
+            triangle, from_gram, doubt = run_solver(self.solver, weighted, *shape)
+        return _Within(triangle, sums, from_gram, doubt)
 
 
 class WithinFit:
@@ -150,13 +155,14 @@ class WithinFit:
 
     def __init__(self, inputs: FitInputs[FirstPass]) -> None:
         self.inputs, self.design = inputs, without_intercept(inputs.design)
+        self.solver_name, self.solver = find_solver(inputs.sample.fit_options.solver)
         tally, specs = inputs.reduction.tallies.total(), inputs.reduction.specs
         pooled = with_constant(self.design, inputs.reduction.pooled.triangle)
         equations = Equations(tally.weights, tally.pairs)
         lengths = norms(pooled[:, :-1])
         effects = equations.solve(tally.sums, lengths)
-        reducer = _Reducer(self.design, tally.levels, effects, inputs.sample.fit_options.solver)
-        self.triangle = self._converge(reducer, equations, lengths)
+        reducer = _Reducer(self.design, tally.levels, effects, self.solver)
+        self.within = self._converge(reducer, equations, lengths)
         connections = equations.connections
         self.absorbed = Absorbed(
             specs,
@@ -171,21 +177,23 @@ class WithinFit:
             equations.random_null(),
         )
 
-    def _converge(self, reducer: _Reducer, equations: Equations, lengths: Array) -> Array:
-        """The triangle, after correcting the reducer's effects in place as often as needed."""
+    def _converge(self, reducer: _Reducer, equations: Equations, lengths: Array) -> _Within:
+        """What is left, after correcting the reducer's effects in place as often as needed."""
         sample = self.inputs.sample
 
         def read(with_sums: bool) -> _Within:
             function = partial(reducer.reduce, with_sums)
             return sample.fold(self.design, function, _Within.merge, label="Absorbing")
 
-        within = read(equations.stalled)
+        within = read(equations.ill_conditioned)
         if not within.sums:
             if (np.abs(within.triangle.diagonal()) >= _LITTLE_LEFT * lengths).all():
-                return within.triangle
+                return within
             within = read(True)
         for _ in range(_MOST_CORRECTIONS):
-            corrections = equations.solve(within.sums, _LITTLE_LEFT * norms(within.triangle))
+            # Singular equations cannot be solved beyond the rounding of their sums.
+            finer = 1e-5 * lengths if equations.rank_is_exact else 1e-2 * norms(within.triangle)
+            corrections = equations.solve(within.sums, finer)
             stored = lengths + sum(
                 norms(own * np.sqrt(weights), axis=1)
                 for own, weights in zip(reducer.effects, equations.weights)
@@ -198,7 +206,7 @@ class WithinFit:
                 for own, sums in zip(corrections, within.sums)
             )
             if np.all(shares <= 1):
-                return within.triangle
+                return within
             for own, correction in zip(reducer.effects, corrections):
                 own += correction
             within = read(True)
@@ -207,22 +215,26 @@ class WithinFit:
     def model(self, design: Design, place: int | None) -> Model:
         """Of the response at ``place``, or of the only one."""
         width, pooled, sample = design.width, self.inputs.reduction.pooled, self.inputs.sample
-        absorbed, triangle = self.absorbed, self.triangle
-        if place is not None:
-            own = [*range(width), width + place]
-            triangle = householder.triangularise(triangle[:, own])
-            absorbed = absorbed.of_response(
-                place, width, householder.triangularise(absorbed.pooled[:, [*own, -1]])
-            )
+        own = [*range(width), width + (place or 0)]
+
+        def narrowed(triangle: Array) -> Array:
+            return triangle if place is None else householder.triangularise(triangle[:, own])
+
+        absorbed = self.absorbed if place is None else self.absorbed.of_columns(own)
         totals = pooled.totals._replace(n_dropped=self.inputs.n_dropped)
-        solution = _solve(design, triangle, absorbed)
+        triangle, _, from_gram, doubt = self.within
+        solution, name = _solve(design, narrowed(triangle), absorbed), self.solver_name
+        if self.solver is not None and (doubt is not None or hasattr(self.solver, "solve")):
+            triangle = narrowed(triangle if doubt is None else finish(self.solver, doubt))
+            chosen = solve_as_chosen(solution, from_gram, triangle, self.solver, name)
+            solution, name = (solution, "qr") if chosen is None else (chosen, name)
         if solution.rank + absorbed.rank >= totals.nobs:
             solution.resid_norm = 0.0
         return Model(
             design,
             solution,
             totals,
-            sample.fit_options.solver,
+            name,
             pooled.occupied,
             sample,
             stored_reference_values=self.inputs.reference_values,

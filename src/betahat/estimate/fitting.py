@@ -77,7 +77,7 @@ def _fit(
 
         if (source := open_source(data)) is not None:
             source.require_another_pass("to absorb factors")
-        return first_pass(parsed.absorbed, fit_options)
+        return partial(first_pass, parsed.absorbed)
 
     inputs = read_data(formula, data, fit_options, scope, reducer_for, accepts)
     design, model_of = inputs.design, partial(_model, inputs)
@@ -85,7 +85,7 @@ def _fit(
         from betahat.estimate.absorbing import WithinFit
 
         within = WithinFit(inputs)
-        design, model_of = within.design, partial(within.model)
+        design, model_of = within.design, within.model
     else:
         _count_dropped(inputs)
     if "responses" not in accepts:
@@ -131,7 +131,7 @@ def _narrowed(design: Design, response: str, terms: list[Term], absorbed: Terms 
     names = [response, *(name for term in variables for name in term), *design.offsets]
     return replace(
         design,
-        formula=formula_of(response, variables, design.offsets, absorbed),
+        formula=_formula(design, response, variables, absorbed),
         responses=(response,),
         variables={name: design.variables[name] for name in names},
         layout=layout,
@@ -139,13 +139,11 @@ def _narrowed(design: Design, response: str, terms: list[Term], absorbed: Terms 
     )
 
 
-def formula_of(
-    response: str, terms: list[tuple[str, ...]], offsets: tuple[str, ...], absorbed: Terms
+def _formula(
+    design: Design, response: str, terms: list[tuple[str, ...]], absorbed: Terms = ()
 ) -> str:
-    if not absorbed:
-        return write_formula(response, terms, offsets)
-    right = " + ".join(map(":".join, absorbed))
-    return f"{write_formula(response, [(), *terms], offsets)} | {right}"
+    spellings = {name: variable.spec.name for name, variable in design.variables.items()}
+    return write_formula(response, terms, design.offsets, absorbed, spellings)
 
 
 def _model(inputs: FitInputs[Reduction], design: Design, place: int | None) -> Model:
@@ -206,7 +204,7 @@ def saturation_advice(model: Model) -> str:
     ):
         return ""
     main = [term.variables for term in layout.terms if len(term.variables) < 2]
-    additive = write_formula(model.response, main, model.design.offsets)
+    additive = _formula(model.design, model.response, main)
     return (
         " With one row per cell the interactions use up the error df: fit the additive model, "
         f"{additive}."

@@ -14,9 +14,14 @@ from betahat.design.centering import response_centre
 from betahat.errors import ModelError, listing, plural, suggestion
 from betahat.estimate.fitting import absorbed_names
 from betahat.estimate.model import Model
-from betahat.report import numbers
+from betahat.report import numbers, plain
 from betahat.report.document import Block, Grid, Line
 from betahat.report.table import Table, notes
+from betahat.storage.pickling import RESTORERS, reduce_result
+from betahat.storage.sample_state import index_state, restore_index
+from betahat.storage.sections import State
+
+_FORMAT = "betahat-fixed-effects"
 
 
 class FixedEffects(Table):
@@ -25,31 +30,53 @@ class FixedEffects(Table):
     It prints a line for each factor. ``["firm"]`` is that factor's effects, by level.
     """
 
-    def __init__(self, model: Model) -> None:
-        absorbed = require_absorbed(model, "fixed_effects()")
-        effects, levels = _effects(model, absorbed), absorbed.levels
-        indexes = [levels.index(factor) for factor in range(len(effects))]
-        self._series = {
-            name: pd.Series(values, index, name=name)
-            for name, values, index in zip(absorbed.names, effects, indexes)
-        }
-        columns = {
-            "estimate": np.concatenate(effects),
-            "weight": np.concatenate(absorbed.weights),
-            "component": np.concatenate(absorbed.components).astype(int),
-        }
+    def __init__(self, frames: dict[str, pd.DataFrame], blocks: list[Block]) -> None:
+        self._frames, indexes = frames, [own.index for own in frames.values()]
         codes, labels = pd.factorize(np.concatenate([_flat(index) for index in indexes]))
-        outer: Any = [absorbed.names, pd.Index(labels, object, tupleize_cols=False)]
-        places: Any = [np.repeat(np.arange(len(effects)), levels.sizes), codes]
+        outer: Any = [list(frames), pd.Index(labels, dtype=object, tupleize_cols=False)]
+        places: Any = [np.repeat(np.arange(len(frames)), list(map(len, indexes))), codes]
         index = pd.MultiIndex(outer, places, names=["factor", "level"], verify_integrity=False)
-        super().__init__(pd.DataFrame(columns, index), _overview(model, effects), look=None)
+        frame = pd.concat(frames.values(), ignore_index=True).set_axis(index)
+        super().__init__(frame, blocks, look=None)
 
     def __getitem__(self, name: str) -> "pd.Series[Any]":
-        if name in self._series:
-            return self._series[name].copy()
+        if name in self._frames:
+            return self._frames[name]["estimate"].rename(name).copy()
         if name not in self._frame:
-            raise KeyError(f"{name!r} is not absorbed. {suggestion(str(name), self._series)}")
+            raise KeyError(f"{name!r} is not absorbed. {suggestion(str(name), self._frames)}")
         return super().__getitem__(name)
+
+    def __reduce__(self) -> Any:
+        factors = {
+            name: {"levels": index_state(own.index), "columns": {c: own[c].to_numpy() for c in own}}
+            for name, own in self._frames.items()
+        }
+        shown = plain.state_of({"_before": self._before, "_style": self._style})
+        return *reduce_result(_FORMAT, {"factors": factors}), shown
+
+
+def _restore(state: State) -> FixedEffects:
+    frames = {
+        name: pd.DataFrame(own["columns"], restore_index(own["levels"]))
+        for name, own in state["factors"].items()
+    }
+    return FixedEffects(frames, [])
+
+
+RESTORERS[_FORMAT] = _restore
+
+
+def fixed_effects(model: Model) -> FixedEffects:
+    absorbed = require_absorbed(model, "fixed_effects()")
+    effects, frames = _effects(model, absorbed), {}
+    for factor, name in enumerate(absorbed.names):
+        columns = {
+            "estimate": effects[factor],
+            "weight": absorbed.weights[factor],
+            "component": absorbed.components[factor].astype(int),
+        }
+        frames[name] = pd.DataFrame(columns, absorbed.levels.index(factor))
+    return FixedEffects(frames, _overview(model, absorbed, effects))
 
 
 def require_absorbed(model: Model, what: str) -> Absorbed:
@@ -76,8 +103,8 @@ def _flat(index: "pd.Index[Any]") -> Array:
     return np.array([":".join(map(level_label, cell)) for cell in index], dtype=object)
 
 
-def _overview(model: Model, effects: list[Array]) -> list[Block]:
-    absorbed, rows = require_absorbed(model, ""), []
+def _overview(model: Model, absorbed: Absorbed, effects: list[Array]) -> list[Block]:
+    rows = []
     for name, values in zip(absorbed.names, effects):
         count, mean = len(values), values.mean()
         deviation = norm(values - mean) / math.sqrt(count - 1) if count > 1 else math.nan
@@ -88,8 +115,8 @@ def _overview(model: Model, effects: list[Array]) -> list[Block]:
         Line(f"Absorbed effects on {model.response}", "title"),
         Grid(["", "Levels", "Mean", "Std. Dev.", "Min", "Max"], rows),
         *notes(
-            f"[{absorbed.names[0]!r}] gives a factor's effects, and to_frame() gives them all.",
-            later and f"{absorbed.names[0]} has the constant; the first level of {later} is zero.",
+            f"For a factor's effects use fixed_effects()[{absorbed.names[0]!r}], or to_frame().",
+            later and f"{absorbed.names[0]} has the constant. Zero at the first level: {later}.",
             *_identification(absorbed),
             "The effects include those of the aliased columns." if model.aliased_names else None,
         ),

@@ -11,6 +11,7 @@ from betahat.data.columns import numbers_of
 from betahat.design import blocks
 from betahat.design.groupings import Grouping, read_grouping
 from betahat.design.model_frame import option_column
+from betahat.design.probes import change_of_meaning
 from betahat.design.rows import Rows, encode_new, require_columns
 from betahat.errors import DataError, listing, require_alpha, require_choice, warn
 from betahat.estimate.model import Model
@@ -41,6 +42,8 @@ def _new_grouping(spec: VariableSpec, rows: Rows) -> Grouping:
             f"{spec.name} depends on which rows it is computed with, and is computed afresh on "
             "the new rows. Use a ready column to keep the fitted meaning."
         )
+    elif change := change_of_meaning(spec, rows.frame):
+        warn(change)
     grouping = read_grouping(spec, rows.frame)
     return grouping._replace(codes=rows.pick(grouping.codes))
 

@@ -1,6 +1,6 @@
 """The part of `Fit` that reports its absorbed factors."""
 
-from betahat.inference.fixed_effects import FixedEffects, require_absorbed
+from betahat.inference.fixed_effects import FixedEffects, fixed_effects, require_absorbed
 from betahat.results.estimates import Estimates
 
 
@@ -23,4 +23,4 @@ class AbsorbedMethods(Estimates):
             ``estimate``, ``weight`` (a level's rows, or their total weight) and ``component``, by
             factor and level. ``["firm"]`` is a Series of that factor's effects.
         """
-        return FixedEffects(self._model)
+        return fixed_effects(self._model)

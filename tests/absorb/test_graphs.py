@@ -1,0 +1,131 @@
+"""Convergence and rank on graphs of levels that are hard for one method or another.
+
+The response is built from known residuals that are exactly orthogonal to every indicator.
+"""
+
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from support import close, quiet
+
+import betahat as bh
+from betahat.absorb import elimination, equations, iteration
+
+
+def chain(random, count=3000):
+    return np.arange(count), np.arange(count) + 1
+
+
+def tree(random, count=3000):
+    ends = np.arange(1, count)
+    return np.maximum(ends - random.integers(1, 30, count - 1), 0), ends
+
+
+def lattice(random, side=70):
+    grid = np.arange(side * side).reshape(side, side)
+    return np.append(grid[1:], grid[:, 1:]), np.append(grid[:-1], grid[:, :-1])
+
+
+def mixed(random, count=3000):
+    return random.integers(count, size=(2, 5 * count))
+
+
+def mixed_with_a_tail(random):
+    return np.hstack([mixed(random), np.add(chain(random), 2999)])
+
+
+def movers(graph, spread=0.0):
+    """A worker for each edge, with two rows at each of its firms; and the exact residuals."""
+    random = np.random.default_rng(3)
+    firm = np.column_stack(graph(random)).ravel()
+    cells = pd.DataFrame({"worker": np.arange(len(firm)) // 2, "firm": firm})
+    cells["w"] = 10.0 ** random.uniform(-spread, spread, len(cells))
+    cells["shift"] = random.integers(3, size=len(cells))
+    signs = np.tile([1.0, -1.0], len(cells))
+    data = cells.loc[cells.index.repeat(2)].reset_index(drop=True)
+    x, errors = (random.normal(size=len(cells)).repeat(2) * signs for _ in range(2))
+    errors -= x * (data.w @ (x * errors)) / (data.w @ (x * x))
+    effects = (
+        np.sin(data.worker) + np.sqrt(data.firm) + random.normal(size=firm.max() + 1)[data.firm]
+    )
+    return data.assign(x=x + effects, y=2 * x - effects + errors), errors
+
+
+@pytest.mark.parametrize("graph", [chain, tree, lattice, mixed, mixed_with_a_tail])
+@pytest.mark.parametrize(("factors", "spread"), [("", 0), (" + shift", 0), ("", 3)])
+def test_every_graph_gives_ten_digits(graph, factors, spread):
+    data, errors = movers(graph, spread)
+    fit = bh.ols(f"y ~ x | worker + firm{factors}", data, weights="w")
+    close(fit.params, 2, 1e-11)
+    assert data.w @ (fit.resid - errors) ** 2 < 1e-20 * fit.ssr
+    assert "bounded" not in str(fit)
+
+
+def test_it_raises_if_it_cannot_converge():
+    with (
+        patch.object(iteration, "MOST_STEPS", 1),
+        patch.object(iteration, "_STEPS_BEFORE_FACTORISING", 2),
+        pytest.raises(bh.ModelError, match="did not converge"),
+    ):
+        bh.ols("y ~ x | worker + firm", movers(mixed_with_a_tail)[0])
+
+
+@pytest.mark.parametrize("graph", [tree, lattice])
+def test_elimination_inverts_exactly_where_no_core_is_left(graph):
+    random = np.random.default_rng(0)
+    one, other = graph(random)
+    edges = sparse.csr_array((np.ones(len(one)), (one, other)), (max(*one, *other) + 1,) * 2)
+    edges = edges + edges.T
+    matrix = sparse.csr_array(sparse.diags(edges.sum(axis=0) + 0.01) - edges)
+    vectors = random.normal(size=(matrix.shape[0], 2))
+    factorise = elimination._factorise
+    with patch.object(
+        elimination,
+        "_factorise",
+        lambda own, most: factorise(own, most) if own.shape[0] < 2000 else None,
+    ):
+        close(elimination.approximate_inverse(matrix, 10**6)(matrix @ vectors), vectors, atol=1e-11)
+
+
+def trade(countries, years):
+    cells = np.indices((countries, countries, years)).reshape(3, -1)
+    data = pd.DataFrame(cells.T, columns=["origin", "to", "year"])
+    random = np.random.default_rng(0)
+    return data.assign(x=random.normal(size=len(data)), y=random.normal(size=len(data)))
+
+
+GRAVITY = "y ~ x | origin:year + to:year + origin:to"
+
+
+def test_dependences_that_no_pair_shows_are_counted():
+    """What the three two-way terms leave of a full table is its three-way interaction."""
+    fit = bh.ols(GRAVITY, trade(7, 12))
+    assert fit.df_resid == 6 * 6 * 11 - 1
+    assert "bounded" not in str(fit)
+
+
+def test_the_summary_says_where_the_rank_is_only_bounded():
+    data = trade(16, 40)
+    with patch.object(equations, "_PROBED_ENTRIES", 0):
+        fit = bh.ols(GRAVITY, data)
+    exact = bh.ols(GRAVITY, data)
+    assert fit.df_resid < exact.df_resid == 15 * 15 * 39 - 1
+    for table in (fit.summary(), fit.anova(2), bh.model_table([fit])):
+        assert "only bounded" in " ".join(str(table).split())
+    close(fit.resid, exact.resid, atol=1e-11)
+    close(fit.predict(data), exact.fittedvalues, atol=1e-11)
+
+
+def test_age_period_and_cohort_predict_only_where_they_agree():
+    data = trade(6, 5).rename(columns={"origin": "age"}).eval("cohort = year - age")
+    fit = bh.ols("y ~ x | age + year + cohort", data)
+    new = data[:40].assign(cohort=lambda own: own.cohort - (own.index % 2))
+    with quiet():
+        full = bh.ols("y ~ x + C(age) + C(year) + C(cohort)", data)
+        close(fit.predict(new), full.predict(new))
+        assert fit.predict(new).isna().sum() == 20
+    assert fit.rank == full.rank
+    assert "collinear" in str(fit)
