@@ -73,7 +73,7 @@ def pyfixest(absorbed, demeaner, data):
 
 
 def cases(name, about, data, formula, absorbed, demeaners, tolerance=1e-6):
-    """Beside pyfixest with each demeaner that might be its best, and alone on ten times the rows."""
+    """Beside pyfixest with each demeaner that may be its best, and alone on ten times the rows."""
     ours = {"betahat": partial(betahat, formula)}
     peers = {label: partial(pyfixest, absorbed, demeaner) for label, demeaner in demeaners.items()}
     return [

@@ -74,7 +74,9 @@ def test_a_source_must_give_the_same_rows_twice(panel):
     with pytest.raises(bh.DataError, match="again to absorb factors"):
         bh.ols("y ~ x | worker", in_chunks(panel)())
     for name in ("x", "worker"):
-        versions = iter([panel, panel.assign(**{name: panel[name].shift(fill_value=panel[name][9])})])
+        versions = iter(
+            [panel, panel.assign(**{name: panel[name].shift(fill_value=panel[name][9])})]
+        )
         with pytest.raises(bh.DataError, match="changed between passes"):
             bh.ols("y ~ x | worker", lambda versions=versions: [next(versions)])
 
