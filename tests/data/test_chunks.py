@@ -1,7 +1,10 @@
 import io
 import os
 import pickle
+import subprocess
+import sys
 import threading
+from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 
@@ -314,10 +317,47 @@ def test_an_interrupt_leaves_nothing_running():
     assert set(threading.enumerate()) <= threads
 
 
+@pytest.fixture
+def workers(tmp_path):
+    """Two worker processes of a cluster that is the current scheduler.
+
+    They have no nannies. A nanny restarts a dead worker in the background, and on a busy machine
+    that restart races with the closing of the cluster, and with Dask's 15 s for a lost worker.
+    """
+    patience = {
+        "distributed.comm.timeouts.connect": "600s",
+        "distributed.scheduler.worker-ttl": None,
+    }
+    settings = {"temporary-directory": str(tmp_path), **patience}
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", "--no-nanny", "--no-dashboard"]
+    command += ["--nthreads=1", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        ExitStack() as stack,
+    ):
+        environment = os.environ | {
+            "DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config)
+        }
+        command.append(cluster.scheduler_address)
+        processes = []
+        for _ in range(2):
+            processes.append(stack.enter_context(subprocess.Popen(command, env=environment)))
+            stack.callback(processes[-1].kill)
+        stack.enter_context(Client(cluster)).wait_for_workers(2, timeout=600)
+        yield processes
+
+
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
+@pytest.mark.filterwarnings("ignore:Creating scratch directories is taking")
+def test_a_cluster_survives_the_death_of_a_worker(workers, tmp_path):
     marker, data = str(tmp_path / "killed"), TRIAL
 
     def partition(number):
@@ -327,21 +367,9 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
         return data[10 * number : 10 * number + 10]
 
     source, formula = dd.from_map(partition, range(12), meta=TRIAL[:0]), FORMULAS[3]
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        dask.config.set({"temporary-directory": str(tmp_path)}),
-        LocalCluster(**options) as cluster,
-        Client(cluster),
-    ):
-        got = bh.ols(formula, source)
-        errors = bh.ols(formula, source, progress=True).robust().bse
-    assert Path(marker).exists()
+    got = bh.ols(formula, source)
+    errors = bh.ols(formula, source, progress=True).robust().bse
+    assert {worker.poll() for worker in workers} == {1, None}
     same_fit(got, bh.ols(formula, TRIAL))
     close(errors, bh.ols(formula, TRIAL).robust().bse)
 

@@ -165,7 +165,10 @@ LABELS = np.array(["a", "b", None], object)[K]
 MASK = np.arange(N) % 7 == 0
 SAME_COLUMNS = {
     "null in a dictionary": (dictionary(K, ["a", "b", None]), LABELS),
-    "NaN in a dictionary": (dictionary(K, [1.0, 2.0, np.nan]), pd.Categorical(np.r_[1.0, 2, np.nan][K])),
+    "NaN in a dictionary": (
+        dictionary(K, [1.0, 2.0, np.nan]),
+        pd.Categorical(np.r_[1.0, 2, np.nan][K]),
+    ),
     "repeat in a dictionary": (dictionary(K, ["a", "b", "a"]), np.array(list("aba"))[K]),
     "dictionary of views": (dictionary(K, pa.array(["a", "b", None], pa.string_view())), LABELS),
     "dictionary of intervals": (pa.array(pd.cut(X, 3)), pd.cut(X, 3)),
@@ -177,10 +180,16 @@ SAME_COLUMNS = {
         pd.Categorical.from_codes(K % 2 + (np.arange(N) < 24), ORDER),
     ),
     "views": (pa.array(LABELS, pa.string_view()), LABELS),
-    "runs": (pa.RunEndEncodedArray.from_arrays([20, 40, N], [1, None, 5]), np.repeat([1, np.nan, 5], [20, 20, 8])),
+    "runs": (
+        pa.RunEndEncodedArray.from_arrays([20, 40, N], [1, None, 5]),
+        np.repeat([1, np.nan, 5], [20, 20, 8]),
+    ),
     "half floats": (pa.array(K.astype("f2")), K),
     "sql intervals": (
-        pa.array([None if m else (0, k, 3600 * 10**9) for k, m in zip(K, MASK)], pa.month_day_nano_interval())[:],
+        pa.array(
+            [None if m else (0, k, 3600 * 10**9) for k, m in zip(K, MASK)],
+            pa.month_day_nano_interval(),
+        )[:],
         pd.to_timedelta(24 * K + 1, unit="h").where(~MASK),
     ),
     "another library's column": (Stream(pa.chunked_array([LABELS])), LABELS),
@@ -188,8 +197,11 @@ SAME_COLUMNS = {
     "masked durations": (np.ma.array(K.astype("m8[h]"), mask=MASK), np.where(MASK, np.nan, K / 24)),
     "masked booleans": (np.ma.array(K == 1, mask=MASK), np.where(MASK, None, K == 1)),
     "masked text": (np.ma.array(np.array(list("abc"))[K], mask=K == 2), LABELS),
-    "masked matrix": (np.ma.array(np.c_[K, K**2], mask=np.c_[MASK, MASK]), np.where(MASK[:, None], np.nan, np.c_[K, K**2])),
-}  # fmt: skip
+    "masked matrix": (
+        np.ma.array(np.c_[K, K**2], mask=np.c_[MASK, MASK]),
+        np.where(MASK[:, None], np.nan, np.c_[K, K**2]),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", SAME_COLUMNS)

@@ -77,6 +77,7 @@ def results():
         "correlations": fit.correlations(),
         "subsets": bh.best_subsets(fit),
         "worksheet": bh.worksheet(fit.update("y ~ x")),
+        "box_cox": fit.box_cox(),
         "strata": bh.aov("grain ~ variety * nitrogen + Error(block / variety)", oats),
         "repeated": bh.repeated_measures("distance ~ sex * age", growth, "child"),
         "groups": bh.ols_by("y ~ x * z", DATA, by=["a", "c"], weights="w"),

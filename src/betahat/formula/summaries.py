@@ -20,14 +20,14 @@ class Moments:
     count : float
     origin, offset : ndarray, (k,)
         The mean is their sum, which has more digits than one float.
-    spread : ndarray, (k,)
+    centred_length : ndarray, (k,)
         The root of the centred sum of squares.
     """
 
     count: float
     origin: Array
     offset: Array
-    spread: Array
+    centred_length: Array
 
     @classmethod
     def of(cls, x: Array, counts: Array | None) -> "Moments":
@@ -44,15 +44,15 @@ class Moments:
         count = self.count + other.count
         difference = (other.origin - self.origin) + (other.offset - self.offset)
         between = difference * np.sqrt(self.count * other.count / count)
-        spread = np.hypot(np.hypot(self.spread, other.spread), between)
-        return Moments(count, self.origin, self.offset + difference * other.count / count, spread)
+        length = np.hypot(np.hypot(self.centred_length, other.centred_length), between)
+        return Moments(count, self.origin, self.offset + difference * other.count / count, length)
 
     @property
     def mean(self) -> Array:
         return np.asarray(self.origin + self.offset)
 
     def std(self, ddof: int = 0) -> Array:
-        return np.asarray(self.spread / np.sqrt(self.count - ddof))
+        return np.asarray(self.centred_length / np.sqrt(self.count - ddof))
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class Standardize(Transform):
 
     def learn(self, summary: Moments) -> State:
         origin, offset = (summary.origin, summary.offset) if self.center else (0.0, 0.0)
-        divisor = self.divisor(summary.spread, summary.count)
+        divisor = self.divisor(summary.centred_length, summary.count)
         return {"origin": origin, "offset": offset, "spread": divisor}
 
     def divisor(self, length: Array, count: float) -> Array | float:
@@ -68,7 +68,7 @@ class Scale(Standardize):
 
     def learn(self, summary: Moments) -> State:
         origin, offset = (summary.origin, summary.offset) if self.center else (0.0, 0.0)
-        length = summary.spread
+        length = summary.centred_length
         if self.origin is not None:
             origin, offset = self.origin, 0.0
             length = np.hypot(length, (summary.mean - origin) * np.sqrt(summary.count))
