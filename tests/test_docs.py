@@ -11,6 +11,15 @@ import betahat as bh
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHARED = {
+    "cell_means",
+    "marginal_means",
+    "pairwise",
+    "contrast",
+    "dunnett",
+    "simple_effects",
+    "plot",
+}
 
 
 def read(page):
@@ -46,12 +55,21 @@ def parameters(function):
 def test_the_reference_equals_the_public_names():
     public = {f"bh.{name}": getattr(bh, name) for name in bh.__all__ if name != "datasets"}
     public |= {f"bh.datasets.{name}": getattr(bh.datasets, name) for name in bh.datasets.__all__}
-    for kind in (bh.Fit, bh.Ridge, bh.Table, bh.Solver):
-        own = (name for name in dir(kind) if not name.startswith("_"))
-        public |= {f"{kind.__name__.lower()}.{name}": getattr(kind, name) for name in own}
+    kinds = {
+        kind.__name__.lower(): kind for kind in (bh.Fit, bh.Fits, bh.Ridge, bh.Table, bh.Solver)
+    }
+    kinds |= {"strata": bh.StrataFit, "repeated": bh.RepeatedFit}
+    for word, kind in kinds.items():
+        own = {name for name in dir(kind) if not name.startswith("_")}
+        if word in ("strata", "repeated"):
+            assert all(
+                parameters(getattr(kind, n)) == parameters(getattr(bh.Fit, n)) for n in SHARED
+            )
+            own -= SHARED
+        public |= {f"{word}.{name}": getattr(kind, name) for name in own}
     listed = {}
     for row in re.findall(r"^\| (.*?) \| ", read(ROOT / "docs" / "reference.md"), re.MULTILINE):
-        for name, arguments in re.findall(r"`((?:bh|fit|ridge|table|solver)\.[\w.]+)(.*?)`", row):
+        for name, arguments in re.findall(rf"`((?:bh|{'|'.join(kinds)})\.[\w.]+)(.*?)`", row):
             listed[name] = re.findall(r"(?:\(|, )\**(\w+)", arguments)
     assert listed == {name: parameters(value) for name, value in public.items()}
     assert all(inspect.getdoc(value) for value in public.values())

@@ -228,5 +228,10 @@ class Fit(AbsorbedMethods, AnovaMethods, DiagnosticMethods, SelectionMethods, St
 def model_of(fit: Any) -> Model:
     """The record behind a fit, for functions that take whole fits."""
     if not isinstance(fit, Fit):
-        raise BetahatError(f"Expected a fit from bh.ols or bh.aov, not a {type(fit).__name__}.")
+        advice = (
+            " For a result of betahat.compat, pass its .native." if hasattr(fit, "native") else ""
+        )
+        raise BetahatError(
+            f"Expected a bh.Fit, as bh.ols gives, not a {type(fit).__name__}.{advice}"
+        )
     return fit._model
