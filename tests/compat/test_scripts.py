@@ -51,8 +51,7 @@ def test_formulas_are_read_as_patsy_reads_them(formula, data):
 def test_terms_come_in_patsys_order(data, terms, intercept):
     formula = f"y ~ {int(intercept)} + {' + '.join(map(':'.join, terms))}"
     want = theirs(f"smf.ols({formula!r}, df).data.orig_exog", data)
-    with quiet():
-        model = smf.ols(formula, data)
+    model = smf.ols(formula, data)
     same(model.data.orig_exog, want)
     assert model.data.design_info.column_names == list(want)
 

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
-from support import quiet
 
 import betahat.compat as smf
 
@@ -16,8 +15,7 @@ def test_no_coefficient_can_move_to_advantage(seed, size, alpha, share):
     rng = np.random.default_rng(seed)
     columns = rng.normal(size=(size, 6)) + 3 * rng.normal(size=(size, 1)) + 10
     data = pd.DataFrame(columns, columns=list("yabcde"))
-    with quiet():
-        model = smf.ols("y ~ a + b + c + d + e + I(a - b)", data)
+    model = smf.ols("y ~ a + b + c + d + e + I(a - b)", data)
     params = np.asarray(model.fit_regularized(alpha=alpha, L1_wt=share).params)
     slopes = (model.endog - model.exog @ params) @ model.exog / size - alpha * (1 - share) * params
     active = params != 0

@@ -2,6 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from betahat.data.frame import read_frame
 from betahat.design.model_frame import RowOptions
 from betahat.design.patsy_view import view_of
 from betahat.errors import BetahatError, listing, require_choice, warn
-from betahat.estimate.fitting import fit_model
+from betahat.estimate.fitting import fit_quietly, saturation_advice
 from betahat.estimate.sample import FitOptions
 
 
@@ -37,7 +38,7 @@ class RegressionModel(ModelArrays):
         table = columns.set_axis(names, axis=1).astype(float).assign(y=np.ravel(endog))
         translation = Translation(f"y ~ 0 + {' + '.join(names)}", shown)
         fit_options = self._fit_options(table, None, more, {"missing": "none"} | options)
-        fitted = fit_model(translation.formula, table, fit_options, {})
+        fitted = fit_quietly(translation.formula, table, fit_options, {})
         self.data, self._labelled = ModelData(fitted, translation, None), labelled
 
     @classmethod
@@ -61,7 +62,6 @@ class RegressionModel(ModelArrays):
         fit_options = cls._fit_options(table, positions, more, options)
         table = table if positions is None else table.iloc[positions]
         fitted, translation = fit_formula(formula, table, fit_options, scope)
-        fitted.require_unabsorbed("betahat.compat", "Write them as terms, with C(), or use bh.ols.")
         if drop_cols is not None:
             view = view_of(fitted.design, translation.formula, translation.shown)
             fitted = arguments.without_columns(fitted, view, drop_cols)
@@ -92,14 +92,15 @@ class RegressionModel(ModelArrays):
                 "statsmodels ignores offset= when it fits. Write y ~ x + offset(z), or "
                 "I(y - z) ~ x."
             )
-        if unknown := [name for name in options if name != "hasconst"]:
+        if unknown := [name for name in options if name not in ("hasconst", "formula")]:
             warn(f"{cls.__name__.lower()}() has no use for {listing(unknown)}, as in statsmodels.")
         rows = RowOptions(vectors["weights"], missing="drop" if missing == "drop" else "raise")
         return FitOptions(rows, sigma=vectors["sigma"])
 
     def _get_init_kwds(self) -> dict[str, Any]:
         """statsmodels asks by this name for what it must pass to the class, beside the arrays."""
-        return {} if self._takes is None else {self._takes: getattr(self, self._takes)}
+        options = {} if self._takes is None else {self._takes: getattr(self, self._takes)}
+        return options if self.data.formula is None else options | {"formula": self.formula}
 
     def _warn_of_options(self, options: Mapping[str, Any]) -> None:
         fitted, rows = self.data._fitted, self.data._rows("A model")
@@ -111,6 +112,18 @@ class RegressionModel(ModelArrays):
                 "Rows of weight zero are left out, and have no residual. statsmodels counts them "
                 "in nobs and in the degrees of freedom."
             )
+
+    def _warn_of_fit(self) -> None:
+        fitted = self.data._fitted
+        if len(fitted.solution.aliased):
+            aliased = list(compress(self.exog_names, self._aliased()))
+            warn(
+                "These coefficients cannot be estimated (aliased, and so NaN): "
+                f"{listing(aliased, 10)}. Each column is a linear combination of others; drop "
+                "terms to remove the overlap. statsmodels spreads the effect over them all."
+            )
+        if reason := fitted.undefined_reason():
+            warn(reason + saturation_advice(fitted))
 
     def fit(
         self,
@@ -142,6 +155,7 @@ class RegressionModel(ModelArrays):
         """
         require_choice("method", method, ("pinv", "qr"))
         self.data._require_unchanged()
+        self._warn_of_fit()
         if unused := [name for name in ignored if name not in ("disp", "maxiter", "start_params")]:
             warn(
                 f"fit() has no use for {listing(unused)}, as in statsmodels. The options of a "

@@ -24,7 +24,7 @@ from betahat.data.columns import Column, present_levels, read_labels
 from betahat.data.frame import Frame, frame_of, read_frame
 from betahat.design.patsy_view import Written, read_written
 from betahat.errors import BetahatError, DataError, FormulaError, warn
-from betahat.estimate.fitting import fit_model
+from betahat.estimate.fitting import fit_quietly
 from betahat.estimate.model import Model
 from betahat.estimate.sample import FitOptions
 from betahat.formula.factors import is_categorised, unboxed
@@ -73,12 +73,12 @@ def fit_formula(
     frame = read_frame(data)
     written = read_written(formula) if isinstance(formula, str) else None
     if written is None or ("|" in formula and any(map(_is_bar, written.codes))):
-        return fit_model(formula, data, fit_options, scope), Translation(formula)
+        return fit_quietly(formula, data, fit_options, scope), Translation(formula)
     spelt = {code: respelt(code, frame, scope, code == written.response) for code in written.codes}
     shown = {new: code for code, new in spelt.items() if new != code}
     translation = Translation(_write(written, spelt) if shown else formula, shown)
     try:
-        model = fit_model(translation.formula, data, fit_options, scope)
+        model = fit_quietly(translation.formula, data, fit_options, scope)
     except (FormulaError, DataError):
         with suppress(BetahatError):  # if patsy fails too, betahat has the better message
             return _fit_ready(written, spelt, frame, fit_options, scope)
@@ -136,7 +136,7 @@ def _fit_ready(
         raise DataError("Values are missing.")
     spelt = {code: new for code, new in spelt.items() if code not in constant}
     formula = _write(written, spelt)
-    model = fit_model(formula, joined, fit_options, ChainMap(codings, scope))  # type: ignore[arg-type]
+    model = fit_quietly(formula, joined, fit_options, ChainMap(codings, scope))  # type: ignore[arg-type]
     for code in constant:
         warn(f"The factor {code} has a single level in the rows used, so it gets no column.")
     for code, own in ready.items():
