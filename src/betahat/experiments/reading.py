@@ -11,6 +11,7 @@ from betahat.estimate.sample import FitOptions, InMemory
 from betahat.experiments import strata_table
 from betahat.experiments.models import least_squares
 from betahat.experiments.strata import Strata
+from betahat.formula.scope import UNDEFINED, own_function
 from betahat.formula.spelling import respell
 from betahat.formula.structure import find_structure
 
@@ -40,7 +41,7 @@ def has_strata(formula: str, options: FitOptions, scope: Mapping[str, Any]) -> b
     """Whether the formula has ``Error()``, and that is not a function of the caller's."""
     if not isinstance(formula, str) or "Error" not in formula:
         return False
-    if options.trusted and "Error" in scope:
+    if options.trusted and own_function(scope, "Error") is not UNDEFINED:
         return False
     return find_structure(respell(formula, set()), ()).strata is not None
 
