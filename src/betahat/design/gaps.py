@@ -163,10 +163,14 @@ class _Step:
         if self.is_operator() or not isinstance(self.node, ast.Call):
             return self.is_operator()
         function = eval(compiled(self.node.func), self.tracer.space)
-        if isinstance(getattr(function, "__self__", None), pd.Series):  # x.pow has its x.rpow
-            method = getattr(self.node.func, "attr", "")
-            return hasattr(pd.Series, f"r{method}") or isinstance(vars(np).get(method), np.ufunc)
-        return isinstance(function, np.ufunc) or function is functions.log
+        if not isinstance(getattr(function, "__self__", None), pd.Series):
+            return _is_elementwise(function)
+        method = getattr(self.node.func, "attr", "")
+        if method in ("apply", "map", "transform", "pipe") and arguments:
+            given = eval(compiled(arguments[0]), self.tracer.space)
+            return _is_elementwise(vars(np).get(given) if isinstance(given, str) else given)
+        # Of a Series' methods, the operators have a reflected twin, as pow has rpow.
+        return hasattr(pd.Series, f"r{method}") or _is_elementwise(vars(np).get(method))
 
     def blanked_by_undefined(self) -> Array:
         """Where the result is NaN only because an input is undefined, or infinite."""
@@ -193,8 +197,10 @@ class _Step:
             own = np.any(list(hidden.values()), axis=0)
             for other in self.extreme_runs(hidden):
                 reached = reached | (own if other is None else _differ(self.result, other))
+            if reached.sum() > own.sum():  # a summary, which in pandas passes over gaps
+                reached = own
             for name, mask in hidden.items():  # two extremes do not try every value
-                if self.is_coded() and self.family(name) != "truth":
+                if self.result.dtype.kind == "b" and self.family(name) != "truth":
                     reached = reached | mask
         for name, gaps in self.inputs.items():
             if (visible := getattr(gaps, kind) & gaps.blank & ~self.blank).any():
@@ -223,9 +229,6 @@ class _Step:
             believed = believed & (self.none if other is None else _differ(self.result, other))
         return believed
 
-    def is_coded(self) -> bool:
-        return bool(self.result.dtype.kind == "b")
-
     def family(self, name: str) -> str:
         return _family(self.tracer.as_rows(self.tracer.space[name]))
 
@@ -244,6 +247,10 @@ class _Step:
         except Exception:
             return None
         return other if other is not None and other.shape == self.result.shape else None
+
+
+def _is_elementwise(function: Any) -> bool:
+    return isinstance(function, np.ufunc) or function is functions.log
 
 
 def _family(values: Any) -> str:

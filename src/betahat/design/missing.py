@@ -60,7 +60,7 @@ def find_missing(
         inherited = _either(inputs, frame)
         undefined = blank & ~inherited if spec.pointwise else np.zeros_like(blank)
         gaps = Gaps(inherited, undefined, blank)
-    nonfinite.append((spec, gaps.undefined))
+    nonfinite.append((spec, gaps.undefined & ~gaps.missing))
     return _blamed(spec, gaps.missing | (blank & ~gaps.undefined), frame)
 
 

@@ -111,8 +111,8 @@ class ModelFrame:
                 self.columns[name] = (
                     column if self.used_rows is None else column.take(self.used_rows)
                 )
+                self.refuse(nonfinite)  # first, as a transform gives NaN for undefined data
                 self.drop(missing_rows)
-                self.refuse(nonfinite)
 
     def _evaluate_learnt(
         self, spec: VariableSpec, nonfinite: NonfiniteRows

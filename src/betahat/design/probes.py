@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import Array
-from betahat.data.columns import as_array
+from betahat.data.columns import Column, as_array
 from betahat.data.frame import Frame, frame_of
 from betahat.data.narrow_floats import is_narrow
 from betahat.design.model_frame import ModelFrame
@@ -48,7 +48,7 @@ def take_probes(specs: Mapping[str, VariableSpec], model_frame: ModelFrame) -> P
             if (column := frame.column(own)).kind == "number" and column.values.ndim == 1
         }
         places = _spread_out(model_frame.size, list(numbers.values()))
-        values = plain_values(model_frame.columns[name].take(places))
+        values = plain_values(_fitted(name, spec, model_frame).take(places))
         few = some_rows(frame, spec, places if used is None else used[places])
         if _has_moved(spec, few, values):
             model_frame.reads_other_rows.add(name)
@@ -57,6 +57,13 @@ def take_probes(specs: Mapping[str, VariableSpec], model_frame: ModelFrame) -> P
         reads_index = not same_values(_values(spec, _frame(probe.columns)) or [], values)
         probes[name] = None if reads_index else probe, _made_up(spec, numbers)
     return probes
+
+
+def _fitted(name: str, spec: VariableSpec, model_frame: ModelFrame) -> Column:
+    if name in model_frame.columns:
+        return model_frame.columns[name]
+    grouping, used = evaluate(spec, model_frame.frame), model_frame.used_rows
+    return grouping if used is None else grouping.take(used)
 
 
 def keep_probes(specs: Mapping[str, VariableSpec], probes: Probes) -> None:
@@ -76,8 +83,8 @@ def change_of_meaning(spec: VariableSpec, new: Frame | None = None) -> str | Non
         )
     if new is None or not new.size or (joined := _joined(probe, new)) is None:
         return None
-    alone = (_values(spec, new, _NEW_ROWS_JOINED), probe.values)
-    if alone[0] is not None and _has_moved(spec, joined, [*alone[0], *alone[1]]):
+    alone = _values(spec, new, _NEW_ROWS_JOINED)
+    if alone is not None and _has_moved(spec, joined, [*alone, *probe.values]):
         return (
             f"{spec.name} does not mean on the new rows what it meant on the fitted ones: it "
             "depends on which rows it is computed with, or on their dtype. Make it a column first."

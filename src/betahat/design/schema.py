@@ -265,6 +265,6 @@ def _require_few_levels(name: str, levels: Any) -> None:
         raise LimitError(
             f"The factor {name!r} has {len(levels):,} levels, each of which needs a column; the "
             f"limit is {limits.DESIGN_COLUMNS:,} columns. Absorb it right of a bar, which takes "
-            "any number of levels, as in y ~ x | id; or leave it out."
+            f"any number of levels, as in y ~ x | {name}; or leave it out."
             + (f" It is text that looks like {guess}." if guess else "")
         )

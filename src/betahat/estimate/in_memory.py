@@ -35,7 +35,10 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
     fit_options = _aligned(job.fit_options, frame, specs, groupings)
     model_frame = build_model_frame(specs, frame, fit_options.row_options, groupings)
     try:
-        schema = _learn(formula, specs, model_frame)
+        _learn(specs, model_frame)
+        for part in (specs, groupings):
+            keep_probes(part, take_probes(part, model_frame))
+        schema = schemas.infer_schema((*formula.responses, *formula.offsets), specs, model_frame)
         design = schemas.build_design(formula, specs, schema)
     except DataError as error:
         raise cautions.naming_lost_rows(error, _losses(model_frame)) from error.__cause__
@@ -49,15 +52,13 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
     return FitInputs(formula, design, reduction, sample, model_frame.n_dropped)
 
 
-def _learn(formula: Formula, specs: Specs, model_frame: ModelFrame) -> Schema:
+def _learn(specs: Specs, model_frame: ModelFrame) -> None:
     while model_frame.size and (stateful := schemas.unlearnt_transforms(specs)):
         for transform in stateful:
             schemas.learn_transform(transform, schemas.summarise_transform(transform, model_frame))
     model_frame.add_learnt(specs)
     if not model_frame.size:
         raise no_rows_error(model_frame.frame.size, model_frame.most_missing)
-    keep_probes(specs, take_probes(specs, model_frame))
-    return schemas.infer_schema((*formula.responses, *formula.offsets), specs, model_frame)
 
 
 def _losses(model_frame: ModelFrame) -> cautions.Losses:

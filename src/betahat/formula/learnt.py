@@ -91,7 +91,7 @@ class EvenCut(Transform):
         if (outside := (x < breaks[0]) | (x > breaks[-1])).any():
             raise DataError(
                 f"the intervals run from {breaks[0]:g} to {breaks[-1]:g}, and "
-                f"{listing(x[outside].tolist(), 3)} lies outside. Fit it with open ends, as in "
+                f"{x[outside][0]} lies outside. Fit it with open ends, as in "
                 "cut(x, c(-Inf, 10, 20, Inf))"
             )
         return _intervals(x, breaks, state["labels"], True, state["right"])

@@ -92,7 +92,8 @@ def _call_fault(node: ast.Call) -> str | None:
 
 def _arithmetic_fault(tree: ast.expr) -> str | None:
     for node in ast.walk(tree):
-        if isinstance(node, ast.BinOp):
+        # In a == 'p' & x > 1 the text only seems to be an operand; `operate` refuses a true one.
+        if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.BitAnd | ast.BitOr):
             for operand in (node.left, node.right):
                 literal = isinstance(operand, ast.Constant)
                 if isinstance(operand, ast.List | ast.Tuple) or (

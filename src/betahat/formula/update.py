@@ -10,6 +10,8 @@ from betahat.formula.structure import outer_tokens
 
 TermList = Sequence[Sequence[str]]
 
+_ARITHMETIC = ("+", "-", "*", "/", "//", "%", "**", "%%", "%/%", "<", ">", "<=", ">=", "==", "!=")
+
 
 class Written(NamedTuple):
     """The parts of a formula.
@@ -68,51 +70,43 @@ def updated_formula(change: str, old: Written, columns: Sequence[str]) -> tuple[
         raise FormulaError("Write the change as a formula, such as '. ~ . - x'.")
     left, right = split_sides(change)
     right, bar = _split_at_bar(right)
-    spelt_out = f"{substitute_dot(left, '``').strip() or '``'} ~ {substitute_dot(right, '``')}"
     is_whole = substitute_dot(right, "") == right
-    if bar is None:
-        bar = " + ".join(map(":".join, () if is_whole else old.absorbed))
-    else:
-        spelt_out += f" + {substitute_dot(bar, '``')}"
-        bar = substitute_dot(bar, f"({' + '.join(map(':'.join, old.absorbed)) or '1'})")
-    is_plain = left.strip() in (".", "") or len(list(_tokens(old.response))) < 3
-    left = substitute_dot(left, old.response if is_plain else _enclosed(left, old.response))
-    left, tail = left.strip() or old.response, f" | {bar.strip()}" if bar.strip() else ""
-
-    def expanded(summands: list[str]) -> str:
-        # The intercept stays outside the brackets, as it cannot take part in an interaction.
-        start = "1" if old.has_intercept else "0"
-        terms = f"{start} + " + substitute_dot(right, f"({' + '.join(summands) or start})")
-        return f"{left} ~ {right.strip() if is_whole else terms}{tail}"
-
-    text = expanded(old.summands)
-    new = parse(text, columns)
-    if old.spellings and not is_whole:  # so that - g removes relevel(g, 'b'), which is named g
-        by_name = parse(expanded(old._replace(spellings={}).summands), columns)
-        new = new if by_name.cautions else by_name
-    written = parse(spelt_out.replace("``", "`<dot>`"), columns)
-    keys = {expression.key for expression in written.expressions.values()}
-    fresh = {
-        new.spellings.get(name, name)
-        for name, expression in (new.expressions | new.groupings).items()
-        if expression.key in keys
-    }
+    text = f"{_new_left(left.strip() or '.', old.response)} ~ "
+    # The intercept stays outside the brackets, as it cannot take part in an interaction.
+    start = "1" if old.has_intercept else "0"
+    terms = f"({' + '.join(old.summands) or start})"
+    text += right.strip() if is_whole else f"{start} + {substitute_dot(right, terms)}"
+    if bar is not None or (old.absorbed and not is_whole):
+        absorbed = " + ".join(map(":".join, old.absorbed)) or "1"
+        text += f" | {substitute_dot('.' if bar is None else bar, f'({absorbed})').strip()}"
+    new = parse(text, columns, (), () if is_whole else _plain_names(old, columns))
+    spelt_out = substitute_dot(f"{left.strip() or '.'} ~ {right} + {bar or 1}", "`<as before>`")
+    keys = {own.key for own in parse(spelt_out, columns).expressions.values()}
+    variables = new.expressions | new.groupings
+    fresh = {new.spellings.get(name, name) for name, own in variables.items() if own.key in keys}
     known = {*(name for term in old.terms for name in term), *old.offsets, *old.spellings.values()}
     is_sound = not (new.cautions or new.doubtful_bars) and known.issuperset(new.removed)
     if is_whole or not is_sound or new.strata is not None:
         return text, fresh  # fitting this spelling reports what is wrong with it
-    response = " + ".join(new.responses)
     spellings = {**old.spellings, **new.spellings}
-    return Written(response, new.terms, new.offsets, new.absorbed, spellings).text, fresh
+    parts = " + ".join(new.responses), new.terms, new.offsets, new.absorbed, spellings
+    return Written(*parts).text, fresh
 
 
-def _tokens(text: str) -> list[str]:
-    return [token.text for token in outer_tokens(text, 0, len(text))]
+def _plain_names(old: Written, columns: Sequence[str]) -> tuple[tuple[str, str], ...]:
+    """The term ``relevel(g, 'b')`` is named g, so ``- g`` must remove it."""
+
+    def source(text: str) -> str:
+        return next(iter(parse(f"{text} ~ 1", columns).expressions.values())).source
+
+    return tuple((source(name), source(spelling)) for name, spelling in old.spellings.items())
 
 
-def _enclosed(left: str, response: str) -> str:
-    """``. / 2`` divides all of ``y - x``, and ``log(.)`` needs no further brackets."""
-    return f"({response})" if "(.)" not in left.replace(" ", "") else response
+def _new_left(left: str, response: str) -> str:
+    """``. / 2`` divides all of ``y - x``, while ``log(.)`` needs no further brackets."""
+    is_arithmetic = any(own.text in _ARITHMETIC for own in outer_tokens(response, 0, len(response)))
+    is_enclosed = left == "." or "(.)" in left.replace(" ", "")
+    return substitute_dot(left, f"({response})" if is_arithmetic and not is_enclosed else response)
 
 
 def _split_at_bar(right: str) -> tuple[str, str | None]:
