@@ -55,9 +55,9 @@ def test_trends_split_a_balanced_factors_sum_of_squares(seed, count):
     random = np.random.default_rng(seed)
     levels = 1e6 + np.cumsum(random.uniform(0.01, 5, count))
     data = pd.DataFrame({"g": np.repeat(levels, 3), "y": random.normal(size=3 * count)})
-    fit = bh.aov("y ~ g", data)
+    fit = bh.aov("y ~ C(g)", data)
     trends = fit.contrast("g", "poly")["estimate"]
-    close(3 * (trends**2).sum(), fit.anova()["sum_sq"]["g"])
+    close(3 * (trends**2).sum(), fit.anova()["sum_sq"]["C(g)"])
     close(3 * trends["linear"] ** 2, bh.ols("y ~ g", data).ess, atol=1e-10)
 
 
@@ -230,7 +230,7 @@ def test_spellings_of_a_transformed_response(trial):
     def means(response, numpy=np, ln=np.log):
         return bh.ols(f"{response} ~ a", trial).marginal_means("a", scale="response").to_frame()
 
-    for response in ("np.log(z)", "ln(z)", "I(log(z))", "log(z, base=3)"):
+    for response in ("np.log(z)", "numpy.log(z)", "ln(z)", "I(log(z))", "log(z, base=3)"):
         close(means(response), means("log(z)"))
     close(means("log1p(z)"), means("log(1 + z)"))
     close(means("I(z ** (1 / 2))"), means("sqrt(z)"))

@@ -195,7 +195,9 @@ class Setting:
         return next(((float(value[0]), 0.0) for value in values if value is not None), None)
 
     def _describe(self, point: Mapping[str, float]) -> str:
-        return ", ".join(f"{n} = {_text(x, self.design.kinds.get(n))}" for n, x in point.items())
+        return ", ".join(
+            f"{n} = {value_text(x, self.design.kinds.get(n))}" for n, x in point.items()
+        )
 
     def remarks(self, variables: Iterable[str], listed: Iterable[str]) -> list[str]:
         """At which values these variables are held, apart from the ``listed`` covariates."""
@@ -227,7 +229,8 @@ def _product(subterm: Subterm, values: list[Array]) -> Array:
     return np.asarray(kronecker([np.ones(1), *values[::-1]])[subterm.product])
 
 
-def _text(value: float, kind: str | None) -> str:
+def value_text(value: float, kind: str | None) -> str:
+    """A covariate's value as a footnote shows it; ``kind`` is that of its column."""
     if kind == "date":
         time = np.datetime64(round(value * 86_400), "s")
         return str(time).replace("T", " ").removesuffix(" 00:00:00")
@@ -237,3 +240,6 @@ def _text(value: float, kind: str | None) -> str:
 
 def _not_kept(name: str) -> ModelError:
     return ModelError(f"This fit has not kept the mean of {name!r}. Give it a value with at=.")
+
+
+_text = value_text  # until plots/curve.py imports the public name

@@ -139,7 +139,7 @@ def _nearest_loadings(correlation: Array) -> Array:
 
 
 def _points(count: int, cost: int) -> Array:
-    """Sobol' points at the middles of their cells, a row for each draw; fewer, the more each costs."""
+    """Sobol' points at their cells' middles, a row for each draw; fewer, the more each costs."""
     from scipy.stats import qmc  # slow to import
 
     exponent = max(6, min(15, int(np.log2(_CONDITIONINGS / cost))))

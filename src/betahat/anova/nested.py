@@ -123,11 +123,11 @@ def _spans(small: Model, large: Model, order: Array | slice) -> bool:
     size = norm(mixture)
     if small.absorbed is not None:
         direction, size = direction + random_effects(small.absorbed, one), size + 1
-    gap = large.residuals_of(rows) - small.residuals_of(one)[order]
+    difference = large.residuals_of(rows) - small.residuals_of(one)[order]
     sizes = (size, max(small.solution.resid_norm, 1e-6 * large.total_length))
     return all(
         _outside(large, rows, vector) <= 1e-6 * size
-        for vector, size in zip((direction[order], gap), sizes)
+        for vector, size in zip((direction[order], difference), sizes)
     )
 
 

@@ -58,12 +58,11 @@ def overview(model: Model) -> Table | None:
         from_aov = any(spec.as_factor and spec.name.strip("`") == spec.column for spec in specs)
     if not from_aov or model.solution.restrictions is not None:
         return None
-    hint = "anova(type=) has the other types, and summary() the coefficients."
-    return _table(model, 1 if model.covariance is None else 2, hint)[0]
+    return _table(model, 1 if model.covariance is None else 2, of_fit=True)[0]
 
 
-def _table(model: Model, kind: int, hint: str | None = None) -> tuple["AnovaTable", str | None]:
-    """With the reason for any tests that are missing."""
+def _table(model: Model, kind: int, of_fit: bool = False) -> tuple["AnovaTable", str | None]:
+    """With the reason for any tests that are missing. ``of_fit`` is for a bare fit's display."""
     if kind == 1:
         tests = list(_type1(model))
     else:
@@ -101,9 +100,10 @@ def _table(model: Model, kind: int, hint: str | None = None) -> tuple["AnovaTabl
         reason,
         absorbed_note(model),
         *model.notes,
-        hint,
+        "anova(type=) has the other types, and summary() the coefficients." if of_fit else None,
     )
-    excerpt = Excerpt([*frame["p_value"].iloc[:-1], -math.inf], "those with the smallest p-values")
+    scores, source = [*frame["p_value"].iloc[:-1], -math.inf], f".anova({kind})" if of_fit else ""
+    excerpt = Excerpt(scores, "those with the smallest p-values", source=source)
     look = Look(shown, F_HEADINGS, cells, blank="", excerpt=excerpt)
     return AnovaTable(frame, before, after, look), reason
 
