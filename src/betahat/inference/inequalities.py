@@ -80,11 +80,15 @@ class _Problem:
                 shares = room / (room + excess)
                 point = point + shares.min() * (target.params - point)
                 active = sorted([*active, int(broken[shares.argmin()])])
-            elif (released := self.pulling_inwards(target, active)) is not None:
-                point, active = target.params, [place for place in active if place != released]
-            else:
+                target = solve_under(self.free, self.held(active))
+                continue
+            if (released := self.pulling_inwards(target, active)) is None:
                 return target, active
-            target = solve_under(self.free, self.held(active))
+            rest = [place for place in active if place != released]
+            freed = solve_under(self.free, self.held(rest))
+            if self.slack(freed.params)[released] < 0:  # so the pull was only rounding
+                return target, active
+            point, active, target = target.params, rest, freed
         raise ModelError(
             "Rounding keeps the inequalities from settling, as some are almost the same or the "
             "columns are almost collinear. Remove near duplicates of either."
