@@ -60,7 +60,8 @@ def test_losing_most_rows_names_the_column():
 
 
 @pytest.mark.parametrize(
-    "labels", [["12 kg", "7.5 kg", "80 kg"], ["3cm", "1m", "20cm"], ["2 rooms", "3 rooms", "4 rooms"]]
+    "labels",
+    [["12 kg", "7.5 kg", "80 kg"], ["3cm", "1m", "20cm"], ["2 rooms", "3 rooms", "4 rooms"]],
 )
 def test_numbers_with_a_unit(labels):
     with pytest.warns(bh.BetahatWarning, match=r"numbers with a unit.*C\(t\)"):

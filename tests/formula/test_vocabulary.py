@@ -120,7 +120,7 @@ def test_breaks_and_levels_are_learnt_once():
     fit = bh.ols("y ~ cut(x, np.quantile(x, c(0, 0.5, 1))) + cut(z, 2) + as.numeric(b)", TRIAL)
     few = TRIAL.query("b == 'b4' and x > 10")
     close(fit.predict(few), fit.fittedvalues[few.index])
-    with pytest.raises(bh.DataError, match="99.0 lies outside"):
+    with pytest.raises(bh.DataError, match=r"99\.0 lies outside"):
         fit.predict(few.assign(z=99.0))
     with pytest.raises(bh.DataError, match="not seen the level 'b9'"):
         fit.predict(few.assign(b="b9"))

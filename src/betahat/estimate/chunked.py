@@ -75,11 +75,10 @@ def reduce_chunks(source: Source, job: Job, reducer_for: ReducerFor[Summary]) ->
         _require_names(job.fit_options)
         names = source.names()
         heading = frame_of(names, [np.empty(0)] * len(names), pd.RangeIndex(0))
-        formula, specs, groupings, _, used, made_factors = bind(
-            job, heading, partial(_peek, source, heading)
-        )
+        bound = bind(job, heading, partial(_peek, source, heading))
+        formula, specs, groupings = bound.formula, bound.specs, bound.groupings
         reader = ChunkReader(specs, job.fit_options.row_options, groupings=groupings)
-        sample = Chunked(job.fit_options, used, source, reader)
+        sample = Chunked(job.fit_options, bound.used, source, reader)
         task = _Task((*formula.responses, *formula.offsets), specs, [], reducer_for(formula))
         schema = _first_schema(sample, task)
         numeric = [name for name, shape in schema.shapes.items() if not isinstance(shape, Labelled)]
@@ -108,7 +107,7 @@ def reduce_chunks(source: Source, job: Job, reducer_for: ReducerFor[Summary]) ->
         if guess is None or tallied.result.reduced is None or not _same_levels(guess, design):
             tallied = _read(sample, task._replace(design=design), "Fitting with all the levels")
     cautions.warn_of_lost_rows(tallied.losses)
-    cautions.warn_of_labels(tallied.result.schema, made_factors)
+    cautions.warn_of_labels(tallied.result.schema, bound.made_factors)
     reduction, means = tallied.result.reduced
     reference_values = find_reference_values(design, means)
     return FitInputs(formula, design, reduction, sample, tallied.n_dropped, reference_values)

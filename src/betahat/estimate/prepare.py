@@ -11,7 +11,7 @@ from betahat.design.coding import Outline, require_room
 from betahat.design.model_frame import require_column
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
-from betahat.errors import FormulaError, warn
+from betahat.errors import DataError, FormulaError, warn
 from betahat.estimate.sample import Chunked, FitOptions, InMemory
 from betahat.formula import reading
 from betahat.formula.binding import Binder
@@ -72,6 +72,8 @@ class Bound(NamedTuple):
         The caller's other objects that the formula reads.
     made_factors : set of str
         The bare columns that only `FitOptions.all_factors` makes factors.
+    incomplete : dict
+        As in `Binder`.
     """
 
     formula: Formula
@@ -80,6 +82,7 @@ class Bound(NamedTuple):
     frame: Frame
     used: dict[str, Any]
     made_factors: set[str]
+    incomplete: dict[str, tuple[Array, DataError]]
 
 
 @dataclass(eq=False)
@@ -156,4 +159,6 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
     for caution in (*formula.cautions, *reading.algebra_cautions(formula, frame.names)):
         warn(caution)
     made_factors -= {*groupings, *map(spell, job.group_by)}
-    return Bound(formula, specs, groupings, binder.frame, binder.used, made_factors)
+    return Bound(
+        formula, specs, groupings, binder.frame, binder.used, made_factors, binder.incomplete
+    )

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from betahat.data.columns import Column, read_labels
+from betahat.arrays import Array
+from betahat.data.columns import Column, as_array, read_labels
 from betahat.data.frame import Frame
-from betahat.errors import FormulaError
+from betahat.errors import DataError, FormulaError
 from betahat.formula import contrasts, functions, safety, specialising
 from betahat.formula.custom import Custom, transform_class
 from betahat.formula.evaluate import attempt, evaluate, explained
@@ -35,7 +36,8 @@ class Binder:
     """Makes specs. The caller's vectors join ``frame`` as columns; ``used`` keeps the rest.
 
     An untrusted formula's ``scope`` is empty. For chunks ``frame`` has the names alone, and
-    ``first_rows`` gives some rows.
+    ``first_rows`` gives some rows. ``incomplete`` has the rows that a vector lacks, with the error
+    to raise unless the fit drops them anyway.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Binder:
         self.first_rows, self.chunked = first_rows, first_rows is not None
         self.callers = Scope(scope)
         self.scope: Mapping[str, Any] = self.callers.variables
+        self.incomplete: dict[str, tuple[Array, DataError]] = {}
         self._name = self._variable = ""
 
     @property
@@ -197,9 +200,17 @@ class Binder:
                 "matched to. Make it a column of the data."
             )
         self.callers.keep_vector(name)
-        self.frame = self.frame.with_columns(
-            {name: self.frame.align(value, f"Your variable {name!r}")}
-        )
+        try:
+            values = self.frame.align(value, f"Your variable {name!r}")
+        except DataError as error:
+            index = self.frame.index
+            if not (isinstance(value, pd.Series) and value.index.is_unique and index.is_unique):
+                raise
+            self.incomplete[name] = ~index.isin(value.index), error
+            if self.incomplete[name][0].all():
+                raise
+            values = as_array(value.reindex(index))
+        self.frame = self.frame.with_columns({name: values})
 
     def _is_built_in(self, name: str) -> bool:
         return own_function(self.scope, name) is UNDEFINED

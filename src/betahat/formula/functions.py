@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from betahat.formula import contrasts, factors, learnt, r_functions, transforms
-from betahat.formula.factors import is_categorised as is_categorised
 
 
 def identity(x: Any) -> Any:

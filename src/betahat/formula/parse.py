@@ -55,7 +55,8 @@ def _parse(text: str, columns: tuple[str, ...], *settled: Any) -> Formula:
     except PatsyError as error:
         origin = error.origin
         where = caret(text, *spelling.span(origin.start, origin.end)) if origin else ""
-        raise FormulaError(f"The formula cannot be read: {error.message}.{where}") from None
+        cause = spelling.name(error.message).replace(spelling.dot, ".").replace(NESTED_IN, "%in%")
+        raise FormulaError(f"The formula cannot be read: {cause}.{where}") from None
 
 
 class _Reader:
@@ -75,6 +76,7 @@ class _Reader:
 
     def read(self, structure: Structure) -> Formula:
         text = self.spelling.original
+        term_tree.require_terms(structure.longest_sum)  # before patsy spends seconds on it
         if not (structure.left or "").strip():
             term_tree.parse_side(structure.right)
             raise FormulaError(f"The formula {text[:200]!r} has no response. Write it as 'y ~ x'.")
@@ -83,6 +85,7 @@ class _Reader:
         for node in find_responses(self.spelling, structure.left or "", self.context.literal):
             self.atom(node)
         responses = tuple(self.expressions)
+        term_tree.require_terms(len(responses))
         used = {n for e in (*self.expressions.values(), *groupings.values()) for n in e.names}
         used.update(self.context.hidden)
         self.others = [c for c in self.columns if c not in used and not _ROW_LABELS.fullmatch(c)]

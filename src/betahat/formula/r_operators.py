@@ -13,7 +13,7 @@ from betahat.formula.expression import require_depth
 from betahat.formula.tokens import CLOSING, OPENING, tokens
 
 _MAY_BE_R = re.compile(r"%[%/i]|!(?!=)|:")
-_TIGHT = {"%%": "({}) % ({})", "%/%": "({}) // ({})", "%in%": "Q('%in%')({}, {})"}
+_TIGHT = {"%%": "{} % ({})", "%/%": "{} // ({})", "%in%": "Q('%in%')({}, {})"}
 _RANGE = {":": "Q(':')({}, {})"}
 _LOOSER = {
     "*", "/", "//", "%", "@", "+", "-", "<<", ">>",
@@ -80,10 +80,12 @@ def _ranges(items: list[str]) -> str:
 
 def _folded(items: list[str], forms: dict[str, str], inner: Callable[[list[str]], str]) -> str:
     parts, between = _split(items, forms)
-    result = inner(parts[0])
+    if not between:
+        return inner(items)
+    result = f"({inner(parts[0])})"
     for operator, part in zip(between, parts[1:]):
-        result = f"({forms[operator].format(result, inner(part))})"
-    return result
+        result = forms[operator].format(result, inner(part))
+    return f"({result})"
 
 
 def _split(items: list[str], operators: Container[str]) -> tuple[list[list[str]], list[str]]:

@@ -46,6 +46,8 @@ class Structure(NamedTuple):
         The source of what stands directly beside each bar outside brackets. If all are booleans,
         the bar means "or".
     doubtful_bars : tuple of Bar
+    longest_sum : int
+        The most plus signs, or minus signs, that one side has outside brackets.
     """
 
     left: str | None
@@ -54,6 +56,7 @@ class Structure(NamedTuple):
     strata: str | None = None
     bar_operands: tuple[str, ...] = ()
     doubtful_bars: tuple[Bar, ...] = ()
+    longest_sum: int = 0
 
 
 class Token(NamedTuple):
@@ -103,7 +106,9 @@ def find_structure(spelling: Respelled, literal: Collection[str]) -> Structure:
         raise _error(spelling, right[calls[1]], "Use one Error(), as in Error(block / a).")
     if calls:
         text, strata = _split_strata(spelling, text, right, calls[0])
-    return Structure(left, text, absorbed, strata, operands, tuple(doubtful))
+    sides = outer[: tildes[0]], right
+    longest_sum = max(sum(token.text == sign for token in side) for side in sides for sign in "+-")
+    return Structure(left, text, absorbed, strata, operands, tuple(doubtful), longest_sum)
 
 
 def _bracketed_bars(spelling: Respelled, outer: list[Token]) -> Iterator[Bar]:
@@ -127,8 +132,8 @@ def _random_effect(operands: tuple[str, ...]) -> str:
     return (
         "This is a random effect, and betahat fits no mixed models. For a fixed effect of each "
         f"group write y ~ x | {group}; for a designed experiment use bh.aov with Error({group}), "
-        f"or bh.repeated_measures; for correlated rows use fit.robust('cluster', groups='{group}'). "
-        "For 'or' write I(a | b)."
+        "or bh.repeated_measures; for correlated rows use "
+        f"fit.robust('cluster', groups='{group}'). For 'or' write I(a | b)."
     )
 
 

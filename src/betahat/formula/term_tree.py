@@ -73,25 +73,36 @@ def sets_intercept(node: Any) -> bool:
 
 def expand(node: Any) -> list[tuple[str, ...]]:
     """The terms of a right side, as the codes of their variables."""
-    _count_terms(node)
+    _measure(node)
     described = ModelDesc.from_formula(branch("~", [node]))
     return [tuple(factor.code for factor in term.factors) for term in described.rhs_termlist]
 
 
-def _count_terms(node: Any) -> int:
-    """An upper bound on the terms that a tree expands to; raises beyond the limit."""
+def _measure(node: Any) -> tuple[int, int, int]:
+    """Upper bounds on a tree's terms, on the variables in one of them, and on those in all.
+
+    Raises beyond the limits.
+    """
     if len(node.args) < 2:
-        return _count_terms(node.args[0]) if node.args else int(node.type == ATOM)
-    left, right = map(_count_terms, node.args)
+        return _measure(node.args[0]) if node.args else (int(node.type == ATOM),) * 3
+    (left, left_order, left_names), (right, right_order, right_names) = map(_measure, node.args)
+    count, order = left + right, max(left_order, right_order)
     if node.type == "**":
-        power = node.args[1].token.extra if node.args[1].type == "NUMBER" else ""
-        order = min(int(power[:9]), left, 20) if power.isdecimal() else 1
-        count = sum(math.comb(left, size) for size in range(1, order + 1))
-    else:
-        crossed = {"*": left + right + left * right, ":": left * right, "-": left}
-        count = crossed.get(node.type, left + right)
+        text = node.args[1].token.extra if node.args[1].type == "NUMBER" else ""
+        power = min(int(text[:9]), left, 20) if text.isdecimal() else 1
+        count = sum(math.comb(left, size) for size in range(1, power + 1))
+        order = min(power * left_order, left_names)
+    elif node.type in ("*", ":"):
+        count = left * right + (count if node.type == "*" else 0)
+        order = left_order + right_order
+    elif node.type == "/":
+        order = left_names + right_order
+    elif node.type == "-":
+        return left, left_order, left_names
     require_terms(count)
-    return count
+    if order > limits.EXPRESSION_DEPTH + 1:
+        raise LimitError(f"A term chains more than {limits.EXPRESSION_DEPTH} interactions.")
+    return count, order, left_names + right_names
 
 
 def require_terms(count: int) -> None:
