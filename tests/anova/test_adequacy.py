@@ -92,6 +92,7 @@ def test_refusals_name_the_cause(trial, tmp_path):
     bh.ols("z ~ k", trial).save(tmp_path / "fit.json")
     for fit, message in (
         (bh.ols("z ~ k", trial).robust(), "robust"),
+        (bh.ols("z ~ k", trial).restrict("k >= -9"), "under inequalities"),
         (bh.load(tmp_path / "fit.json"), "needs the rows"),
     ):
         for call in (fit.lack_of_fit, fit.box_cox):

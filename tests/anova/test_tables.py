@@ -191,7 +191,10 @@ def test_a_fit_from_aov_shows_its_table(trial, tmp_path):
         assert repr(shown).startswith(str(shown.anova()))
         assert "Analysis of Variance Table" in shown._repr_html_()
     assert repr(fit.robust()).startswith(str(fit.robust().anova(2)))
-    for other in (bh.ols("y ~ a + C(k)", trial), fit.restrict("a[T.a2] = 0")):
+    for other in (
+        bh.ols("y ~ a + C(k)", trial),
+        *map(fit.restrict, ("a[T.a2] = 0", "a[T.a2] >= -9")),
+    ):
         assert "Coefficients" in repr(other)
     # Showing a fit must not warn.
     with quiet():

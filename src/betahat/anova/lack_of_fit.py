@@ -19,7 +19,7 @@ from betahat.design.spec import Design
 from betahat.errors import LimitError, ModelError
 from betahat.estimate.model import Model
 from betahat.inference.distributions import f_p_value
-from betahat.inference.hypotheses import FTest
+from betahat.inference.hypotheses import FTest, require_no_inequalities
 from betahat.report import numbers
 from betahat.report.cells import Phrase
 from betahat.report.document import Block, Line
@@ -89,6 +89,7 @@ def _distinct(matrix: Array) -> tuple[Array, Array]:
 
 def lack_of_fit(model: Model) -> FTest:
     model.require_unabsorbed("The lack-of-fit test")
+    require_no_inequalities(model, "The lack-of-fit test")
     if model.covariance is not None or model.totals.weighting == "gls":
         raise ModelError(
             "Pure error assumes independent errors of equal or known variance, so this test has no "

@@ -56,7 +56,8 @@ def overview(model: Model) -> Table | None:
     else:
         specs = (variable.spec for variable in model.design.inputs.values())
         from_aov = any(spec.as_factor and spec.name.strip("`") == spec.column for spec in specs)
-    if not from_aov or model.solution.restrictions is not None:
+    solution = model.solution
+    if not from_aov or solution.restrictions is not None or solution.inequalities is not None:
         return None
     return _table(model, 1 if model.covariance is None else 2, of_fit=True)[0]
 

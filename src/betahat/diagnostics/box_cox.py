@@ -25,6 +25,7 @@ from betahat.design.spec import Design
 from betahat.diagnostics.auxiliary import reduce_responses
 from betahat.errors import DataError, ModelError, require_alpha, warn
 from betahat.estimate.model import Model
+from betahat.inference.hypotheses import require_no_inequalities
 from betahat.solvers import householder
 
 _WIDEST_POWER = 5.0
@@ -201,6 +202,7 @@ def box_cox(model: Model, alpha: float) -> Profile:
 
 def _require_suitable(model: Model) -> None:
     model.require_unabsorbed("Box-Cox")
+    require_no_inequalities(model, "Box-Cox")
     held = model.solution.restrictions
     if model.covariance is not None:
         raise ModelError(
