@@ -193,6 +193,16 @@ def test_a_level_that_a_group_lacks(trial, formula):
     assert values.index[values.notna()].equals(data.index)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_column_that_is_zero_stays_so_when_chunks_merge(seed):
+    y, w = np.random.default_rng(seed).random((2, 12))
+    x = [0, 0, 0, 0.3, 0, 0, 0.7, 0, 0, 0.7, 0.2, 0.7]
+    data = pd.DataFrame({"x": x, "a": list("pqppqppqqppp"), "y": y, "w": w, "g": 1})
+    with quiet():
+        fits = bh.ols_by("y ~ x * a", [data[:6], data[6:]], "g", weights="w")
+        agree(fits, 1, bh.ols("y ~ x * a", data, weights="w"))
+
+
 def test_a_constant_that_only_some_groups_span(trial):
     trial.loc[trial.a == "a1", "z"] = 7.0
     fits = bh.ols_by("y ~ 0 + x + z", trial, "a")

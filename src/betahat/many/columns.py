@@ -19,6 +19,8 @@ from betahat.many.arithmetic import Doubled, Numbers, require_range, rounded, st
 # The rows of each of m fits, (m, rows); or a stretch of m rows, each with a fit of its own.
 At = Array | slice
 
+_CANCELLED = 1e-14
+
 
 def _pick(values: Array, at: At) -> Array:
     if isinstance(at, slice):
@@ -192,9 +194,13 @@ class Columns:
 
     def recentre(self, gram: Doubled, change: Doubled) -> None:
         """Turn whole cross-products into those about centres that are greater by ``change``."""
+        sizes = self.uncentred_sizes(np.sqrt(np.einsum("jjm->jm", gram.high)), change)
         for parent, child, loading in self._loadings(change, -1):
             gram[child] += gram[parent] * loading
             gram[:, child] += gram[:, parent] * loading
+        # A column that is zero about the new centres must not keep the rounding of the move.
+        zero = (np.einsum("jjm->jm", gram.high) <= (_CANCELLED * sizes) ** 2) & np.isfinite(sizes)
+        gram[zero[:, None] | zero] = 0.0
 
     def uncentred_sizes(self, sizes: Array, centres: Numbers) -> Array:
         """From the sizes of the working columns, a bound on those of the user's."""

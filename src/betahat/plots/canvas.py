@@ -141,21 +141,29 @@ def describe(ax: "Axes", title: str, x: str, y: str) -> None:
     """Set the texts, each wrapped to its side of the axes. The limits must be final."""
     (width, height), size = room(ax), text.font_size("axes.labelsize")
     ax.set_title(text.wrapped(title, 1.05 * width, text.font_size("medium")), fontsize="medium")
-    # The rest of the width is for a multiplier such as 1e6.
-    ax.set(xlabel=text.wrapped(x, 0.8 * width, size), ylabel=text.wrapped(y, 0.95 * height, size))
+    ax.set(xlabel=text.wrapped(x, width, size), ylabel=text.wrapped(y, 0.95 * height, size))
     _space_numbers(ax, width)
 
 
 def _space_numbers(ax: "Axes", width: float) -> None:
     """Matplotlib spaces ticks for numbers of about four digits, and a price has six."""
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import LogLocator, MaxNLocator, SymmetricalLogLocator
 
-    if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
-        size = text.font_size("xtick.labelsize")
-        numbers = ax.xaxis.get_major_formatter().format_ticks(list(locator()))
+    locator, formatter = ax.xaxis.get_major_locator(), ax.xaxis.get_major_formatter()
+    size = text.font_size("xtick.labelsize")
+    if isinstance(locator, LogLocator | SymmetricalLogLocator):
+        locator.set_params(numticks=min(max(int(width / (4.5 * size)), 3), 9))
+    elif isinstance(locator, MaxNLocator):
+        numbers = formatter.format_ticks(list(locator()))
         widest = max((text.width_of(number, size) for number in numbers), default=0.0)
         if widest > 2.2 * size:
             locator.set_params(nbins=min(max(int(0.9 * width / (widest + size)), 2), 9))
+            formatter.format_ticks(list(locator()))  # other ticks may bring another multiplier
+        # A multiplier such as 1e6 stands at the end of the label's line.
+        multiplier = text.width_of(formatter.get_offset(), size)
+        label = text.width_of(ax.get_xlabel(), text.font_size("axes.labelsize"))
+        if multiplier and label + 2 * multiplier > 0.8 * width:
+            ax.xaxis.labelpad += text.LINE * size
 
 
 def entitle(figure: "Figure", title: str) -> None:
@@ -192,6 +200,10 @@ def legend_texts(names: Sequence[object]) -> list[str]:
 def legend(ax: "Axes", handles: Sequence[Any], texts: Sequence[str], title: str = "") -> None:
     """Beside the axes, where it hides nothing. ``title`` is a user's name, as it is."""
     (heading,) = text.labels([title], _LEGEND_WIDTH, text.font_size("medium"), lines=2)
+    size = text.font_size("small")
+    if _figure_of(ax).get_gid() != _OWN:
+        lines = sum(text.LINE * text.count_lines([own]) + 0.5 for own in (heading, *texts))
+        size = max(min(size, room(ax)[1] / lines), text.LEAST_FONT)
     # Matplotlib drops entries that start with an underscore, so the texts go in afterwards.
     box = ax.legend(
         handles,
@@ -199,7 +211,7 @@ def legend(ax: "Axes", handles: Sequence[Any], texts: Sequence[str], title: str 
         title=heading if title else None,
         loc="upper left",
         bbox_to_anchor=(1, 1),
-        fontsize="small",
+        fontsize=size,
         frameon=False,
     )
     for entry, own in zip(box.get_texts(), texts):

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_NAMED = 100
-LEAST_FONT = 6.0
 _UPRIGHT_WIDTHS = (5.2 * 72, 7.5 * 72)
 _NAME_WIDTH = 4.2 * 72
 _FEW = 15
@@ -102,7 +101,7 @@ def sideways(names: Sequence[object], ax: "Axes | None", least: float = 0.0) -> 
         return Categories(texts, count, step, True, size, max(pitch, least))
     width, height = canvas.room(ax)
     pitch = _SLACK * height / count
-    size = max(min(size, pitch / text.LINE), LEAST_FONT)
+    size = max(min(size, pitch / text.LINE), text.LEAST_FONT)
     step = math.ceil(size * text.LINE / pitch - 1e-9)
     lines = 2 if pitch >= 2 * size * text.LINE else 1
     texts = text.labels(names[::step], min(_NAME_WIDTH, 0.5 * width), size, lines)

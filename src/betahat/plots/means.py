@@ -110,7 +110,7 @@ def _arrange(
     each = max(text.width_of(own, size) for own in letters.flat) + 3
     if (axis := categories.upright(names, ax, places * each)) is None:
         axis = categories.sideways(names, ax, places * (each := text.LINE * size))
-    if axis.pitch < places * text.LINE * categories.LEAST_FONT:
+    if axis.pitch < places * text.LINE * text.LEAST_FONT:
         raise LimitError(
             "These axes are too small for the letters. Enlarge them, or leave out ax=."
         )

@@ -11,6 +11,7 @@ from typing import Any
 from betahat.report.document import display_width, visible
 
 LINE = 1.3  # the height that a line needs, per point of its font
+LEAST_FONT = 6.0
 _HINTING = 1.04  # a screen may draw text this much wider than its outlines
 _LONGEST = 240
 # One character, as `escaped` writes it.
