@@ -115,7 +115,7 @@ def _some_rows(sample: InMemory, positions: Array) -> tuple[InMemory, int]:
     """With the count of those that are dropped for missing values."""
     rows, options = sample.rows, sample.fit_options.row_options
     options = options._replace(**{name: own[positions] for name, own in options.vectors.items()})
-    frame, among, used = rows.frame.take(positions), positions, None  # type: ignore[arg-type]
+    frame, among, used = rows.frame.take(positions), positions, None
     n_dropped = 0
     if rows.used_rows is not None:
         among = np.searchsorted(rows.used_rows, positions).clip(max=rows.size - 1)
@@ -141,7 +141,7 @@ def _group_data(source: Source, key: "pd.Index[Any]") -> Any:
         with whole.session():
             for frame in map(read_frame, whole.chunks(list(whole.names()))):
                 if frame.size:
-                    yield frame.take(np.flatnonzero(places_in(key, frame) == 0))  # type: ignore[arg-type]
+                    yield frame.take(np.flatnonzero(places_in(key, frame) == 0))
 
     return chunks
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from betahat.anova.covariates import _text as value_text
+from betahat.anova.covariates import value_text
 from betahat.anova.grid import cell_index, cell_labels, find_factors
 from betahat.arrays import Array, norms
 from betahat.data.columns import NUMERIC_KINDS, level_label
@@ -150,7 +150,7 @@ def _as_kind(days: Array, kind: str) -> Array:
 
 
 def _new_error(model: Model, rows: Rows) -> float:
-    """The spread of one new observation of the mean weight."""
+    """The standard deviation of one new observation of the mean weight."""
     weights = rows.weights if rows.whitener is None else norms(rows.whitener, axis=1) ** -2.0
     return model.sigma / (
         1 if weights is None else np.average(weights, weights=rows.freq_weights) ** 0.5

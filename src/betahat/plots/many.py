@@ -1,6 +1,6 @@
 """The coefficients of many fits: by group, or along the rows."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,24 @@ _MOST_NAMED_GROUPS = 60
 _STRIPS = 1_500
 
 
+class _Shown(NamedTuple):
+    """c coefficients of m fits.
+
+    Attributes
+    ----------
+    names : list of str, (c,)
+    estimates, margins : ndarray, (c, m)
+        Each interval is the estimate give or take its margin.
+    intervals : str
+        What to call them.
+    """
+
+    names: list[str]
+    estimates: Array
+    margins: Array
+    intervals: str
+
+
 def plot(family: Family, wanted: coefficients.Names, alpha: float, ax: "Axes | None") -> "Figure":
     require_alpha(alpha)
     canvas.pyplot()
@@ -34,12 +52,12 @@ def plot(family: Family, wanted: coefficients.Names, alpha: float, ax: "Axes | N
     distinct, which = np.unique(family.df_resid, return_inverse=True)
     margins = solutions.std_errors[columns] * t_quantile(alpha / 2, distinct)[which]
     names = [layout.names[column] for column in columns]
-    intervals = f"{canvas.percent(alpha)} intervals"
+    shown = _Shown(names, estimates, margins, f"{canvas.percent(alpha)} intervals")
     if family.window is not None:
-        return _along_rows(family, names, estimates, margins, intervals, ax)
+        return _along_rows(family, shown, ax)
     if len(family.index) <= _MOST_NAMED_GROUPS:
-        return _by_name(family, names, estimates, margins, intervals, ax)
-    return _ranked(family, names, estimates, margins, intervals, ax)
+        return _by_name(family, shown, ax)
+    return _ranked(family, shown, ax)
 
 
 def _headings(figure: "Figure", axes: list["Axes"], names: list[str], about: str) -> list[str]:
@@ -52,14 +70,8 @@ def _headings(figure: "Figure", axes: list["Axes"], names: list[str], about: str
     return titles
 
 
-def _by_name(
-    family: Family,
-    names: list[str],
-    estimates: Array,
-    margins: Array,
-    intervals: str,
-    ax: "Axes | None",
-) -> "Figure":
+def _by_name(family: Family, shown: _Shown, ax: "Axes | None") -> "Figure":
+    names, estimates, margins, intervals = shown
     groups, places = categories.sideways(cell_labels(family.index), ax), np.arange(margins.shape[1])
     down, across = canvas.grid_shape(len(names))
     figure, axes = canvas.panels(len(names), ax, groups.figure_size(across, down), sharey=True)
@@ -78,14 +90,8 @@ def _by_name(
     return figure
 
 
-def _ranked(
-    family: Family,
-    names: list[str],
-    estimates: Array,
-    margins: Array,
-    intervals: str,
-    ax: "Axes | None",
-) -> "Figure":
+def _ranked(family: Family, shown: _Shown, ax: "Axes | None") -> "Figure":
+    names, estimates, margins, intervals = shown
     down, across = canvas.grid_shape(len(names))
     size = canvas.SIZE if len(names) == 1 else (4.0 * across, 3.2 * down + 0.3)
     figure, axes = canvas.panels(len(names), ax, size)
@@ -106,14 +112,8 @@ def _ranked(
     return figure
 
 
-def _along_rows(
-    family: Family,
-    names: list[str],
-    estimates: Array,
-    margins: Array,
-    intervals: str,
-    ax: "Axes | None",
-) -> "Figure":
+def _along_rows(family: Family, shown: _Shown, ax: "Axes | None") -> "Figure":
+    names, estimates, margins, intervals = shown
     series, labels = _series(family)
     x, x_name, dated = _abscissa(family.index, series)
     across = 1 if len(names) <= 4 else 2

@@ -136,9 +136,10 @@ def _draw(
     )
     axis, share = _arrange(cell_labels(cell_index(design, across)), len(levels), letters, ax)
     figure, ax = canvas.single(ax, axis.figure_size())
+    barred = "lower" in values
     # Intervals stand side by side, so that none hides another.
-    shifts = share * ((np.arange(len(levels)) + 0.5) / len(levels) - 0.5)
-    places = np.arange(axis.total) + (shifts if "lower" in values else 0 * shifts)[:, None]
+    dodges = ((np.arange(len(levels)) + 0.5) / len(levels) - 0.5) * (share if barred else 0.0)
+    places = np.arange(axis.total) + dodges[:, None]
     handles: list[Any] = []
     for number, own in enumerate(places):
         style = canvas.line_style(number)
@@ -146,7 +147,7 @@ def _draw(
             style["linestyle"] = "none"
         points = (own, values["estimate"][number])[:: -1 if axis.sideways else 1]
         handles += ax.plot(*points, marker="o", ms=5 if axis.pitch > 8 else 2, **style)
-        if "lower" in values:
+        if barred:
             bars = ax.hlines if axis.sideways else ax.vlines
             bars(own, values["lower"][number], values["upper"][number], style["color"])
     if lines:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class DiagnosticMethods(Estimates):
     @property
     def standardized_params(self) -> "pd.Series[float]":
-        """Each coefficient but the intercept, times its column's spread over the response's."""
+        """Each coefficient but the intercept, times its column's SD over the response's."""
         return correlation.standardized_params(self._model)
 
     @property
