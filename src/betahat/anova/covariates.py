@@ -240,6 +240,3 @@ def value_text(value: float, kind: str | None) -> str:
 
 def _not_kept(name: str) -> ModelError:
     return ModelError(f"This fit has not kept the mean of {name!r}. Give it a value with at=.")
-
-
-_text = value_text  # until plots/curve.py imports the public name
