@@ -276,6 +276,6 @@ def _differ(one: Any, other: Any) -> Array:
     is_plain = all(isinstance(own, np.ndarray) and own.dtype != object for own in (one, other))
     if not is_plain:
         one, other = (
-            np.where(b, None, np.asarray(x, object)) for b, x in zip(blanks, (one, other))
+            np.where(b, np.array(None), np.asarray(x, object)) for b, x in zip(blanks, (one, other))
         )
     return by_row(np.asarray((one != other) & ~(blanks[0] & blanks[1]), dtype=bool))

@@ -194,6 +194,10 @@ def build_model_frame(
             if any(_part_reads_other_rows(part, frame) for part in spec.walk()):
                 result.reads_other_rows.add(name)
             continue
+        if spec.column is not None and not spec.as_factor:  # the usual case, kept short
+            column = result.columns[name] = frame.column(spec.column)
+            if column.levels is None and all_finite(column.values):
+                continue
         column = result.columns[name] = evaluate_allowing_empty(spec, frame)
         missing_rows += find_missing(spec, column, frame, nonfinite)
         if spec.column is None and reads_other_rows(spec, frame, column):

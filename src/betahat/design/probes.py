@@ -25,7 +25,7 @@ from betahat.formula.variable_spec import Probe, VariableSpec
 MOST_ROWS = 16
 _NEW_ROWS_JOINED = 1000
 
-Probes = dict[str, tuple[Probe | None, Probe | None]]
+Probes = dict[str, tuple[Probe, Probe | None]]
 
 
 def needs_probe(spec: VariableSpec) -> bool:
@@ -54,8 +54,10 @@ def take_probes(specs: Mapping[str, VariableSpec], model_frame: ModelFrame) -> P
             model_frame.reads_other_rows.add(name)
             continue
         probe = Probe({own: few.raw(own) for own in few.names}, values)
-        reads_index = not same_values(_values(spec, _frame(probe.columns)) or [], values)
-        probes[name] = None if reads_index else probe, _made_up(spec, numbers)
+        may_read_index = _has_own_code(spec) or "index" in spec.name
+        reads_index = may_read_index and _has_moved(spec, _frame(probe.columns), values)
+        if not reads_index:
+            probes[name] = probe, _made_up(spec, numbers)
     return probes
 
 
@@ -101,10 +103,13 @@ def _spread_out(size: int, numbers: list[Array]) -> Array:
     return np.unique(places)
 
 
+def _has_own_code(spec: VariableSpec) -> bool:
+    return any(part.callables or part.values for part in spec.walk())
+
+
 def _made_up(spec: VariableSpec, numbers: Mapping[str, Array]) -> Probe | None:
     """Evenly about the columns' means, which a file tells anyway."""
-    own_code = any(part.callables or part.values for part in spec.walk())
-    if not own_code or len(numbers) < len(spec.all_columns()):
+    if not _has_own_code(spec) or len(numbers) < len(spec.all_columns()):
         return None
     columns = {}
     for place, (name, values) in enumerate(numbers.items()):

@@ -255,7 +255,7 @@ def _merge_levels(name: str, one: Labelled, other: Labelled) -> Labelled:
         declared = long if all(level in rest for level in short) else None
     totals = Counter(dict(zip(one.present, one.counts or ())))
     totals.update(dict(zip(other.present, other.counts or ())))
-    counts = [totals[level] for level in present] if one.counts and other.counts else None
+    counts = [float(totals[level]) for level in present] if one.counts and other.counts else None
     return Labelled(one.kind, present, declared, one.coding, counts)
 
 

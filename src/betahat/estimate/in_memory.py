@@ -16,7 +16,7 @@ from betahat.design.model_frame import (
     columns_read,
     no_rows_error,
 )
-from betahat.design.probes import keep_probes, take_probes
+from betahat.design.probes import keep_probes, needs_probe, take_probes
 from betahat.design.rows import Rows, encode
 from betahat.errors import DataError
 from betahat.estimate.prepare import FitInputs, Job, ReducerFor, Summary, bind
@@ -29,17 +29,19 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
     formula, specs, groupings = bound.formula, bound.specs, bound.groupings
     row_options = job.fit_options.row_options
     frame = snapshot(bound.frame, data, lambda: columns_read(specs, row_options, groupings))
-    fit_options = align_vectors(job.fit_options, bound._replace(frame=frame))
+    fit_options = align_vectors(job.fit_options, bound, frame)
     model_frame = build_model_frame(specs, frame, fit_options.row_options, groupings)
     try:
         _learn(specs, model_frame)
         for part in (specs, groupings):
-            keep_probes(part, take_probes(part, model_frame))
+            if any(map(needs_probe, part.values())):
+                keep_probes(part, take_probes(part, model_frame))
         schema = schemas.infer_schema((*formula.responses, *formula.offsets), specs, model_frame)
         design = schemas.build_design(formula, specs, schema)
     except DataError as error:
         raise cautions.naming_lost_rows(error, _losses(model_frame)) from error.__cause__
-    cautions.warn_of_lost_rows(_losses(model_frame))
+    if model_frame.n_dropped:
+        cautions.warn_of_lost_rows(_losses(model_frame))
     cautions.warn_of_labels(schema, bound.made_factors)
     rows = encode(design, design.variables, model_frame)
     if fit_options.sigma is not None:

@@ -156,9 +156,9 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
         columns = {column: analyse(f"Q({column!r})") for column in job.group_by}
         bound = binder.bind_all(formula.groupings | columns, {})
         groupings = {name: replace(spec, as_factor=True) for name, spec in bound.items()}
+        made_factors -= {*groupings, *map(spell, job.group_by)}
     for caution in (*formula.cautions, *reading.algebra_cautions(formula, frame.names)):
         warn(caution)
-    made_factors -= {*groupings, *map(spell, job.group_by)}
     return Bound(
         formula, specs, groupings, binder.frame, binder.used, made_factors, binder.incomplete
     )

@@ -19,9 +19,9 @@ from betahat.estimate.prepare import Bound
 from betahat.estimate.sample import FitOptions
 
 
-def align_vectors(fit_options: FitOptions, bound: Bound) -> FitOptions:
+def align_vectors(fit_options: FitOptions, bound: Bound, frame: Frame) -> FitOptions:
     """The options with their vectors as private arrays in the frame's order."""
-    frame, row_options = bound.frame, fit_options.row_options
+    row_options = fit_options.row_options
     given = row_options.vectors | (
         {} if fit_options.sigma is None else {"sigma": fit_options.sigma}
     )
@@ -34,7 +34,7 @@ def align_vectors(fit_options: FitOptions, bound: Bound) -> FitOptions:
         except DataError as error:
             failures[name] = error
     if failures or bound.incomplete:
-        known = {name: vectors.get(name) for name in row_options.vectors}
+        known: dict[str, Any] = {name: vectors.get(name) for name in row_options.vectors}
         specs, groupings = (
             _without(own, bound.incomplete) for own in (bound.specs, bound.groupings)
         )

@@ -5,6 +5,7 @@ import builtins
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from betahat.formula.expression import (
 )
 from betahat.formula.factors import Categorised, boxed
 from betahat.formula.parse import Formula
-from betahat.formula.resolving import Resolver
+from betahat.formula.resolving import Resolver, may_need_resolving
 from betahat.formula.scope import UNDEFINED, Scope, frozen, is_vector, own_function
 from betahat.formula.unknown_names import unknown_function, unknown_value
 from betahat.formula.variable_spec import StatefulTransform, VariableSpec, transform_name
@@ -62,24 +63,29 @@ class Binder:
     def bind_all(
         self, expressions: Mapping[str, Expression], removed: Mapping[str, Expression]
     ) -> dict[str, VariableSpec]:
+        specs: dict[str, Any] = {
+            name: _column_spec(name, expression) if self._is_column_name(expression) else None
+            for name, expression in expressions.items()
+        }
         # Every expression is vetted before any is evaluated.
         vetted = {}
-        for name, expression in {**removed, **expressions}.items():
-            if expression.bare is None or expression.bare not in self.frame:
+        for name, expression in (*expressions.items(), *removed.items()):
+            if specs.get(name) is None and not self._is_column_name(expression):
                 vetted[name] = self.resolve(name, expression)
                 self._vet(vetted[name])
-        specs = {}
-        for name, expression in expressions.items():
-            expression = vetted.get(name, expression)
-            if expression.bare is not None and expression.bare in self.frame:
-                specs[name] = VariableSpec(name, expression.source, (expression.bare,))
-            else:
+        for name, expression in vetted.items():
+            if name in specs:
                 self._turn_to(name)
                 specs[name] = self._bind_variable(self._specialise(expression))
         return specs
 
+    def _is_column_name(self, expression: Expression) -> bool:
+        return expression.bare is not None and expression.bare in self.frame
+
     def resolve(self, name: str, expression: Expression) -> Expression:
         self._turn_to(name)
+        if not may_need_resolving(expression):
+            return expression
         resolver = Resolver(self.frame, self.scope, self.chunked)
         expression = resolver.resolve(expression)
         for member, values in resolver.members.items():
@@ -118,8 +124,10 @@ class Binder:
 
     def _specialise(self, expression: Expression) -> Expression:
         expression = specialising.with_logical_order(self._variable, expression, self._kind)
+        if specialising.FUNCTIONS.isdisjoint(expression.functions):
+            return expression
         specialiser = specialising.Specialiser(self._sample, self._constant, self._is_built_in)
-        return specialiser.specialise(expression)
+        return analyse_node(specialiser.visit(copy.deepcopy(expression.tree)))
 
     def rows(self) -> Frame:
         """Rows enough to show what each column holds."""
@@ -148,6 +156,8 @@ class Binder:
         if name != "C" and (len(node.args) > 2 or "labels" in (k.arg for k in node.keywords)):
             return self._bind(expression)  # new rows must be given the labels too
         spec = self._bind_variable(analyse_node(node.args[0]))
+        if len(node.args) == 1 and not node.keywords and name in ("C", "factor", "as.factor"):
+            return replace(spec, as_factor=True)
         options = ast.Call(node.func, [ast.Constant(None), *node.args[1:]], node.keywords)
         inner = Categorised(None, spec.contrast, spec.levels)
         _, contrast, levels = boxed(inner, *self._constant(options)[1:])
@@ -258,6 +268,12 @@ class Binder:
             )
         with explained(self._variable):
             return attempt(spec, self.frame, {})[0]
+
+
+@lru_cache(maxsize=16_384)
+def _column_spec(name: str, expression: Expression) -> VariableSpec:
+    """Fits share these, as nothing is ever learnt of a bare column."""
+    return VariableSpec(name, expression.source, (expression.bare or "",))
 
 
 class _Transforms(ast.NodeTransformer):

@@ -1,5 +1,6 @@
 """A spec's value on the rows of a frame."""
 
+import inspect
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -27,7 +28,7 @@ from betahat.formula.factors import boxed, is_categorised, labels_of
 from betahat.formula.variable_spec import Absent, StatefulTransform, VariableSpec, absent_error
 
 _AS_TEXT = re.compile(r"\b(?:str|string|format)\b")
-_PRIVATE_CALL = re.compile(r"^[\w.<>]+\(\)")
+_CALL = re.compile(r"([\w.]+)\(\)")
 
 
 @contextmanager
@@ -46,13 +47,13 @@ def explained(variable: str) -> Iterator[None]:
 
 def _cause(error: Exception) -> str:
     """Python words a wrong call by the function's inner name, which the user never wrote."""
-    call = _PRIVATE_CALL.match(str(error)) if isinstance(error, TypeError) else None
-    for name, function in functions.BUILT_IN.items() if call else ():
-        own = getattr(function, "func", function)
-        inner = own.__init__ if isinstance(own, type) else own
-        if call and call[0] == f"{getattr(inner, '__qualname__', '')}()":
-            written = "" if isinstance(own, type) or own is not function else f"{name}()"
-            return _PRIVATE_CALL.sub(written or "the call", str(error)) + "."
+    if isinstance(error, TypeError) and (call := _CALL.match(str(error))):
+        for name, function in functions.BUILT_IN.items():
+            own: Any = getattr(function, "func", function)
+            inner = getattr(own.__init__ if inspect.isclass(own) else own, "__qualname__", None)
+            if inner == call[1]:  # several names may share a class, or a partial function
+                is_unique = own is function and not inspect.isclass(own)
+                return f"{f'{name}()' if is_unique else 'the call'}{str(error)[call.end() :]}."
     return f"{type(error).__name__}: {error}"
 
 

@@ -27,6 +27,13 @@ class Categorised(NamedTuple):
     contrast: Any
     levels: Any
 
+    def __eq__(self, other: object) -> Any:
+        """Row by row, and by label, as R compares a factor."""
+        return np.asarray(_texts(self) == _texts(other))
+
+    def __ne__(self, other: object) -> Any:
+        return ~(self == other)
+
 
 class Reference(NamedTuple):
     """A level to put first, which travels in the place of a contrast.
@@ -128,8 +135,14 @@ def relevel(data: Any, ref: Any) -> Categorised:
 
 
 def as_character(data: Any) -> Categorised:
+    return boxed(_texts(data))
+
+
+def _texts(data: Any) -> Any:
+    if np.ndim(unboxed(data)) == 0:
+        return r_label(unboxed(data))
     column = labels_of(data)
-    return boxed(np.array([*map(r_label, column.levels or ()), None], object)[column.values])
+    return np.array([*map(r_label, column.levels or ()), None], object)[column.values]
 
 
 def interaction(*data: Any, sep: str = ".", drop: bool = True, lex_order: bool = False) -> Any:

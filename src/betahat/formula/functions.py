@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from betahat.errors import FormulaError
 from betahat.formula import contrasts, factors, learnt, r_functions, transforms
 
 
@@ -27,6 +28,8 @@ _OPERATORS = {
 
 def operate(name: str, left: Any, right: Any) -> Any:
     """A binary operator under which booleans add as 0 and 1 and integers do not wrap around."""
+    if factors.Categorised in (type(left), type(right)):
+        raise FormulaError("a factor takes no part in arithmetic. Use as.numeric() for its codes")
     apply, kinds = _OPERATORS[name], _kind(left) + _kind(right)
     if name in ("Add", "Sub") and kinds == "bb":
         left = left * 1

@@ -60,13 +60,14 @@ def _parse(text: str, columns: tuple[str, ...], *settled: Any) -> Formula:
 
 
 class _Reader:
-    """``codes`` has the first spelling of each variable, which then stands for all the others."""
+    """Patsy knows a variable by a short code, the same for all its spellings. The first names it."""
 
     def __init__(self, spelling: Respelled, columns: Sequence[str], context: Context) -> None:
         self.spelling, self.columns, self.context = spelling, columns, context
         self.resolved = dict(context.resolved)
         self.expressions: dict[str, Expression] = {}
         self.codes: dict[Any, str] = {}
+        self.names: dict[str, str] = {}
         self.spans: dict[str, tuple[int, int]] = {}
         self.cautions: list[str] = []
         self.others: list[str] | None = None
@@ -125,7 +126,7 @@ class _Reader:
         """In R's order."""
         tree = term_tree.parse_side("~" + part[1:])  # patsy strips blanks, which moves its carets
         codes = term_tree.expand(self.prepare(tree, 0))
-        return sorted((tuple(map(self.spelling.name, term)) for term in codes), key=len)
+        return sorted((tuple(self.names[code] for code in term) for term in codes), key=len)
 
     def find_offsets(self, terms: list[tuple[str, ...]]) -> tuple[str, ...]:
         found = [t for t in terms if any(self.expressions[name].outer == "offset" for name in t)]
@@ -158,7 +159,7 @@ class _Reader:
     def caution_of_power(self, base: Any, power: str) -> None:
         codes = {node.token.extra for node in term_tree.atoms(base)}
         if len(codes) == 1:
-            name = self.spelling.name(codes.pop())
+            name = self.names[codes.pop()]
             self.cautions.append(
                 f"In a formula {name}^{power} means just {name}. For the power write "
                 f"I({name}^{power})."
@@ -209,13 +210,13 @@ class _Reader:
             expression = analyse(self.resolved.get(source, source))
         except FormulaError as error:
             raise FormulaError(f"{error}{caret(text, *span)}") from None
-        code = self.codes.setdefault(expression.key, code)
-        name = self.spelling.name(code)
+        short = self.codes.setdefault(expression.key, f"v{self.atom_count}")
+        name = self.names.setdefault(short, self.spelling.name(code).strip())
         self.expressions.setdefault(name, expression)
         self.spans.setdefault(name, span)
         if not self.is_removing:
             self.added.add(name)
-        return term_tree.atom(code, origin.start, origin.end)
+        return term_tree.atom(short, origin.start, origin.end)
 
     def expand_dot(self, node: Any) -> Any:
         if self.others is None:

@@ -80,7 +80,7 @@ def _ranges(items: list[str]) -> str:
 
 def _folded(items: list[str], forms: dict[str, str], inner: Callable[[list[str]], str]) -> str:
     parts, between = _split(items, forms)
-    if not between:
+    if not (between and all(parts)):  # without an operand it is left for Python to refuse
         return inner(items)
     result = f"({inner(parts[0])})"
     for operator, part in zip(between, parts[1:]):

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Callable, Mapping, Sequence
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from betahat.formula.tokens import tokens
 
 BinderOf = Callable[[Formula], Binder]
 
-_SPECIAL_FUNCTIONS = ("Error", "cbind", "relevel")
+_SPECIAL_FUNCTIONS = re.compile("Error|cbind|relevel")
 _ALGEBRA = re.compile(r"[\w)]\s*[-+*/:^|]\s*[\w(]")
 
 
@@ -30,11 +31,8 @@ def read_formula(
     text: str, frame: Frame, scope: Mapping[str, Any], hidden: tuple[str, ...], binder_of: BinderOf
 ) -> Formula:
     """``hidden`` are columns that ``.`` does not stand for."""
-    literal = tuple(
-        name
-        for name in _SPECIAL_FUNCTIONS
-        if name in str(text) and own_function(scope, name) is not UNDEFINED
-    )
+    named = _SPECIAL_FUNCTIONS.findall(str(text))
+    literal = tuple({name: None for name in named if own_function(scope, name) is not UNDEFINED})
     formula = parse(text, frame.names, literal, (), hidden)
     if formula.bar_operands or formula.doubtful_bars:
         literal += _read_bars(formula, binder_of(formula))
@@ -79,7 +77,7 @@ def _is_boolean(source: str, binder: Binder) -> bool:
 
 def unquoted_columns(text: str, columns: Sequence[str]) -> list[str]:
     """The columns that need backticks, and stand in the text without them."""
-    odd = [name for name in columns if not name.isidentifier() and name and name in text]
+    odd = [name for name in filterfalse(str.isidentifier, columns) if name and name in text]
     if not odd:
         return []
     found = [match for match in tokens(text) if match.lastgroup != "space"]

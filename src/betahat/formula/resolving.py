@@ -7,6 +7,7 @@ import ast
 import builtins
 import copy
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,17 @@ def names_a_column_indirectly(expression: Expression) -> bool:
     return "Q" in expression.functions or any("$" in name for name in expression.names)
 
 
+@lru_cache(maxsize=16_384)
+def may_need_resolving(expression: Expression) -> bool:
+    """A constant that stands alone is no term, so it is taken for a misspelt column."""
+    return expression.bare not in _CONSTANTS and (
+        names_a_column_indirectly(expression)
+        or any(f"contr.{name}" in contrasts.R_NAMES for name in expression.contrasts)
+        or "contr." in expression.source
+        or any(name in _CONSTANTS or name in _FLAGS for name in expression.names)
+    )
+
+
 class Resolver(ast.NodeTransformer):
     """``members`` gathers the columns of the caller's other tables, such as ``other$z``."""
 
@@ -44,12 +56,6 @@ class Resolver(ast.NodeTransformer):
         self.members: dict[str, Any] = {}
 
     def resolve(self, expression: Expression) -> Expression:
-        if expression.bare in _CONSTANTS or not (
-            "Q" in expression.functions
-            or "C" in expression.functions
-            or any(name not in self.frame for name in expression.names)
-        ):
-            return expression
         source = ast.unparse(self.visit(copy.deepcopy(expression.tree)))
         return expression if source == ast.unparse(expression.tree) else analyse(source)
 
@@ -86,7 +92,7 @@ class Resolver(ast.NodeTransformer):
         node.args = [self.argument(function, at, None, own) for at, own in enumerate(node.args)]
         for keyword in node.keywords:
             keyword.value = self.argument(function, -1, keyword.arg, self.visit(keyword).value)
-        is_r_contrast = len(node.args) == 3 and isinstance(node.args[1], ast.Constant)
+        is_r_contrast = len(node.args) == 3 and "contr." in ast.unparse(node.args[1])
         if function == "C" and is_r_contrast and isinstance(node.args[2], ast.Constant):
             node.keywords.append(ast.keyword("how_many", node.args.pop()))  # patsy has levels here
         return node

@@ -1,7 +1,6 @@
 """R's spellings whose meaning depends on what the columns hold. A few rows settle each."""
 
 import ast
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from betahat.data.columns import Column, numbers_of, present_levels
-from betahat.errors import warn
+from betahat.errors import FormulaError, warn
 from betahat.formula import learnt
 from betahat.formula.expression import (
     FACTOR_FUNCTIONS,
     Expression,
     analyse,
-    analyse_node,
     called_name,
     quoted,
 )
@@ -23,6 +21,7 @@ from betahat.formula.r_operators import in_r_order
 
 _AS_NUMBERS = ("as.numeric", "as.double", "as.integer")
 _LABELLED = ("factor", "ordered", "as.ordered")
+FUNCTIONS = frozenset({*_AS_NUMBERS, *_LABELLED, "cut"})
 _BITWISE = ast.BitAnd | ast.BitOr
 
 
@@ -36,11 +35,6 @@ class Specialiser(ast.NodeTransformer):
         is_built_in: Callable[[str], bool],
     ) -> None:
         self.sample, self.constant, self.is_built_in = sample, constant, is_built_in
-
-    def specialise(self, expression: Expression) -> Expression:
-        if any(name in (*_AS_NUMBERS, *_LABELLED, "cut") for name in expression.functions):
-            expression = analyse_node(self.visit(copy.deepcopy(expression.tree)))
-        return expression
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
@@ -63,7 +57,7 @@ class Specialiser(ast.NodeTransformer):
             node.keywords.remove(keyword)
             node.args.append(keyword.value)
         if len(node.args) > 1:
-            breaks = np.array(self.constant(node.args[1]), float).ravel().tolist()
+            breaks = _numbers(self.constant(node.args[1]))
             listed = ast.List([ast.Constant(value) for value in breaks])
             node.args[1] = listed.elts[0] if len(breaks) == 1 else listed
         return node
@@ -79,6 +73,13 @@ class Specialiser(ast.NodeTransformer):
             return True
         levels = np.array(present_levels(column), object)
         return bool(len(levels) and pd.isna(pd.to_numeric(levels, errors="coerce")).all())
+
+
+def _numbers(breaks: Any) -> list[float]:
+    try:
+        return list(np.array(breaks, float).ravel().tolist())
+    except (TypeError, ValueError, OverflowError):
+        raise FormulaError("The breaks of cut() must be numbers, or their count.") from None
 
 
 def _levels_of(node: ast.expr) -> ast.Call:
