@@ -24,3 +24,8 @@ def test_a_private_module_is_not_mistaken_for_a_function(name, advice):
 def test_a_missing_name_gets_advice(name, advice):
     with pytest.raises(AttributeError, match=advice):
         getattr(bh, name)
+
+
+def test_saving_a_fit_under_a_tables_name_is_warned_of(houses, tmp_path):
+    with pytest.warns(bh.BetahatWarning, match=r"summary\(\)\.save"):
+        bh.ols("price ~ flr", houses).save(tmp_path / "report.docx")

@@ -115,5 +115,5 @@ def test_model_table(houses):
 
 
 def test_the_call_is_one_that_gives_the_fit(trial):
-    assert 'aov("y ~ k")' in repr(bh.aov("y ~ k", trial).summary())
+    assert 'aov("y ~ k")' in repr(bh.aov("y ~ k", trial))
     assert 'ols("y ~ C(k)")' in repr(bh.ols("y ~ C(k)", trial))

@@ -22,6 +22,7 @@ from betahat.inference import linear
 from betahat.inference.fixed_effects import absorbed_note
 from betahat.inference.hypotheses import covariance_note
 from betahat.inference.linear import Functions, Wald
+from betahat.inference.summary import call_line
 from betahat.report import numbers
 from betahat.report.document import Excerpt, Line
 from betahat.report.table import F_HEADINGS, Look, Table, notes
@@ -88,6 +89,8 @@ def _table(model: Model, kind: int, of_fit: bool = False) -> tuple["AnovaTable",
         Line(f"Analysis of Variance Table (Type {kind}: {TYPE_TITLES[kind]})", "title"),
         Line(f"Response: {model.response}", "heading"),
     ]
+    if of_fit:
+        before[:0] = [Line("Call:", "heading"), call_line(model)]
     after = notes(
         None
         if model.covariance is None

@@ -15,7 +15,7 @@ from betahat.report.look import text_of
 from betahat.report.style import Style, renamer
 from betahat.writing import PathLike, write_file
 
-_EXTENSIONS = (".docx", ".xlsx", ".html", ".md", ".tex", ".csv")
+EXTENSIONS = (".docx", ".xlsx", ".html", ".md", ".tex", ".csv")
 
 
 def save(
@@ -49,7 +49,7 @@ def save(
         case _:
             raise BetahatError(
                 f"The extension of {os.fspath(path)!r} chooses the format, and must be one of "
-                f"{listing(_EXTENSIONS, quote=False)}."
+                f"{listing(EXTENSIONS, quote=False)}."
             )
     write_file(target, content)
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 
-from betahat.errors import BetahatError, ModelError, listing
+from betahat.errors import BetahatError, ModelError, listing, warn
 from betahat.estimate.model import Model
 from betahat.estimate.update import update
 from betahat.inference import hypotheses, restrict, robust
 from betahat.inference.equations import read_relations
+from betahat.report import saving
 from betahat.report.table import Table
 from betahat.results.absorbed import AbsorbedMethods
 from betahat.results.anova import AnovaMethods
@@ -213,6 +215,11 @@ class Fit(AbsorbedMethods, AnovaMethods, DiagnosticMethods, SelectionMethods, St
         ----------
         path : str or path
         """
+        if Path(path).suffix.lower() in saving.EXTENSIONS:
+            warn(
+                "save() writes the model itself, as JSON, whatever the file's name. For a table in "
+                "this format use fit.summary().save(path)."
+            )
         files.save(self._model, path)
 
     def __reduce__(self) -> Any:
