@@ -61,12 +61,11 @@ def reads_other_rows(spec: VariableSpec, frame: Frame, whole: Column | None) -> 
 
 
 def _unlike_the_whole(spec: VariableSpec, frame: Frame, few: int) -> Iterator[Array]:
-    """Low rows and high rows of each numeric column, whose range and mean are another."""
+    """The low rows of each numeric column, which have another range and mean."""
     for name in spec.columns[:3]:
         column = frame.column(name)
         if column.levels is None and column.values.ndim == 1 and few > 1:
-            order = np.argsort(column.values[: 2 * few])
-            yield from (np.sort(order[:few]), np.sort(order[few:]))
+            yield np.sort(np.argsort(column.values[: 2 * few])[:few])
 
 
 def some_rows(frame: Frame, spec: VariableSpec, rows: Array) -> Frame:

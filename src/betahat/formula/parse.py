@@ -60,7 +60,7 @@ def _parse(text: str, columns: tuple[str, ...], *settled: Any) -> Formula:
 
 
 class _Reader:
-    """Patsy knows a variable by a short code, the same for all its spellings. The first names it."""
+    """Patsy knows a variable by a short code, the same for all its spellings."""
 
     def __init__(self, spelling: Respelled, columns: Sequence[str], context: Context) -> None:
         self.spelling, self.columns, self.context = spelling, columns, context
