@@ -239,6 +239,6 @@ def model_of(fit: Any) -> Model:
             " For a result of betahat.compat, pass its .native." if hasattr(fit, "native") else ""
         )
         raise BetahatError(
-            f"Expected a bh.Fit, as bh.ols gives, not a {type(fit).__name__}.{advice}"
+            f"Expected a fit from bh.ols or bh.aov, not a {type(fit).__name__}.{advice}"
         )
     return fit._model
