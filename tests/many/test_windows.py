@@ -75,7 +75,9 @@ def test_a_window_longer_than_the_data():
     assert "0 windows" in repr(fits)
 
 
-@given(st.integers(0, 1000), st.sampled_from([1, 2, 5, 7, 33, None, "3D", "25D"]), st.booleans())
+@given(
+    st.integers(0, 1000), st.sampled_from([1, 2, 5, 7, 33, 70, None, "3D", "25D"]), st.booleans()
+)
 def test_windows_hold_the_rows_that_those_of_pandas_do(seed, window, grouped):
     random, data = np.random.default_rng(seed), dated(150, seed)
     data["g"] = random.choice(["a", "b", "c", None], 150, p=[0.6, 0.3, 0.05, 0.05])
@@ -146,6 +148,16 @@ def test_windows_longer_than_a_batch(monkeypatch, window, gap):
     fits = bh.ols_rolling("y ~ x + z", data, window)
     for end in 149, 200, 295, 296, 399:
         is_exact(fits, end, data[end - 149 if window else 0 : end + 1], ["x", "z"])
+
+
+@pytest.mark.parametrize("window", [66, 250, 9_000, None])
+def test_long_windows_just_after_an_outlier(window):
+    data = series(30_000)
+    data.loc[20_000, "y"] = 1e12
+    fits = bh.ols_rolling("y ~ x + z", data, window)
+    for end in 19_999, 20_000 + (window or 1), 29_999:
+        single = bh.ols("y ~ x + z", data[end + 1 - window if window else 0 : end + 1])
+        close([fits.params.loc[end], fits.bse.loc[end]], [single.params, single.bse], 1e-12)
 
 
 def test_a_perfect_fit_over_many_rows_is_seen_to_be_so():

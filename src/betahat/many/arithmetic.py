@@ -18,6 +18,8 @@ Numbers: TypeAlias = Any
 
 LEAST, MOST = 1e-140, 1e140
 MOST_ROWS = 4096
+BLOCK = 16  # running sums are quickest for a multiple of so many terms
+_TRIANGLE = np.triu(np.ones((BLOCK, BLOCK)))
 _BITS = 20  # twice this in a product of slices, and 13 more for sums of MOST_ROWS of them
 _OPERATORS: dict[np.ufunc, Any] = {
     np.add: operator.add, np.subtract: operator.sub, np.multiply: operator.mul
@@ -108,11 +110,21 @@ def store(operation: np.ufunc, left: Numbers, right: Numbers, out: Numbers) -> N
 def running_sums(terms: Numbers) -> Numbers:
     """The cumulative sums along the last axis. They may overwrite the terms."""
     if not isinstance(terms, Doubled):
-        return np.cumsum(terms, axis=-1, out=terms)
+        return _blocked_sums(terms)
     high, lost = _sums_and_errors(terms.high)
     errors, slips = two_sum(lost, terms.low)
     low, lost = _sums_and_errors(errors)
     return Doubled(*two_sum(high, low)) + np.cumsum(lost + slips, axis=-1)
+
+
+def _blocked_sums(terms: Array) -> Array:
+    """``cumsum`` waits for each sum in turn. A product with a triangle of ones is twice as fast."""
+    if terms.shape[-1] % BLOCK:
+        return np.cumsum(terms, axis=-1, out=terms)
+    blocks = terms.reshape(len(terms), -1, BLOCK)
+    totals = (blocks @ _TRIANGLE[0]).reshape(*terms.shape[:-1], -1)
+    terms[..., BLOCK::BLOCK] += np.cumsum(totals, axis=-1)[..., :-1]
+    return np.asarray(blocks @ _TRIANGLE).reshape(terms.shape)
 
 
 def _sums_and_errors(terms: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from betahat.arrays import EPS, Array, nonzero
-from betahat.many.arithmetic import LEAST, MOST, Doubled, Numbers, require_range, rounded
+from betahat.many.arithmetic import LEAST, MOST, Doubled, Numbers, require_range, rounded, store
 from betahat.many.columns import Columns
 from betahat.solvers.rank import ARITHMETIC
 
@@ -116,6 +116,10 @@ class Batches:
         return elimination.accurate
 
 
+def _are_sound(least: Array, most: Array, uncentred: Array) -> Array:
+    return np.asarray((least > _SAFE_SPREAD * uncentred + LEAST) & (most < MOST))
+
+
 class _Elimination:
     def __init__(self, columns: Columns, moments: Moments) -> None:
         self.columns, (self.gram, self.centres) = columns, moments
@@ -126,8 +130,9 @@ class _Elimination:
         self.uncentred = columns.uncentred_sizes(self.lengths, self.centres)
         if self.doubled:
             require_range(self.lengths)
-        total = gram[min(ones, p), max(ones, p)]
-        self.centred_total = gram[p, p] - total * (total * (1.0 / gram[ones, ones]))
+        if ones or self.doubled:
+            total = gram[min(ones, p), max(ones, p)]
+            self.centred_total = gram[p, p] - total * (total * (1.0 / gram[ones, ones]))
         self.aliased = np.zeros((p, self.squares.shape[1]), dtype=bool)
         self.reciprocals = np.empty(self.aliased.shape)
         self.explained = np.zeros(self.aliased.shape[1])
@@ -152,7 +157,8 @@ class _Elimination:
         for top in range(0, j, band):
             own = slice(top, min(top + band, j))
             gram[own, j + 1 :] -= gram[own, j, None] * multipliers
-        gram[j, j + 1 :], gram[j, j], gram[j + 1 :, j] = -multipliers, 1.0, 0.0
+        store(np.multiply, multipliers, -1.0, gram[j, j + 1 :])
+        gram[j, j], gram[j + 1 :, j] = 1.0, 0.0
 
     def _depends(self, j: int) -> Array:
         """Whether the earlier columns leave no more of this one than rounding could."""
@@ -227,8 +233,10 @@ class _Elimination:
         trace = np.einsum("jm,jm->m", squares[:p], variances)
         trace += (squares[p] + np.einsum("jm,jm,jm->m", squares[:p], working, working)) / ssr
         self.accurate &= (trace <= _SAFE_TRACE) & (ssr > 0)
-        sound = (lengths > _SAFE_SPREAD * self.uncentred + LEAST) & (lengths < MOST)
-        self.accurate &= sound.all(axis=0)
+        least, most = lengths.min(axis=1), lengths.max(axis=1)
+        # The batch's extremes usually clear all its fits at once.
+        if not _are_sound(least, most, self.uncentred.max(axis=1)).all():
+            self.accurate &= _are_sound(lengths, lengths, self.uncentred).all(axis=0)
 
     def _null(self) -> Array:
         p, ones = self.columns.p, self.columns.ones

@@ -17,11 +17,12 @@ import numpy as np
 from betahat.arrays import Array
 from betahat.design.blocks import spans
 from betahat.design.rows import Rows
-from betahat.many.arithmetic import Doubled, Numbers, running_sums, store, widened
+from betahat.many.arithmetic import BLOCK, Doubled, Numbers, running_sums, store, widened
 from betahat.many.columns import Columns
 from betahat.many.elimination import Batches, Moments, as_slice
 
-_BATCH_ENTRIES = 300_000
+_BATCH_ENTRIES = 240_000
+_WORTH_BLOCKS = 4 * BLOCK
 
 
 class Windows(NamedTuple):
@@ -78,7 +79,9 @@ class _Rolling:
 
     def rows_at(self, positions: Array) -> Array:
         """Padding may reach past either end. It comes last in its sum, and is never read."""
-        positions = positions.clip(0, self.rows.size - 1)
+        ends = positions[:, [0, -1]]
+        if ends.min() < 0 or ends.max() >= self.rows.size:
+            positions = positions.clip(0, self.rows.size - 1)
         return positions if self.windows.order is None else self.windows.order[positions]
 
     def jobs(self) -> Iterator[_Job]:
@@ -88,7 +91,10 @@ class _Rolling:
             least = int(lengths.min())
             core, longer = 2 if least > 4 else 0, lengths >= 2 * least
             own: Array | slice = ~longer if longer.any() else slice(None)
-            job = _Job(least - core, core, starts, stops, places).take(own)
+            step = least - core
+            job = _Job(
+                step if step < _WORTH_BLOCKS else step - step % BLOCK, core, starts, stops, places
+            ).take(own)
             reach = max(self.room // job.step, 1) * job.step
             edges = np.searchsorted(job.stops, np.arange(0, self.rows.size + reach, reach), "right")
             yield from (job.take(slice(*ends)) for ends in pairwise(np.unique(edges)))
@@ -97,9 +103,10 @@ class _Rolling:
     def attempt(self, job: _Job, doubled: bool) -> Array:
         """Solve the windows, and say which are accurate."""
         step, core, starts, stops, places = job
-        own_cuts = (stops - 1) // step * step
-        is_first = np.diff(own_cuts, prepend=-1) > 0
-        cuts, which = own_cuts[is_first], np.cumsum(is_first) - 1
+        cuts = np.arange((stops[0] - 1) // step * step, stops[-1], step)
+        counts = np.diff(np.searchsorted(stops, cuts, "right"), append=len(stops))
+        cuts, counts = cuts[counts > 0], counts[counts > 0]
+        own_cuts, which = cuts.repeat(counts), np.arange(len(cuts)).repeat(counts)
         central = self.rows_at(cuts - np.array([[0], [core // 2], [core]]))
         centres = widened(self.columns.centres(self.rows, central), doubled)
         behind, ahead = own_cuts - starts, stops - 1 - own_cuts
@@ -134,7 +141,8 @@ class _RunningSums:
         self, rolling: _Rolling, cuts: Array, centres: Numbers, direction: int, reach: int
     ) -> None:
         self.rolling, self.cuts, self.centres, self.direction = rolling, cuts, centres, direction
-        self.length = min(reach, 2 * rolling.room)
+        length = min(reach, 2 * rolling.room)
+        self.length = length if length < _WORTH_BLOCKS else length + -length % BLOCK
         self.totals: list[Numbers] = []  # at the end of each stretch
         self.latest: tuple[int, Numbers] = (-1, None)
 
