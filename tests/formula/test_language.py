@@ -171,7 +171,7 @@ def test_two_thousand_columns():
         "I('a' * 10**12)", "I(a * 10**12)", "I([0] * 10**12)", "I(1 << 10**12)",
         "I(f'{x}')", "np.log(x, z)",
         "exp(x, out=z)", "poly(x, 10**9)", "bs(x, df=10**9)", "I(lambda: 0)", "np",
-        "C(a, np)", "I(*x)",
+        "C(a, np)", "np.round(x, 10**9)", "I(*x)",
     ],
 )  # fmt: skip
 def test_untrusted_formulas_are_refused(trial, right):

@@ -5,6 +5,7 @@ import pytest
 from support import close, load, same_fit
 
 import betahat as bh
+from betahat.formula.naming import find_variables
 
 TRIAL = load("trial")
 power = 1
@@ -120,3 +121,11 @@ def test_update_carries_the_bar(change, formula):
     fit = bh.ols("y ~ x + a | firm + C(k):b", TRIAL).update(change)
     assert fit.formula == formula
     same_fit(fit, bh.ols(formula, TRIAL))
+
+
+def test_variables_are_found_by_any_spelling():
+    fit = bh.ols("y ~ Q('a') * relevel(c, 'c2') + I(b == 'b1')", TRIAL)
+    specs = {name: variable.spec for name, variable in fit._model.design.variables.items()}
+    assert find_variables('relevel(c,"c2"):`a`', specs) == ("c", "Q('a')")
+    assert find_variables('I(b=="b1")', specs) == ("I(b == 'b1')",)
+    assert find_variables("b", specs) is find_variables("a +", specs) is None

@@ -138,3 +138,9 @@ def test_new_durations_are_put_in_the_fitted_unit():
     data = TRIAL.assign(t=pd.to_timedelta(TRIAL.u, unit="h").dt.as_unit("ms"))
     fit = bh.ols("y ~ t.astype('int64')", data)
     close(fit.predict(data.assign(t=data.t.dt.as_unit("s"))), fit.fittedvalues)
+
+
+@pytest.mark.parametrize("right", ["pd.to_numeric(t)", "t.astype('int64')", "as.numeric(t)"])
+def test_marginal_means_with_a_date_in_its_own_unit(right):
+    want = bh.ols("y ~ a + t", GAPPY).marginal_means("a")["estimate"]
+    close(bh.ols(f"y ~ a + {right}", GAPPY.dropna()).marginal_means("a")["estimate"], want)

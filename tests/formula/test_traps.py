@@ -108,6 +108,7 @@ def test_vectors_from_a_fit_that_dropped_the_same_rows(index):
     weights, calm = first.fittedvalues**-2, first.resid.abs() < 2
     for options in ({"weights": weights}, {"weights": weights.to_numpy()}, {"subset": calm}):
         same_fit(bh.ols("y ~ x", data, **options), bh.ols("y ~ x", complete, **options))
+    same_fit(bh.ols("y ~ x", data, weights=data[["w"]]), bh.ols("y ~ x", data, weights="w"))
     same_fit(bh.gls("y ~ x", data, 1 / weights), bh.ols("y ~ x", complete, weights=weights))
     with pytest.raises(bh.DataError, match="weights"):
         bh.ols("y ~ z", data, weights=weights)

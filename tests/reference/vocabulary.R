@@ -41,6 +41,7 @@ complete <- c(
   "y ~ I(x > 9 & z < 1) + I(k == 1 | a == 'a3' & v > -1) + I(!x > 11 & !(k == 2))",
   "y ~ (x > 11 | z < 0.6) + I(c == 'c1' & k > 1)",
   "y ~ I(as.character(k) == '2' | x > 11) + I(factor(n) != 3)",
+  "y ~ I((k - 1) & x > 10) + I(!n - 1 | z > 1) + as.logical(u %% 3)",
   "df$y ~ log(df$x) + df$a", "y ~ splines::ns(x, 3) + stats::poly(z, 2L, raw = TRUE)",
   "y ~ x + # the dose\n z # it's (not) + v", "y ~ cbind(x, z^2)",
   "100 / y ~ x", "y - x ~ z", "y + 10 ~ z", "-y ~ z", "y^2 ~ z", "(y + x) / 2 ~ z", "y * 2 + v ~ z"

@@ -253,7 +253,8 @@ def _refuse(unusable: Array, used_rows: Array | None, spec: VariableSpec, frame:
 
 def option_column(frame: Frame, option: Any, what: str) -> Column:
     if not isinstance(option, str):
-        return read_column(option, what)
+        is_one_column = isinstance(option, np.ndarray) and option.shape[1:] == (1,)
+        return read_column(option[:, 0] if is_one_column else option, what)
     require_column(frame, option, what)
     return frame.column(option)
 

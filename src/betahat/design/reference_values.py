@@ -62,6 +62,22 @@ def take_means(design: Design, rows: Rows) -> Means:
     return Means({n: Moments.of(rows.values[n], rows.freq_weights) for n in numeric}, columns)
 
 
+def can_be_placed(design: Design, name: str) -> bool:
+    """Whether a variable can be computed from one row of numbers, with days for dates.
+
+    Built-in functions read a date as days, but ``pd.to_numeric(t)`` counts in the date's own unit.
+    """
+    variable = design.variables[name]
+    return (
+        bool(variable.spec.all_columns())
+        and not variable.reads_other_rows
+        and all(
+            part.pointwise or all(design.kinds.get(own) == "number" for own in part.columns)
+            for part in variable.spec.walk()
+        )
+    )
+
+
 def find_reference_values(design: Design, means: Means) -> dict[str, Array]:
     """As in emmeans, log(x) stands at the log of x's mean.
 
@@ -80,9 +96,7 @@ def find_reference_values(design: Design, means: Means) -> dict[str, Array]:
         sources = variable.spec.all_columns()
         if change := change_of_meaning(variable.spec):
             warn(f"{change} In marginal means it stands at its own mean.")
-        elif (
-            sources and not variable.reads_other_rows and all(source in frame for source in sources)
-        ):
+        elif can_be_placed(design, name) and all(source in frame for source in sources):
             with suppress(BetahatError):
                 value = evaluate(variable.spec, frame).values.ravel()
                 if value.shape == moments.mean.shape and np.isfinite(value).all():

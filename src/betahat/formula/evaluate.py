@@ -48,7 +48,7 @@ def explained(variable: str) -> Iterator[None]:
 def _cause(error: Exception) -> str:
     """Python words a wrong call by the function's inner name, which the user never wrote."""
     if isinstance(error, TypeError) and (call := _CALL.match(str(error))):
-        for name, function in functions.BUILT_IN.items():
+        for name, function in (*functions.BUILT_IN.items(), *functions.TRANSFORMS.items()):
             own: Any = getattr(function, "func", function)
             inner = getattr(own.__init__ if inspect.isclass(own) else own, "__qualname__", None)
             if inner == call[1]:  # several names may share a class, or a partial function

@@ -67,6 +67,7 @@ _POINTWISE: dict[str, Any] = {
     "as.numeric": r_functions.as_numeric,
     "as.double": r_functions.as_numeric,
     "as.integer": r_functions.as_integer,
+    "as.logical": r_functions.as_logical,
     "ifelse": r_functions.ifelse,
     "pmin": r_functions.pmin,
     "pmax": r_functions.pmax,

@@ -13,6 +13,8 @@ from betahat.data.columns import as_array, numbers_of, read_column
 from betahat.errors import FormulaError, LimitError
 from betahat.formula.factors import interaction, labels_of, matched, unboxed
 
+_MOST_DIGITS = 400  # more than a float has on either side; NumPy's time grows with them
+
 
 def on_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
     """Gives the function arrays, and returns a Series if it was given one."""
@@ -83,12 +85,19 @@ def is_na(x: Any) -> Any:
 def rounded(x: Any, digits: int | None = None, ndigits: int | None = None) -> Any:
     """``digits`` is R's word, and ``ndigits`` Python's."""
     places = ndigits if digits is None else digits
+    if places is not None and not np.all(np.abs(places) <= _MOST_DIGITS):
+        raise FormulaError(f"rounding takes {_MOST_DIGITS} digits at most")
     return round(x) if places is None and np.ndim(x) == 0 else np.round(x, places or 0)
 
 
 @on_arrays
 def negation(x: Any) -> Any:
     return np.equal(numbers(x), 0)
+
+
+@on_arrays
+def as_logical(x: Any) -> Any:
+    return np.not_equal(numbers(x), 0)
 
 
 @on_arrays

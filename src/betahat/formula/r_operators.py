@@ -15,10 +15,9 @@ from betahat.formula.tokens import CLOSING, OPENING, tokens
 _MAY_BE_R = re.compile(r"%[%/i]|!(?!=)|:")
 _TIGHT = {"%%": "{} % ({})", "%/%": "{} // ({})", "%in%": "Q('%in%')({}, {})"}
 _RANGE = {":": "Q(':')({}, {})"}
-_LOOSER = {
-    "*", "/", "//", "%", "@", "+", "-", "<<", ">>",
-    "<", ">", "<=", ">=", "==", "!=", "in", "is", "not",
-}  # fmt: skip
+_COMPARISONS = {"<", ">", "<=", ">=", "==", "!="}
+_TESTS = {*_COMPARISONS, "!", "%in%"}
+_LOOSER = {*_COMPARISONS, "*", "/", "//", "%", "@", "+", "-", "<<", ">>", "in", "is", "not"}
 _OPERATORS = {*_LOOSER, *_TIGHT, *_RANGE, "**"}
 _SEPARATORS = {",", "=", "if", "else", "and", "or", "for"}
 
@@ -62,7 +61,12 @@ def _either(items: list[str]) -> str:
 
 def _logical(items: list[str], operator: str, inner: Callable[[list[str]], str]) -> str:
     parts, between = _split(items, [operator])
-    return _joined([f"({inner(part)})" for part in parts], between) if between else inner(items)
+    if not between:
+        return inner(items)
+    # Beside a comparison the operator is surely logical, so a number there is a truth value.
+    are_tests = [not _TESTS.isdisjoint(part) for part in parts]
+    casts = ["Q('as.logical')" if any(are_tests) and not own else "" for own in are_tests]
+    return _joined([f"{cast}({inner(part)})" for cast, part in zip(casts, parts)], between)
 
 
 def _negation(items: list[str]) -> str:

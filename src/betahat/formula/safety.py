@@ -3,6 +3,7 @@
 import ast
 import datetime as dt
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,11 @@ _SYNTAX = (
 )  # fmt: skip
 _NUMPY_ARGUMENTS = {"clip": 3, "where": 3, "round": 2}
 _LARGEST = 1e300
+# What an untrusted formula gets for np.
+NUMPY = SimpleNamespace(
+    **{name: getattr(np, name) for name in functions.NUMPY_FUNCTIONS | functions.NUMPY_CONSTANTS}
+    | {"round": functions.BUILT_IN["round"]}
+)
 
 
 def require_safe(expression: Expression) -> None:
@@ -124,7 +130,7 @@ def operate(name: str, left: Any, right: Any) -> Any:
     """Arithmetic that cannot repeat text or grow a Python integer, whatever the operands."""
     for operand in (left, right):
         kind = getattr(getattr(operand, "dtype", None), "kind", "O")
-        joins_columns = name == "Add" and np.ndim(operand) > 0 and hasattr(operand, "dtype")
+        joins_columns = name == "Add" and hasattr(operand, "dtype") and np.ndim(operand) > 0
         numeric = isinstance(operand, int | float | dt.date | dt.timedelta) or kind in "fiubMm"
         if not (numeric or joins_columns):
             raise FormulaError("without trusted=True, arithmetic is on numbers and dates only")

@@ -175,6 +175,8 @@ class VariableSpec:
                 columns[name] if name in columns else self._look_up(name, self.values)
             )
         space["#operate"] = functions.operate if self.trusted else safety.operate
+        if not self.trusted and "np" in space:
+            space["np"] = safety.NUMPY
         return space
 
     def _look_up(self, name: str, own: Mapping[str, Any]) -> Any:
