@@ -39,7 +39,23 @@ def test_odd_names(trial, name, trusted, tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["Sepal.Length", "x.1", "größe", "가격", "µ", "class", "C", "I", "Q", "log", "np", "inf"],
+    [
+        "lambda",
+        "contr",
+        "Inf",
+        "Sepal.Length",
+        "x.1",
+        "größe",
+        "가격",
+        "µ",
+        "class",
+        "C",
+        "I",
+        "Q",
+        "log",
+        "np",
+        "inf",
+    ],
 )
 def test_names_that_need_no_backticks(trial, name):
     fit = bh.ols(f"y ~ {name} + np.log({name}) + I({name}^2)", trial.rename(columns={"x": name}))

@@ -48,6 +48,12 @@ def test_aov_takes_doses_blocks_and_subjects_quietly(name, values):
     assert bh.aov(f"y ~ {name}", TRIAL.assign(**{name: values})).rank == len(set(values))
 
 
+def test_aov_warns_of_a_measurement_that_is_text():
+    with pytest.warns(bh.BetahatWarning, match="numbers with a unit"):
+        bh.aov("y ~ m", TRIAL.assign(m=(TRIAL.u // 10).astype(str) + " kg"))
+    assert bh.aov("y ~ m", TRIAL.assign(m=TRIAL.k.astype(str) + " mg")).rank == 3
+
+
 def test_losing_most_rows_names_the_column():
     data = TRIAL.assign(rare=TRIAL.z.where(TRIAL.c == "c2"))
     for source in (data, chunks(data)):

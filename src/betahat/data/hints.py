@@ -65,6 +65,11 @@ def missing_name(name: str, columns: Collection[str], spell: Callable[[str], str
     return f"The columns are {listing(columns, 12)}.{advice}"
 
 
+def in_index(name: str, levels: Sequence[Any]) -> str:
+    is_level = any(level is not None and str(level) == name for level in levels)
+    return f"{name!r} is in the index: df.reset_index() makes it a column." if is_level else ""
+
+
 def missing_columns(absent: Sequence[str], needed: Sequence[str], columns: Collection[str]) -> str:
     """Which of the columns that a model does not need may be the absent ones, misspelt."""
     spare = [column for column in columns if column not in needed]

@@ -9,7 +9,7 @@ import numpy as np
 from betahat.arrays import Array
 from betahat.data import hints
 from betahat.design.schema import Labelled, Schema
-from betahat.errors import DataError, warn
+from betahat.errors import BetahatError, warn
 
 _FEWEST_MEASURED = 8
 _MOST_PLANNED = 12
@@ -25,8 +25,14 @@ def warn_of_labels(schema: Schema, made_factors: Collection[str]) -> None:
     for name, shape in schema.shapes.items():
         if not isinstance(shape, Labelled):
             continue
-        is_bare_text = shape.kind == "text" and shape.coding is None
-        if is_bare_text and (guess := hints.disguise(shape.present)):
+        is_unplanned = name in made_factors and len(shape.present) > _MOST_PLANNED
+        is_bare = shape.coding is None or (is_unplanned and not _NAMES_A_GROUP.search(name))
+        if (
+            is_bare
+            and shape.kind == "text"
+            and not _are_numbers(shape)
+            and (guess := hints.disguise(shape.present))
+        ):
             warn(
                 f"{name!r} is text, so it is fitted as a factor, but it looks like {guess}. "
                 f"If it is a factor, write C({name})."
@@ -41,11 +47,13 @@ def warn_of_labels(schema: Schema, made_factors: Collection[str]) -> None:
             warn(message)
 
 
+def _are_numbers(shape: Labelled) -> bool:
+    return all(type(level) in (int, float) for level in shape.present)
+
+
 def _is_measured(name: str, shape: Labelled) -> bool:
     """Planned levels are few, or form a series, or are numbered, or have equal counts."""
-    if len(shape.present) < _FEWEST_MEASURED or shape.counts is None:
-        return False
-    if not all(type(level) in (int, float) for level in shape.present):
+    if len(shape.present) < _FEWEST_MEASURED or shape.counts is None or not _are_numbers(shape):
         return False
     levels, counts = np.sort(np.array(shape.present, float)), np.array(shape.counts)
     are_single = np.mean(counts == 1) > 0.5
@@ -92,9 +100,9 @@ class Losses(NamedTuple):
         )
 
 
-def naming_lost_rows(error: DataError, losses: Losses) -> DataError:
+def naming_lost_rows(error: BetahatError, losses: Losses) -> BetahatError:
     """An error may follow from rows that were dropped, so it says why they were."""
-    return DataError(f"{error} {losses}") if losses.n_dropped and losses.size else error
+    return type(error)(f"{error} {losses}") if losses.n_dropped and losses.size else error
 
 
 def warn_of_lost_rows(losses: Losses) -> None:

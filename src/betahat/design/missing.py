@@ -1,8 +1,7 @@
 """The rows that a variable makes missing, and those where its value is unusable.
 
 A row is missing when its value depends on a missing input. A NaN that arithmetic makes from good
-inputs is undefined, not missing. `gaps` tells the two apart where the expression is more than
-plain arithmetic.
+inputs is undefined, not missing. Beyond plain arithmetic, `propagation` tells the two apart.
 """
 
 from collections.abc import Mapping
@@ -14,7 +13,7 @@ import pandas as pd
 from betahat.arrays import Array
 from betahat.data.columns import Column, all_finite, by_row
 from betahat.data.frame import Frame
-from betahat.design.gaps import Gaps, Tracer
+from betahat.design.propagation import Flags, Tracer
 from betahat.errors import FormulaError, warn
 from betahat.formula.evaluate import attempt, evaluate, transform_results
 from betahat.formula.variable_spec import VariableSpec
@@ -53,15 +52,15 @@ def find_missing(
     if is_clean and all(mask is None for mask in inputs) and not _may_hide(spec):
         return []
     results = transform_results(spec, frame, rows)
-    gaps = None if spec.smooth else _trace(spec, frame, results)
+    flags = None if spec.smooth else _trace(spec, frame, results)
     blank = _either([column.missing()], frame)
-    if gaps is None:
+    if flags is None:
         inputs += [by_row(np.asarray(pd.isna(result))) for result in results.values()]
         inherited = _either(inputs, frame)
         undefined = blank & ~inherited if spec.pointwise else np.zeros_like(blank)
-        gaps = Gaps(inherited, undefined, blank)
-    nonfinite.append((spec, gaps.undefined & ~gaps.missing))
-    return _blamed(spec, gaps.missing | (blank & ~gaps.undefined), frame)
+        flags = Flags(inherited, undefined, blank)
+    nonfinite.append((spec, flags.undefined & ~flags.missing))
+    return _blamed(spec, flags.missing | (blank & ~flags.undefined), frame)
 
 
 def find_missing_unlearnt(
@@ -83,29 +82,29 @@ def find_missing_unlearnt(
     if missing.any() and not spec.smooth:
         for extreme in (-1e6, 1e6):
             results = {name: np.where(mask, np.nan, extreme) for name, mask in lacking.items()}
-            if (gaps := _trace(spec, frame, results)) is not None:
-                missing &= gaps.missing
+            if (flags := _trace(spec, frame, results)) is not None:
+                missing &= flags.missing
     return _blamed(spec, missing, frame)
 
 
 def _may_hide(spec: VariableSpec) -> bool:
     """Whether one part may be undefined, or missing, while the whole has a value."""
-    return not spec.smooth and spec.expression.step_count > 1
+    return not spec.smooth and spec.expression.operation_count > 1
 
 
-def _trace(spec: VariableSpec, frame: Frame, results: Mapping[str, Any]) -> Gaps | None:
+def _trace(spec: VariableSpec, frame: Frame, results: Mapping[str, Any]) -> Flags | None:
     try:
         columns = attempt(spec, frame, results)[1]
     except Exception:  # a column is empty, or a stand-in is unlike the transform's result
         return None
     tracer = Tracer(spec, frame, columns)
-    gaps = tracer.trace()
-    if gaps is not None and (doubtful := tracer.doubtful & gaps.missing).any():
+    flags = tracer.trace()
+    if flags is not None and (doubtful := tracer.doubtful & flags.missing).any():
         warn(
             f"In {spec.name} your own function computed an undefined value, such as log(-1). It is "
             f"NaN in {frame.name_rows(doubtful)}, which will count as missing."
         )
-    return gaps
+    return flags
 
 
 def _either(masks: list[Array | None], frame: Frame) -> Array:

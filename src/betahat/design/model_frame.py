@@ -261,7 +261,8 @@ def option_column(frame: Frame, option: Any, what: str) -> Column:
 
 def require_column(frame: Frame, name: str, what: str) -> None:
     if name not in frame:
-        raise DataError(f"{what}={name!r} is not a column. {hints.missing_name(name, frame.names)}")
+        hint = hints.in_index(name, frame.index.names) or hints.missing_name(name, frame.names)
+        raise DataError(f"{what}={name!r} is not a column. {hint}")
 
 
 def _option(frame: Frame, option: Any, what: str) -> Array | None:

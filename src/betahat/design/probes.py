@@ -47,7 +47,7 @@ def take_probes(specs: Mapping[str, VariableSpec], model_frame: ModelFrame) -> P
             for own in spec.all_columns()
             if (column := frame.column(own)).kind == "number" and column.values.ndim == 1
         }
-        places = _spread_out(model_frame.size, list(numbers.values()))
+        places = _varied_rows(model_frame.size, list(numbers.values()))
         values = plain_values(_fitted(name, spec, model_frame).take(places))
         few = some_rows(frame, spec, places if used is None else used[places])
         if _has_moved(spec, few, values):
@@ -94,12 +94,12 @@ def change_of_meaning(spec: VariableSpec, new: Frame | None = None) -> str | Non
     return None
 
 
-def _spread_out(size: int, numbers: list[Array]) -> Array:
-    """Some rows from all over, with the extremes and a gap of each column."""
+def _varied_rows(size: int, numbers: list[Array]) -> Array:
+    """Some rows from all over, with the extremes and a missing value of each column."""
     places = np.linspace(0, size - 1, MOST_ROWS // 2).astype(np.intp).tolist()
     for values in numbers[:2]:
-        if not (gaps := np.isnan(values)).all():
-            places += [np.nanargmin(values), np.nanargmax(values), gaps.argmax()]
+        if not (lacking := np.isnan(values)).all():
+            places += [np.nanargmin(values), np.nanargmax(values), lacking.argmax()]
     return np.unique(places)
 
 
@@ -116,8 +116,8 @@ def _made_up(spec: VariableSpec, numbers: Mapping[str, Array]) -> Probe | None:
         known = values[np.isfinite(values)]
         if len(known) < 3 or not np.abs(known).max() < 1e150:
             return None
-        steps = np.roll(np.linspace(-1.7, 1.7, MOST_ROWS), 5 * place)
-        columns[name] = known.mean() + known.std() * steps
+        scores = np.roll(np.linspace(-1.7, 1.7, MOST_ROWS), 5 * place)
+        columns[name] = known.mean() + known.std() * scores
     values_there = _values(spec, _frame(columns))
     return None if values_there is None else Probe(columns, values_there)
 

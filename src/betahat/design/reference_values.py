@@ -54,7 +54,7 @@ def take_means(design: Design, rows: Rows) -> Means:
     columns = {}
     for name in sources:
         values, counts = rows.pick(rows.frame.column(name).values), rows.freq_weights
-        if not all_finite(values):  # the variable fills its gaps
+        if not all_finite(values):  # the variable fills in missing values
             known = ~by_row(~np.isfinite(values))
             values, counts = values[known], None if counts is None else counts[known]
         if len(values):

@@ -133,9 +133,10 @@ def encode_new(design: Design, data: Any) -> Rows:
             )
     sources = [source for spec in specs.values() for source in spec.all_columns()]
     if absent := [name for name in dict.fromkeys(sources) if name not in frame]:
+        hint = hints.in_index(absent[0], frame.index.names)
         raise DataError(
             f"The new data lack the {'column' if len(absent) == 1 else 'columns'} "
-            f"{listing(absent, 40)}. {hints.missing_columns(absent, sources, frame.names)}"
+            f"{listing(absent, 40)}. {hint or hints.missing_columns(absent, sources, frame.names)}"
         )
     require_columns(frame, sources, design.kinds, "The new data")
     frame = conform(frame, design.dtypes, sources, is_own=frame is data)

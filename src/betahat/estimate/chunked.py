@@ -102,7 +102,7 @@ def reduce_chunks(source: Source, job: Job, reducer_for: ReducerFor[Summary]) ->
         schema = schema.merge(tallied.result.schema)
         try:
             guess, design = design, schemas.build_design(formula, specs, schema)
-        except DataError as error:
+        except (DataError, FormulaError) as error:
             raise cautions.naming_lost_rows(error, tallied.losses) from error.__cause__
         if guess is None or tallied.result.reduced is None or not _same_levels(guess, design):
             tallied = _read(sample, task._replace(design=design), "Fitting with all the levels")
@@ -186,7 +186,7 @@ def _learn(sample: Chunked, task: _Task) -> Schema:
         try:
             for transform, summary in zip(stateful, found.summaries):
                 schemas.learn_transform(transform, summary)
-        except DataError as error:
+        except (DataError, FormulaError) as error:
             raise cautions.naming_lost_rows(error, tallied.losses) from error.__cause__
     return found.schema
 

@@ -18,7 +18,7 @@ from betahat.design.model_frame import (
 )
 from betahat.design.probes import keep_probes, needs_probe, take_probes
 from betahat.design.rows import Rows, encode
-from betahat.errors import DataError
+from betahat.errors import DataError, FormulaError
 from betahat.estimate.prepare import FitInputs, Job, ReducerFor, Summary, bind
 from betahat.estimate.sample import InMemory
 from betahat.estimate.vectors import align_vectors
@@ -38,7 +38,7 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
                 keep_probes(part, take_probes(part, model_frame))
         schema = schemas.infer_schema((*formula.responses, *formula.offsets), specs, model_frame)
         design = schemas.build_design(formula, specs, schema)
-    except DataError as error:
+    except (DataError, FormulaError) as error:
         raise cautions.naming_lost_rows(error, _losses(model_frame)) from error.__cause__
     if model_frame.n_dropped:
         cautions.warn_of_lost_rows(_losses(model_frame))

@@ -15,7 +15,15 @@ def transform_class(function: Any) -> Any:
 
 @dataclass
 class Custom:
-    """The transform's class, and the arguments that follow its data."""
+    """A call of the transform.
+
+    Attributes
+    ----------
+    kind : type
+    arguments : tuple
+        Those that follow its data.
+    keywords : dict
+    """
 
     kind: Any
     arguments: tuple[Any, ...]
@@ -43,7 +51,13 @@ class Custom:
 
 @dataclass
 class _Chunks:
-    """Patsy's protocol cannot merge two learners, so the data wait until all have been seen."""
+    """Patsy's protocol cannot merge two learners, so the data wait until all have been seen.
+
+    Attributes
+    ----------
+    parts : list of list of ndarray
+        The data arguments of each chunk.
+    """
 
     parts: list[list[Array]]
 

@@ -87,11 +87,11 @@ class Expression:
         return "Compare" in self.operators
 
     @lazy
-    def step_count(self) -> int:
+    def operation_count(self) -> int:
         """Its calls and operators, but for those that only say how to use a value."""
-        steps = ast.Call | ast.BinOp | ast.Compare | ast.Subscript
+        kinds = ast.Call | ast.BinOp | ast.Compare | ast.Subscript
         return sum(
-            isinstance(node, steps) and called_name(node) not in ("I", "offset", "C")
+            isinstance(node, kinds) and called_name(node) not in ("I", "offset", "C")
             for node in ast.walk(self.runnable)
         )
 

@@ -65,7 +65,7 @@ class Resolver(ast.NodeTransformer):
     def value(self, node: ast.expr, name: str) -> ast.expr:
         if name in _CONSTANTS and self.is_free(name):
             return ast.parse(_CONSTANTS[name], mode="eval").body
-        if name.startswith("contr.") and self.is_free(name):
+        if name in contrasts.R_NAMES and self.is_free(name):
             return ast.Constant(name)
         return self.member(name) if "$" in name and self.is_free(name) else node
 

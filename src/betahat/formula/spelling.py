@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from betahat import limits
 from betahat.errors import FormulaError, LimitError
+from betahat.formula import contrasts
 from betahat.formula.expression import NO_LAMBDAS
 from betahat.formula.r_operators import as_python
 from betahat.formula.tokens import CLOSING, LETTER, OPENING, tokens
@@ -25,7 +26,7 @@ _CALLED = re.compile(r"\s*\(")
 _WITHOUT_ARGUMENTS = re.compile(r"\s*\(\s*\)")
 _ASSIGNED = re.compile(r"\s*=(?!=)")
 _LISTED = re.compile(r"\s*(?:c\s*\(|[\['\"\d])")
-_PARAMETERS = re.compile(rf"\s*(?::|\*|{LETTER}+\d*\s*[:,=])")
+_PARAMETERS = re.compile(rf"\s*(?::|{LETTER}+\d*\s*[:,=])")
 _FROM_PACKAGE = re.compile(r"::([A-Za-z.][\w.]*)\s*\(")
 
 
@@ -217,7 +218,7 @@ class _Speller:
         return result.column(token)
 
     def is_r_function(self, match: re.Match[str], head: str) -> bool:
-        if head == "contr":  # contr.sum() is the sum of a variable named contr
+        if match[0] in contrasts.R_NAMES:  # but contr.sum() is the sum of a variable named contr
             return any(self.brackets) and not self.then(match, _WITHOUT_ARGUMENTS)
         return head in ("as", "is") and bool(self.then(match, _CALLED))
 

@@ -6,8 +6,8 @@ import pandas as pd
 
 from betahat.data import hints
 from betahat.data.frame import Frame
-from betahat.errors import nearest
-from betahat.formula import functions
+from betahat.errors import nearest, suggestion
+from betahat.formula import contrasts, functions
 from betahat.formula.expression import Expression
 from betahat.formula.spelling import spell
 
@@ -66,14 +66,14 @@ def unknown_value(
         return name, f"There is no variable {name!r}. Run `{_MODULES[name]}` first."
     if dotted is not None:
         whole, parent = dotted
+        if name == "contr":
+            return whole, f"There is no contrast {whole!r}. {suggestion(whole, contrasts.R_NAMES)}"
         is_method = hasattr(pd.Series, whole.split(".")[1])
         if not is_method and isinstance(parent, ast.Call) and ast.unparse(parent.func) == whole:
             return whole, unknown_function(whole)
         if not is_method or any("." in column for column in frame.names):
             name = whole
-    hint = hints.missing_name(name, frame.names, spell)
-    if name in map(str, frame.index.names):
-        hint = "It is in the data's index: pass df.reset_index() to make it a column."
+    hint = hints.in_index(name, frame.index.names) or hints.missing_name(name, frame.names, spell)
     if not trusted:
         hint += " An untrusted formula cannot use your variables."
     return name, f"There is no column {name!r}. {hint}"

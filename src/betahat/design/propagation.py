@@ -1,15 +1,15 @@
-"""Following gaps through an expression, one call or operator at a time.
+"""How unknown values pass through an expression, one call or operator at a time.
 
-A gap is a row that is *missing*, because an input is or a call such as ``shift`` made it so, or
-*undefined*, because arithmetic made NaN from good values. No function is known by name here. Each
-step is watched, and run again with other values in its gaps to see what they decide:
+A row's value is *missing* if an input is, or a call such as ``shift`` made it so. It is *undefined*
+if arithmetic made NaN from good values. Either way it is *unknown*. Each operation is watched, and
+run again with other values in place of the unknown ones to see what they decide:
 
 - NaN in a result is missing, unless arithmetic made it or it goes away with the undefined inputs.
-- A result that could have held NaN and does not has filled the gap: ``x.fillna(0)``, ``np.fmax``.
-- A truth value or a code cannot hold NaN, so it *hides* the gap: ``x > 3`` is False there. It is
-  believed only if the step tells a gap from every value, as ``x.isna()`` does.
-- A hidden gap reaches the rows whose result changes with it. So ``ifelse(x > 3, 1, 0)`` is missing
-  where x is, and ``is.na(x) | x > 3`` is not, as in R.
+- A result that could have held NaN and does not has filled it in: ``x.fillna(0)``, ``np.fmax``.
+- A truth value or a code cannot hold NaN, so it *hides* it: ``x > 3`` is False there. It is
+  believed only if the operation tells NaN from every value, as ``x.isna()`` does.
+- What is hidden reaches the rows whose result changes with it. So ``ifelse(x > 3, 1, 0)`` is
+  missing where x is, and ``is.na(x) | x > 3`` is not, as in R.
 """
 
 import ast
@@ -29,7 +29,7 @@ from betahat.formula.expression import compiled
 from betahat.formula.factors import unboxed
 from betahat.formula.variable_spec import VariableSpec
 
-_SPELT_GAPS = ["nan", "None", "<NA>", "NaT"]
+_SPELT_NAN = ["nan", "None", "<NA>", "NaT"]
 _EXTREMES: dict[str, tuple[Any, ...]] = {
     "truth": (False, True),
     "number": (-1e150, 1e150),
@@ -40,14 +40,14 @@ _EXTREMES: dict[str, tuple[Any, ...]] = {
 _FAMILIES = {"b": "truth", **dict.fromkeys("fiu", "number"), "M": "date", "m": "duration"}
 
 
-class Gaps(NamedTuple):
+class Flags(NamedTuple):
     """Of one value on n rows.
 
     Attributes
     ----------
     missing, undefined : ndarray of bool, (n,)
     blank : ndarray of bool, (n,)
-        Where it holds NaN or the like. Any other gap is hidden.
+        Where it holds NaN or the like. Any other unknown value is hidden.
     """
 
     missing: Array
@@ -62,16 +62,16 @@ class Tracer:
         self.spec, self.frame = spec, frame
         self.space = spec.namespace(columns)
         self.none = self.doubtful = np.zeros(frame.size, dtype=bool)
-        self.gaps: dict[str, Gaps] = {}
+        self.flags: dict[str, Flags] = {}
         for name, value in columns.items():
             blank = by_row(np.asarray(pd.isna(value)))
-            self.gaps[f"${name}"] = Gaps(blank, self.none, blank)
+            self.flags[f"${name}"] = Flags(blank, self.none, blank)
 
-    def trace(self) -> Gaps | None:
+    def trace(self) -> Flags | None:
         """None if the result cannot be matched to the rows."""
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             top = self.reduced(self.spec.expression.runnable, is_top=True)
-        return self.gaps.get(getattr(top, "id", ""))
+        return self.flags.get(getattr(top, "id", ""))
 
     def reduced(self, node: Any, is_top: bool = False) -> Any:
         """The node, with a name in place of each part that is a column or a single value."""
@@ -79,22 +79,24 @@ class Tracer:
             return [self.reduced(item) for item in node]
         if not isinstance(node, ast.AST) or isinstance(node, ast.Name | ast.Constant):
             return node
-        step = copy.copy(node)
+        operation = copy.copy(node)
         for part, child in ast.iter_fields(node):
-            setattr(step, part, self.reduced(child))
-        if not isinstance(step, ast.expr) or isinstance(step, ast.List | ast.Tuple | ast.Starred):
-            return step
-        flags: list[str] = []
+            setattr(operation, part, self.reduced(child))
+        if not isinstance(operation, ast.expr) or isinstance(
+            operation, ast.List | ast.Tuple | ast.Starred
+        ):
+            return operation
+        raised: list[str] = []
         try:
-            with np.errstate(invalid="call", call=lambda kind, _: flags.append(kind)):
-                value = eval(compiled(step), self.space)
+            with np.errstate(invalid="call", call=lambda kind, _: raised.append(kind)):
+                value = eval(compiled(operation), self.space)
         except Exception:  # a part that means nothing alone, such as a slice
-            return step
+            return operation
         name, rows = f"#{len(self.space)}", self.as_rows(value, may_reorder=is_top)
         if rows is not None:
-            self.gaps[name] = _Step(self, step, rows).gaps(was_invalid=bool(flags))
+            self.flags[name] = _Operation(self, operation, rows).flags(was_invalid=bool(raised))
         elif not np.isscalar(value):
-            return step
+            return operation
         self.space[name] = value
         return ast.Name(name, ast.Load())
 
@@ -112,25 +114,25 @@ class Tracer:
         return as_array(value) if value.ndim in (1, 2) and len(value) == len(index) else None
 
 
-class _Step:
-    """One call or operator. ``inputs`` are the gaps of the columns that it is given."""
+class _Operation:
+    """One call or operator. ``inputs`` are the flags of the columns that it is given."""
 
     def __init__(self, tracer: Tracer, node: ast.expr, result: Any) -> None:
         self.tracer, self.node, self.result, self.none = tracer, node, result, tracer.none
         names = [own.id for own in ast.walk(node) if isinstance(own, ast.Name)]
-        self.inputs = {name: tracer.gaps[name] for name in names if name in tracer.gaps}
-        self.values = [tracer.space[name] for name in names if name not in tracer.gaps]
+        self.inputs = {name: tracer.flags[name] for name in names if name in tracer.flags}
+        self.values = [tracer.space[name] for name in names if name not in tracer.flags]
         self.blank = by_row(np.asarray(pd.isna(result)))
         spec = tracer.spec
         self.called = getattr(getattr(node, "func", None), "id", None)
         self.calls_own = self.called in spec.callables
         self.passes_own = any(callable(spec.values.get(name[1:])) for name in names)
 
-    def gaps(self, was_invalid: bool) -> Gaps:
+    def flags(self, was_invalid: bool) -> Flags:
         missing, undefined = (self.union(kind) for kind in ("missing", "undefined"))
         fresh, is_arithmetic = self.blank & ~missing & ~undefined, self.is_arithmetic()
         if is_arithmetic and self.is_operator():
-            return Gaps(missing, undefined | fresh, self.blank)
+            return Flags(missing, undefined | fresh, self.blank)
         if is_arithmetic:
             made = self.blank & (undefined | fresh)
         elif was_invalid and not (self.calls_own or self.passes_own):
@@ -139,7 +141,7 @@ class _Step:
             made = self.blanked_by_undefined()
             if was_invalid:
                 self.tracer.doubtful = self.tracer.doubtful | fresh
-        return Gaps(
+        return Flags(
             (self.blank & (missing | ~made)) | self.reached("missing"),
             made | (self.reached("undefined") & ~self.blank),
             self.blank,
@@ -174,11 +176,11 @@ class _Step:
 
     def blanked_by_undefined(self) -> Array:
         """Where the result is NaN only because an input is undefined, or infinite."""
-        suspects = {name: gaps.undefined & gaps.blank for name, gaps in self.inputs.items()}
+        suspects = {name: flags.undefined & flags.blank for name, flags in self.inputs.items()}
         if self.blank.any() and not any(
             value != value for value in self.values if np.isscalar(value)
         ):
-            for name in suspects:  # a step that is given NaN, as replace is, blanks on purpose
+            for name in suspects:  # given NaN, as replace is, it blanks on purpose
                 rows = self.tracer.as_rows(self.tracer.space[name])
                 if rows.dtype.kind == "f":
                     suspects[name] = suspects[name] | by_row(np.isinf(np.asarray(rows, float)))
@@ -190,32 +192,32 @@ class _Step:
         return np.asarray(self.blank & ~by_row(np.asarray(pd.isna(other))))
 
     def reached(self, kind: str) -> Array:
-        """The rows where the result has a value, and that value hides a gap."""
+        """The rows where the result has a value, and that value hides an unknown one."""
         hidden = {name: getattr(g, kind) & ~g.blank for name, g in self.inputs.items()}
         reached = self.none
         if any(mask.any() for mask in hidden.values()):
             own = np.any(list(hidden.values()), axis=0)
             for other in self.extreme_runs(hidden):
                 reached = reached | (own if other is None else _differ(self.result, other))
-            if reached.sum() > own.sum():  # a summary, which in pandas passes over gaps
+            if reached.sum() > own.sum():  # a summary, which in pandas passes over NaN
                 reached = own
             for name, mask in hidden.items():  # two extremes do not try every value
                 if self.result.dtype.kind == "b" and self.family(name) != "truth":
                     reached = reached | mask
-        for name, gaps in self.inputs.items():
-            if (visible := getattr(gaps, kind) & gaps.blank & ~self.blank).any():
+        for name, flags in self.inputs.items():
+            if (visible := getattr(flags, kind) & flags.blank & ~self.blank).any():
                 reached = reached | (visible & ~self.fills(name, visible))
         return reached
 
-    def fills(self, name: str, gap: Array) -> Array:
-        """Where the result is to be believed, though this input has a gap."""
+    def fills(self, name: str, unknown: Array) -> Array:
+        """Where the result is to be believed, though this input is unknown."""
         family, everywhere = _family(self.result), ~self.none
         told = any(own.arg in ("na", "dummy_na") for own in getattr(self.node, "keywords", ()))
         if told or self.called == "%in%" or (self.calls_own and family == "number"):
             return everywhere
         believed = everywhere
         if family == "label":
-            believed = ~by_row(np.isin(np.asarray(self.result, object).astype(str), _SPELT_GAPS))
+            believed = ~by_row(np.isin(np.asarray(self.result, object).astype(str), _SPELT_NAN))
         if not (self.calls_own or self.passes_own):
             is_nullable = not isinstance(self.result.dtype, np.dtype)
             keeps_family = family == self.family(name) and (
@@ -225,7 +227,7 @@ class _Step:
                 return believed
             if self.result.dtype.kind in "iu":
                 return self.none
-        for other in self.extreme_runs({name: gap}):
+        for other in self.extreme_runs({name: unknown}):
             believed = believed & (self.none if other is None else _differ(self.result, other))
         return believed
 

@@ -55,7 +55,7 @@ def filled(x):
         ("np.log(v).where(v > 0)", TRIAL.index[TRIAL.v <= 0].tolist()),
     ],
 )  # fmt: skip
-def test_a_row_is_missing_if_its_value_depends_on_a_gap(right, lost):
+def test_a_row_is_missing_if_its_value_depends_on_a_missing_one(right, lost):
     fit = bh.ols(f"y ~ {right}", GAPPY)
     assert GAPPY.index.difference(fit.resid.index).tolist() == lost
 
