@@ -173,6 +173,8 @@ def test_fixed_effects_are_the_indicators_coefficients(panel):
     close(effects.to_frame().loc["worker", "weight"], panel.groupby("worker").w.sum())
     with pytest.raises(KeyError, match="Did you mean 'worker'"):
         effects["workers"]
+    quoted = bh.ols("y ~ x | `the firm`", panel.rename(columns={"firm": "the firm"}))
+    assert len(quoted.fixed_effects()["the firm"]) == 10
 
 
 def test_fixed_effects_add_up_to_the_fit_in_every_component(panel):

@@ -33,7 +33,8 @@ class Connections:
             own = self.labels[factor, partner]
             shifts = effects[factor][:, np.unique(own, return_index=True)[1]]
             effects[factor] -= shifts.take(own, axis=1)
-            effects[partner] += shifts.take(self.labels[partner, factor], axis=1)
+            for values, shift in zip(effects[partner], shifts):
+                values += shift.take(self.labels[partner, factor]) if len(shift) > 1 else shift
 
     def finest(self, factor: int) -> Array:
         """A factor's components with the factor that splits it most."""

@@ -41,11 +41,14 @@ class Equations:
         self._weak_link = any(least_entry(own) < _WEAK * weights[0].sum() for own in pairs.values())
         self._null: list[Array] = []
         if len(weights) > 1:
-            labels, start = [], 0
+            labels, free, start = [], [], 0
             for pair in partners(counts, self._order):
                 labels.append(self.connections.labels[pair] + start)
+                free.append(np.full(len(labels[-1]), pair[1] == self._order[0]))
                 start += counts[pair]
-            self._iteration = Iteration(Schur(weights, pairs, self._order), np.concatenate(labels))
+            self._iteration = Iteration(
+                Schur(weights, pairs, self._order), np.concatenate(labels), np.concatenate(free)
+            )
             if len(weights) > 2:
                 self._find_dependences(self._iteration)
             self._iteration.regular = self.rank_is_exact
@@ -56,9 +59,12 @@ class Equations:
         return self._weak_link or (self._iteration is not None and self._iteration.stalled)
 
     def solve(self, sums: list[Array], lengths: Array) -> list[Array]:
-        """By factor, the effects on m columns, (m, levels), to `TOLERANCE` of these lengths."""
+        """By factor, the effects on m columns, (m, levels), to `TOLERANCE` of these lengths.
+
+        This overwrites the sums.
+        """
         (first, *rest), iteration = self._order, self._iteration
-        means = sums[first] / self.weights[first]
+        means = np.divide(sums[first], self.weights[first], out=sums[first])
         if iteration is None:
             return [means]
         scales = nonzero(lengths)
@@ -66,7 +72,8 @@ class Equations:
         right = (right - iteration.schur.scatter(means.T)) / scales
         solution = _in_batches(iteration, right, np.zeros_like(right), TOLERANCE) * scales
         effects = self._by_factor(iteration, solution)
-        effects[first] += means
+        effects[first] = np.add(means, effects[first], out=means)
+        effects = [np.ascontiguousarray(own) for own in effects]
         self.connections.normalise(effects)
         return effects
 
@@ -85,7 +92,7 @@ class Equations:
     def _by_factor(self, iteration: Iteration, vectors: Array) -> list[Array]:
         """With the first factor's effects that offset these of the others."""
         parts = [-iteration.schur.gather(vectors), *(vectors[s] for s in iteration.schur.spans)]
-        return [np.ascontiguousarray(parts[place].T) for place in np.argsort(self._order)]
+        return [parts[place].T for place in np.argsort(self._order)]
 
     def _find_dependences(self, iteration: Iteration) -> None:
         if not self._probe(iteration, 1).size:

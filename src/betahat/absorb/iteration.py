@@ -4,10 +4,9 @@ They start with products through the tables and a diagonal preconditioner, which
 levels mix well. The complement is formed once that would have paid, and factorised if the steps
 then stall.
 
-The complement is singular: effects can shift within a component. Adding UU', where U'x = 0 rules
-those shifts out, makes it regular and leaves a solution as one. At first a column of U takes a
-component's mean, which adds no small eigenvalue. A factorisation needs UU' sparse, so from then
-on it pins one level of the component.
+The complement is singular: effects can shift within a component. Pinning one of its levels rules
+that out, but adds a small eigenvalue. So until a factorisation needs the pins, a component with the
+first factor stays free, and only the rounding that adds up over it is taken off the residual.
 """
 
 import math
@@ -26,7 +25,10 @@ MOST_STEPS = 20_000
 _STEPS_BEFORE_FACTORISING = 150
 # The room for a factorisation after the first stall, and after a second.
 _ENVELOPES = (1_000_000, 20_000_000)
+_STEPS_PER_CLEANING = 8
 _FEW_LEVELS = 200
+# Ill-conditioned equations need a shorter residual for the same error.
+_FINER = 1e-2
 # Keeps the factorisation regular if a dependence has not been found.
 _SHIFT = 1e-10
 # Rounding may then stop the residual short of its target. Under this many times that, it will do.
@@ -36,48 +38,54 @@ _SLACK, _PATIENCE = 1e3, 30
 class Iteration:
     """``components`` numbers the component of each level; no two factors share a number.
 
-    Set ``regular`` once no dependence can be left.
+    ``free`` marks the levels whose component is with the first factor. Set ``regular`` once no
+    other dependence can be left.
     """
 
-    def __init__(self, schur: Schur, components: Array) -> None:
+    def __init__(self, schur: Schur, components: Array, free: Array) -> None:
         self.schur, diagonal = schur, schur.diagonal()
         # A level that the first factor determines is left with a zero, or with rounding.
         self.diagonal = np.where(diagonal > 1e-13 * schur.weights, diagonal, schur.weights)
         self._jacobi = 1 / self.diagonal[:, None]
-        loadings = self.diagonal / np.sqrt(np.bincount(components, self.diagonal))[components]
-        self._means: Any = sparse.csr_array((loadings, (np.arange(len(loadings)), components)))
         heaviest = np.argsort(-self.diagonal, kind="stable")
-        self._pinned = heaviest[np.unique(components[heaviest], return_index=True)[1]]
+        self._heaviest = heaviest[np.unique(components[heaviest], return_index=True)[1]]
+        self._pinned = self._heaviest[~free[self._heaviest]]
+        loadings = np.where(free, np.bincount(components, self.diagonal)[components] ** -0.5, 0.0)
+        self._shifts: Any = sparse.csr_array((loadings, components, np.arange(len(free) + 1)))
         self._inverses: list[tuple[Array, Inverse]] = []
         self._steps_to_form = schur.steps_to_form()
         self._envelopes = list(_ENVELOPES) if self._steps_to_form < np.inf else []
         self.regular, self.stalled, self._envelope = False, False, 0
 
     def pin(self, levels: Array) -> None:
-        """Rule out shifts by pins from now on, with these further levels among them."""
-        self._means, self._pinned = None, np.union1d(self._pinned, levels)
-        if self._inverses:
+        """Pin every component from now on, and these further levels."""
+        self._shifts = None
+        self._pinned = np.unique(np.concatenate([self._pinned, self._heaviest, levels]))
+        if self._envelope:
             self._factorise()
 
     def solve(self, right: Array, start: Array, target: float) -> Array:
         """Improve ``start`` until each column's residual, scaled by the diagonal, is that short."""
         solution, right = np.array(start, order="F"), np.asfortranarray(right)
+        if start.any():
+            solution -= self._shift_part(solution * self.diagonal[:, None])
         while self._envelopes:
             if self._run(right, solution, target, _STEPS_BEFORE_FACTORISING):
                 return solution
-            self.stalled, self._means, self._envelope = True, None, self._envelopes.pop(0)
-            self._factorise()
+            self.stalled, self._envelope = True, self._envelopes.pop(0)
+            self.pin(self._heaviest)
         if not self._run(right, solution, target, MOST_STEPS):
             raise no_convergence()
         return solution
 
     def _times(self, vectors: Array) -> Array:
         product = self.schur.times(vectors)
-        if self._means is None:
-            product[self._pinned] += self.diagonal[self._pinned, None] * vectors[self._pinned]
-        else:
-            product += times(self._means, times(self._means.T, vectors))
+        product[self._pinned] += self.diagonal[self._pinned, None] * vectors[self._pinned]
         return product
+
+    def _shift_part(self, vectors: Array) -> Array | float:
+        """At each level of a free component, the component's sum over that of its diagonal."""
+        return 0.0 if self._shifts is None else times(self._shifts, times(self._shifts.T, vectors))
 
     def _factorise(self) -> None:
         """Small factors apart from large ones, as a level that meets all others ruins an order."""
@@ -99,7 +107,11 @@ class Iteration:
         direction, last = np.zeros_like(solution), np.ones(right.shape[1])
         least, best, idle = np.full(right.shape[1], np.inf), solution.copy("F"), 0
         history = []
-        for _ in range(most_steps):
+        if self._inverses and self.regular:
+            target *= _FINER
+        for step in range(most_steps):
+            if step % _STEPS_PER_CLEANING == 0:
+                residual -= self._shift_part(residual) * self.diagonal[:, None]
             scaled = residual * self._jacobi
             squares = _dots(residual, scaled)
             sizes = np.sqrt(squares) / target

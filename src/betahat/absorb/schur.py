@@ -7,19 +7,22 @@ sum of the squares of the rows' counts in B, which repays only an iteration of m
 The blocks of a factor whose table is dense, as years are, are formed at once.
 """
 
-from collections.abc import Sequence
+from functools import reduce
 from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from betahat.absorb.tables import CrossTable, is_dense, scale_rows, times
+from betahat.absorb.tables import CrossTable, is_dense, row_strip, scale_rows, times
 from betahat.absorb.tally import Pairs
 from betahat.arrays import Array
+from betahat.design.blocks import spans
+from betahat.lazy import lazy
 
 # The time of one multiplication in forming S, over that of one entry of B in a step.
 _COST_OF_A_PRODUCT = 1.5
+_LEAST_STRIP = 16_384
 _ENTRIES_ALWAYS_ALLOWED, _MOST_GROWTH = 50_000_000, 20
 
 
@@ -51,12 +54,11 @@ class Schur:
     def formed(self) -> bool:
         return not self._unformed
 
-    def gather(self, vectors: Array, factors: Sequence[int] | None = None) -> Array:
+    def gather(self, vectors: Array) -> Array:
         """W⁻¹B v: for each level of the first factor, its rows' mean of the others' effects."""
-        first, *rest = range(len(self.links)) if factors is None else factors
-        total: Array = self.links[first] @ vectors[self.spans[first]]
-        for factor in rest:
-            total += self.links[factor] @ vectors[self.spans[factor]]
+        total: Array = self.links[0] @ vectors[self.spans[0]]
+        for link, span in zip(self.links[1:], self.spans[1:]):
+            total += link @ vectors[span]
         total /= self.first_weights[:, None]
         return total
 
@@ -65,16 +67,36 @@ class Schur:
         return np.concatenate([link.T @ means for link in self.links])
 
     def times(self, vectors: Array) -> Array:
-        total = np.zeros_like(vectors)
+        total = np.empty_like(vectors)
+        for i, span in enumerate(self.spans):
+            total[span] = times(self.blocks[i, i], vectors[span])
         for (i, j), block in self.blocks.items():
-            total[self.spans[i]] += times(block, vectors[self.spans[j]])
             if i != j:
+                total[self.spans[i]] += times(block, vectors[self.spans[j]])
                 total[self.spans[j]] += times(block.T, vectors[self.spans[i]])
         if self._unformed:
-            means = self.gather(vectors, self._sparse)
-            for factor in self._sparse:
-                total[self.spans[factor]] -= self.links[factor].T @ means
+            self._subtract_unformed(vectors, total)
         return total
+
+    def _subtract_unformed(self, vectors: Array, total: Array) -> None:
+        """B'W⁻¹B v of the sparse tables, by strips of their rows, which stay in the cache."""
+        parts = [np.ascontiguousarray(vectors[self.spans[i]]) for i in self._sparse]
+        sums = [np.zeros_like(part) for part in parts]
+        for weights, strips in self._strips:
+            means = reduce(np.add, (strip @ part for strip, part in zip(strips, parts)))
+            means /= weights
+            for own, strip in zip(sums, strips):
+                own += strip.T @ means
+        for i, own in zip(self._sparse, sums):
+            total[self.spans[i]] -= own
+
+    @lazy
+    def _strips(self) -> list[tuple[Array, list[CrossTable]]]:
+        step = max(_LEAST_STRIP, 2 * len(self.weights))
+        return [
+            (self.first_weights[part, None], [row_strip(self.links[i], part) for i in self._sparse])
+            for part in spans(len(self.first_weights), step)
+        ]
 
     def diagonal(self) -> Array:
         inverse, parts = 1 / self.first_weights, []

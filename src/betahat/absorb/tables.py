@@ -6,27 +6,37 @@ import numpy as np
 from scipy import sparse
 
 from betahat.arrays import Array
+from betahat.design.blocks import spans
 
 # An ndarray or a csr_array. Both have ``@``, ``.T`` and ``.shape``.
 CrossTable: TypeAlias = Any
 
 _CELLS_PER_VALUE = 2
+_STEP = 32_768
 _LEAST_DENSITY = 0.2
 _ENTRIES_WORTH_REORDERING = 4
+_ROWS_PER_COLUMN = 2
+_UNTHREADED_PRODUCTS, _LEAST_STRIP = 250_000, 500
 
 
 def cross_table(
     first: Array, second: Array, values: Array | None, shape: tuple[int, int]
 ) -> CrossTable:
     """The sum of the values, or else the count, at each pair of codes."""
-    size = shape[0] * shape[1]
-    if size > _CELLS_PER_VALUE * len(first):
-        index_type = np.int32 if max(*shape, len(first)) < 2**31 else np.int64
-        places = first.astype(index_type, copy=False), second.astype(index_type, copy=False)
-        return sparse.csr_array((np.ones(len(first)) if values is None else values, places), shape)
-    cells = np.multiply(first, shape[1], dtype=np.intp)
-    cells += second
-    table = np.bincount(cells, values, size).astype(float, copy=False).reshape(shape)
+    size, count = shape[0] * shape[1], len(first)
+    if size > _CELLS_PER_VALUE * count:
+        index_type = np.int32 if max(*shape, count) < 2**31 else np.int64
+        data, columns = np.ones(count) if values is None else values, second.astype(index_type)
+        if (first[1:] < first[:-1]).any():
+            return sparse.csr_array((data, (first.astype(index_type), columns)), shape)
+        starts = np.append(0, np.bincount(first, minlength=shape[0]).cumsum()).astype(index_type)
+        rows = sparse.csr_array((data.copy() if data is values else data, columns, starts), shape)
+        rows.sum_duplicates()
+        return rows
+    table = np.zeros(shape)
+    for part in spans(count, _STEP):
+        cells = np.multiply(first[part], shape[1], dtype=np.intp) + second[part]
+        np.add.at(table.ravel(), cells, 1.0 if values is None else values[part])
     return table if np.count_nonzero(table) >= _LEAST_DENSITY * size else sparse.csr_array(table)
 
 
@@ -53,24 +63,57 @@ def scale_rows(table: CrossTable, scales: Array) -> CrossTable:
     return sparse.csr_array((data, table.indices, table.indptr), table.shape)
 
 
+def row_strip(table: CrossTable, part: slice) -> CrossTable:
+    """Some rows of a sparse table."""
+    starts = table.indptr[part.start : part.stop + 1]
+    own, shape = slice(starts[0], starts[-1]), (len(starts) - 1, table.shape[1])
+    return sparse.csr_array((table.data[own], table.indices[own], starts - starts[0]), shape)
+
+
 def times(table: CrossTable, vectors: Array) -> Array:
     """``table @ vectors``, at its fastest where the vectors are in Fortran order."""
     if is_dense(table):
-        return np.asarray(vectors.T @ table.T).T
+        return _dense_times(table, vectors)
     if table.nnz > _ENTRIES_WORTH_REORDERING * max(table.shape):
         return np.asarray(table @ vectors)
     return np.array([table @ vector for vector in vectors.T]).T
 
 
+def _dense_times(table: Array, vectors: Array) -> Array:
+    """A long, thin table goes in strips: waking BLAS's threads at each step costs far more."""
+    (rows, columns), count = table.shape, vectors.shape[1]
+    step = _UNTHREADED_PRODUCTS // (min(rows, columns) * count)
+    if step < _LEAST_STRIP:
+        return np.asarray(vectors.T @ table.T).T
+    if rows > columns:
+        return np.hstack([vectors.T @ table[part].T for part in spans(rows, step)]).T
+    return np.asarray(sum(table[:, part] @ vectors[part] for part in spans(columns, step)))
+
+
 def components(table: CrossTable) -> tuple[Array, Array]:
-    """The connected component of each row and each column, where occupied cells join the two."""
+    """The connected component of each row and each column, where occupied cells join the two.
+
+    No row may be empty.
+    """
+    rows, columns = table.shape
+    labels = np.zeros(columns, dtype=np.int32)
+    if not (is_dense(table) and (table.all(axis=1).any() or table.all(axis=0).any())):
+        table, labels = sparse.csr_array(table), np.arange(columns, dtype=np.int32)
+        # A few rows often join nearly all the columns, which leaves the rest little to add.
+        for count in (min(_ROWS_PER_COLUMN * columns, rows // 2), rows):
+            if count and labels.any():
+                labels = _join_columns(table.indptr[: count + 1], table.indices, labels)
+    if not labels.any():
+        return np.zeros(rows, dtype=np.int32), labels
+    return labels.take(table.indices.take(table.indptr[:-1])), labels
+
+
+def _join_columns(starts: Array, indices: Array, labels: Array) -> Array:
+    """The columns' labels, once each row has joined its first column's with its others'."""
     from scipy.sparse.csgraph import connected_components
 
-    rows, columns = table.shape
-    if is_dense(table) and (table.all(axis=1).any() or table.all(axis=0).any()):
-        return np.zeros(rows, dtype=np.int32), np.zeros(columns, dtype=np.int32)
-    table = sparse.csr_array(table)
-    starts = np.pad(table.indptr, (0, columns), mode="edge")
-    graph = sparse.csr_array((table.data, table.indices + rows, starts), (rows + columns,) * 2)
-    labels = connected_components(graph, connection="weak")[1]
-    return labels[:rows], labels[rows:]
+    own, count = labels.take(indices[: starts[-1]]), int(labels.max()) + 1
+    firsts = np.repeat(own.take(starts[:-1]), np.diff(starts))
+    apart = own != firsts
+    edges = sparse.csr_array((np.ones(apart.sum()), (firsts[apart], own[apart])), (count, count))
+    return np.asarray(connected_components(edges, directed=False)[1].take(labels))

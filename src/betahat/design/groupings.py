@@ -122,7 +122,8 @@ def number_sorted(values: Array) -> tuple[Array, Array]:
     if most - least >= _RANGE_PER_VALUE * len(values) or values.dtype == np.uint64:
         codes, distinct = pd.factorize(values, sort=True)
         return codes, np.asarray(distinct)
-    codes, seen = np.subtract(values, least, dtype=np.intp), np.zeros(most - least + 1, dtype=bool)
+    codes = np.subtract(values, least, dtype=np.intp) if least else np.asarray(values, np.intp)
+    seen = np.zeros(most - least + 1, dtype=bool)
     seen[codes] = True
     distinct = (np.flatnonzero(seen) + least).astype(values.dtype)
     return codes if seen.all() else (np.cumsum(seen) - 1).take(codes), distinct

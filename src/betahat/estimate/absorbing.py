@@ -45,7 +45,8 @@ from betahat.solvers.rank import ARITHMETIC, echelon
 from betahat.solvers.registry import find_solver
 
 _LITTLE_LEFT = 1e-2
-_ACCURATE = 1e-11
+# A correction this small changes the triangle only by its square, so no further pass is needed.
+_SLIGHT = 1e-9
 _MOST_CORRECTIONS = 6
 
 
@@ -193,22 +194,22 @@ class WithinFit:
         for _ in range(_MOST_CORRECTIONS):
             # Singular equations cannot be solved beyond the rounding of their sums.
             finer = 1e-5 * lengths if equations.rank_is_exact else 1e-2 * norms(within.triangle)
-            corrections = equations.solve(within.sums, finer)
+            corrections = equations.solve([own.copy() for own in within.sums], finer)
             stored = lengths + sum(
                 norms(own * np.sqrt(weights), axis=1)
                 for own, weights in zip(reducer.effects, equations.weights)
             )
-            allowed = _ACCURATE * np.abs(within.triangle.diagonal()) + 4 * EPS * stored
+            allowed = _SLIGHT * np.abs(within.triangle.diagonal()) + 4 * EPS * stored
             allowed[allowed == 0] = 1.0
             # A correction c to sums s takes c's off the column's squared length.
             shares = sum(
                 np.einsum("ij,ij->i", own / allowed[:, None], sums / allowed[:, None])
                 for own, sums in zip(corrections, within.sums)
             )
-            if np.all(shares <= 1):
-                return within
             for own, correction in zip(reducer.effects, corrections):
                 own += correction
+            if np.all(shares <= 1):
+                return within
             within = read(True)
         raise no_convergence()
 

@@ -40,8 +40,9 @@ class FixedEffects(Table):
         super().__init__(frame, blocks, look=None)
 
     def __getitem__(self, name: str) -> "pd.Series[Any]":
-        if name in self._frames:
-            return self._frames[name]["estimate"].rename(name).copy()
+        for spelling in (name, f"`{name}`", f"Q({name!r})", f"C({name})", f"factor({name})"):
+            if spelling in self._frames:
+                return self._frames[spelling]["estimate"].rename(name).copy()
         if name not in self._frame:
             raise KeyError(f"{name!r} is not absorbed. {suggestion(str(name), self._frames)}")
         return super().__getitem__(name)
