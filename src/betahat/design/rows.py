@@ -11,7 +11,6 @@ from betahat.arrays import Array
 from betahat.data import hints
 from betahat.data.columns import Column, present_levels, read_labels, recode
 from betahat.data.frame import Frame, frame_of, read_frame
-from betahat.data.narrow_floats import as_typed
 from betahat.design.dtypes import conform
 from betahat.design.groupings import Grouping
 from betahat.design.model_frame import ModelFrame, RowOptions, build_model_frame
@@ -174,7 +173,7 @@ def _codes(name: str, variable: Variable, column: Column, model_frame: ModelFram
     if column.levels is None:  # a categorical's values may come back plain
         source = variable.spec.column
         if source is not None:
-            column = read_labels(as_typed(model_frame.frame.raw(source)), name)
+            column = read_labels(model_frame.frame.raw(source), name)
             column = column if model_frame.used_rows is None else column.take(model_frame.used_rows)
         else:
             column = read_labels(column.values, name)

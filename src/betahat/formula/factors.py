@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from betahat.data.columns import Coding, Column, level_label, read_labels, sorted_levels
-from betahat.data.narrow_floats import as_typed
 from betahat.errors import DataError, FormulaError, listing, warn
 from betahat.formula import contrasts
 
@@ -178,7 +177,7 @@ def _ranks(column: Column) -> Sequence[Any]:
 def labels_of(data: Any, name: str = "The argument") -> Column:
     """Any vector, or what `boxed` made of one, as levels."""
     box = boxed(data)
-    column = read_labels(as_typed(box.data), name)
+    column = read_labels(box.data, name)
     levels = box.levels.tolist() if isinstance(box.levels, np.ndarray) else box.levels
     levels = None if levels is None else tuple(levels)
     return column._replace(coding=Coding(box.contrast, levels))
