@@ -173,7 +173,7 @@ class Model(Statistics):
         return None
 
     def require_unrestricted(self, what: str) -> None:
-        if self.solution.restrictions is not None:
+        if self.solution.restrictions is not None or self.solution.inequalities is not None:
             raise ModelError(
                 f"{what} has no meaning under restrictions. Use the unrestricted fit, or test a "
                 "hypothesis on this one with f_test()."
