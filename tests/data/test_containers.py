@@ -298,6 +298,11 @@ def test_a_fit_does_not_follow_the_arrays_behind_a_table(container):
     same_fit(got.update(". ~ . + k + t"), want.update(". ~ . + k + t"))
 
 
+def test_an_unused_column_need_not_be_readable():
+    data = pa.table({"y": Y, "x": X, "t": pa.array(K, pa.timestamp("s", "Nowhere/Land"))})
+    same_fit(bh.ols("y ~ x", data), bh.ols("y ~ x", table()))
+
+
 @pytest.mark.parametrize("filtered", [False, True])
 def test_a_datasets_own_scan_options_are_kept(filtered, tmp_path):
     path = tmp_path / "table.parquet"

@@ -52,6 +52,12 @@ def test_bs_is_patsys(degree, knots, intercept):
     close(columns(term, x), patsy.bs(x, df=df, degree=degree, include_intercept=intercept))
 
 
+@pytest.mark.parametrize("constraints", [None, "center", [[1, 2, 3, 4, 5, 6], [0, 1, 0, 1, 0, 0]]])
+def test_te_is_patsys(constraints):
+    x, term = TRIAL.x.to_numpy(), f"te(cr(x, df=3), cc(x, df=2), constraints={constraints!r})"
+    close(columns(term, x), patsy.dmatrix(f"0 + {term}", {"x": x}))
+
+
 @pytest.mark.parametrize("unit", [1e-200, 1.0, 1e200])
 def test_ns_spans_what_cr_does_in_any_unit(unit):
     knots = [9 * unit, 11 * unit]
@@ -91,6 +97,8 @@ def test_scale_without_centring_says_that_it_is_patsys():
         ("bs(x, 4, lower_bound=99)", bh.FormulaError, "in order"),
         ("bs(x, degree=501)", bh.LimitError, "limit is 500"),
         ("ns(x, 501)", bh.LimitError, "limit is 500"),
+        ("te(x, z, constraints=[1, 2])", bh.FormulaError, "must have 1 columns"),
+        ("cr(x, 2)", bh.FormulaError, "needs an inner knot"),
         ("poly(x, 501)", bh.LimitError, "limit is 500"),
         ("poly(x, z, v, degree=50)", bh.LimitError, "10,000 columns"),
         ("poly(x, 500, raw=True)", bh.LimitError, "overflow"),

@@ -59,6 +59,7 @@ def test_a_seeded_sample_of_all_single_edits():
         ("plain", ["design", "kinds", "x"], "date", "two kinds for 'x'"),
         ("plain", ["design", "variables", "x", "centre"], 0.0, "params that do not agree"),
         ("plain", ["design", "variables", "x", "recipe", "source"], "x +", "damaged"),
+        ("plain", ["design", "variables", "x", "recipe", "source"], "bs(x)", "without a step"),
         ("plain", [*LAST_SUBTERM, "product", "values", 0], 10**9, "product must lie from 0 to 0"),
         ("plain", ["factor", "matrix", "values"], lambda v: v[::-1], "echelon"),
         ("plain", ["fit", "params", "values", 1], 7.0, "params that do not agree"),

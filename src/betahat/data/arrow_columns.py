@@ -115,10 +115,10 @@ def _categorical(column: Any, ordered: bool) -> "pd.Categorical[Any]":
         places = chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
         codes.append(np.where(places < 0, -1, places + start) if start else places)
     entries = from_arrow(pa.chunked_array(dictionaries, column.type.value_type))
-    if isinstance(entries, pd.arrays.ArrowExtensionArray):
+    if isinstance(entries.dtype, pd.ArrowDtype):
         entries = entries.to_numpy(object, na_value=None)
     numbers, labels = pd.factorize(entries)
-    categories = pd.Index(labels, tupleize_cols=False)
+    categories: Any = pd.Index(labels, tupleize_cols=False)
     found = np.append(numbers, -1)[np.concatenate(codes)]
     result = pd.Categorical.from_codes(found, categories, ordered)
     if ordered and len(dictionaries) > 1:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -149,13 +150,21 @@ def snapshot(frame: Frame, data: Any, used: Callable[[], Collection[str]]) -> Fr
     if shares_all:
         names = [frame.names[at] for at in copied]
         return frame_of(names, [frame.array_at(at).copy() for at in copied], frame.index)
-    copies = {at: frame.array_at(at).copy() for at in copied if at in frame.borrowed}
+    copies = {}
+    for at in (at for at in copied if at in frame.borrowed):
+        with suppress(ValueError, KeyError):  # an unknown time zone, say; it fails if it is used
+            copies[at] = _private(frame.array_at(at))
     return Frame(
         frame.names,
         lambda at: copies[at] if at in copies else frame.array_at(at),
         frame.size,
         frame.index,
     )
+
+
+def _private(values: Any) -> Any:
+    """Arrow and Polars lend their memory read-only, so an array that can be written is new."""
+    return values if isinstance(values, np.ndarray) and values.flags.writeable else values.copy()
 
 
 def _from_pandas(given: pd.DataFrame) -> Frame:

@@ -39,7 +39,7 @@ class _Rules(NamedTuple):
 
 
 class Poly(Transform):
-    def __init__(self, degree: int = 1, raw: bool = False) -> None:
+    def __init__(self, degree: Any = 1, raw: bool = False) -> None:
         if not isinstance(degree, numbers.Real):
             raise FormulaError(
                 "degree must be a whole number. For several variables write poly(x, z, degree=2)"

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import patsy
+from scipy.linalg import lapack, qr
 
 from betahat import limits
 from betahat.arrays import Array
@@ -150,6 +151,8 @@ class BSpline(_RSpline):
             knots = _all_knots(state, degree, state.get("right_closed", False) and degree > 0)
             found = interpolate.BSpline.design_matrix(x, knots, degree)
             found.toarray(out=basis[:, : found.shape[1]])
+        elif not degree:
+            basis[:, -1] = 1.0
         return basis if state["include_intercept"] else basis[:, 1:]
 
 
@@ -252,7 +255,15 @@ class TensorProduct(Transform):
     def apply(cls, state: State, data: list[Array]) -> Array:
         width = math.prod(x[:1].size for x in data)
         whole_number("the number of columns", width, 1, limits.DESIGN_COLUMNS)
-        return np.asarray(patsy.te(*data, **state))
+        products, constraints = np.asarray(patsy.te(*data)), state.get("constraints")
+        if constraints is None:
+            return products
+        if constraints.ndim != 2 or not len(constraints) < constraints.shape[1] == width:
+            raise FormulaError(f"constraints= must have {width} columns, and fewer rows")
+        # Patsy's rotation into their null space, without forming its square matrix.
+        (reflections, scales), _ = qr(constraints.T, mode="raw")
+        rotated = lapack.dormqr("R", "N", reflections, scales, products, 64 * max(len(products), 1))
+        return np.asarray(rotated[0][:, len(constraints) :])
 
 
 def _beyond(x: Array, low: float, high: float) -> list[float]:

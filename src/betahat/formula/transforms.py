@@ -78,7 +78,8 @@ class Scale(Standardize):
 
 def _amount(name: str, option: Any) -> float | None:
     """R's number in place of a flag. 0 and 1 are flags, as in patsy."""
-    if not isinstance(option, numbers.Real | np.bool_ | None) or not np.isfinite(option or 0):
+    is_number = isinstance(option, numbers.Real | np.bool_ | None)
+    if not (is_number and np.isfinite(option or 0)):
         raise FormulaError(f"{name}= must be True, False or one finite number")
     return None if option in (None, 0, 1) else float(option)
 

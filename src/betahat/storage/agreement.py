@@ -111,7 +111,7 @@ def _check_restrictions(solution: Solution) -> None:
     require(solution.rank + count + len(solution.aliased) == r_factor.width, "has a wrong rank")
     require(np.isin(solution.aliased, r_factor.aliased).all(), "aliases an independent column")
     require(held.matrix.any(axis=1).all(), "has a restriction on no coefficient")
-    require(held.matrix.any(axis=0)[held.fixed].all(), "fixes a coefficient that is unrestricted")
+    require(held.matrix[:, held.fixed].any(axis=0).all(), "fixes an unrestricted coefficient")
     error = np.abs(directions.T @ directions - np.eye(solution.rank)).max(initial=0.0)
     require(error <= 1e-3 + 1e-14 * r_factor.inflation, "has a root that is not orthonormal")
     require(

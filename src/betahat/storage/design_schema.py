@@ -9,7 +9,7 @@ import numpy as np
 
 from betahat import limits
 from betahat.data.columns import NUMERIC_KINDS, level_label
-from betahat.formula import functions
+from betahat.formula import functions, transforms
 from betahat.formula.expression import analyse
 from betahat.formula.variable_spec import transform_name
 from betahat.storage import rules, values
@@ -84,6 +84,8 @@ def _spec_width(state: Any, fields: Rule, depth: int) -> int | None:
     for name in names - columns - widths.keys() - state["values"].keys():
         built_in = name in functions.BUILT_IN or hasattr(builtins, name)
         require(built_in and expression.bare is None, f"lacks {name!r}, which its source reads")
+    for name in set(expression.functions) - state["callables"].keys():
+        require(name not in transforms.BUILT_IN, f"calls {name}() without a step for it")
     return widths.get(expression.bare or "")
 
 

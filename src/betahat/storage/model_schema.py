@@ -102,11 +102,12 @@ def _check_occupied(occupied: list[State], design: Design) -> None:
         for axis in range(cells.ndim):
             others = tuple(other for other in range(cells.ndim) if other != axis)
             require(cells.size and cells.any(axis=others).all(), "has a level without rows")
-    crossings = [set(own["factors"]) for own in occupied]
+    crossings = {frozenset(own["factors"]) for own in occupied}
     for term in design.layout.terms:
-        factors = sizes.keys() & set(term.variables)
-        covered = len(factors) < 2 or any(factors <= crossing for crossing in crossings)
-        require(covered, f"lacks the cells of {term.name}")
+        factors = frozenset(name for name in term.variables if name in sizes)
+        if len(factors) > 1 and factors not in crossings:
+            covered = any(factors < crossing for crossing in crossings)
+            require(covered, f"lacks the cells of {term.name}")
 
 
 def _check_typical(values: State, design: Design, may_overflow: bool) -> None:

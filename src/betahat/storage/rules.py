@@ -22,6 +22,7 @@ class DamageError(ValueError):
     """A saved state is not one that betahat could have written."""
 
     def __init__(self, problem: str) -> None:
+        super().__init__(problem)
         self.problem = problem
         self.path: list[object] = []
 

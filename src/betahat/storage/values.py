@@ -42,6 +42,7 @@ class NotPlainError(TypeError):
 
 # pandas would open a name such as "dateutil//etc/passwd" as a file.
 _ZONE_NAME = re.compile(r"(?!dateutil/)[\w+-]{1,40}(/[\w+-]{1,40}){0,3}|[+-]\d\d:\d\d", re.ASCII)
+_ISO_MOMENT = re.compile(r"NaT|-?\d{1,12}-\d\d-\d\dT[\d:.+-]{5,40}", re.ASCII)
 _MOST_DIGITS = 4300
 _MOST_AXES = 32
 # Periods that pandas 2.2 renamed, by their present names.
@@ -60,7 +61,7 @@ def _zone(moment: dt.datetime) -> str | None:
 
 
 def _timestamp(written: str, zone: str | None) -> Any:
-    require(written == "NaT" or written[1:4].isdigit(), "must be in ISO form")  # not "now"
+    require(_ISO_MOMENT.fullmatch(written), "a timestamp must be in ISO form")
     moment = pd.Timestamp(written)
     try:
         return moment if zone is None else moment.tz_convert(zone)
@@ -70,7 +71,7 @@ def _timestamp(written: str, zone: str | None) -> Any:
 
 def _decimal(written: str) -> Decimal:
     value = Decimal(written)
-    require(abs(value.adjusted()) <= _MOST_DIGITS, "is too large or too small")
+    require(abs(value.adjusted()) <= _MOST_DIGITS, "a decimal is too large or too small")
     return value
 
 
@@ -168,7 +169,7 @@ def decode(plain: Any) -> Any:
         return {key: decode(item) for key, item in plain.items()}
     if plain["$"] == "array":
         return _decode_array(plain)
-    _TAGGED(plain)
+    check(_TAGGED, plain, "a value")
     kind, parts = _KINDS[plain["$"]], decode(plain["parts"])
     if kind.rules is not None:
         check(list_of(anything, len(kind.rules)), parts, f"a {plain['$']}")
@@ -186,7 +187,7 @@ def is_plain(value: Any) -> bool:
 
 
 _DTYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
-_ENTRIES = {"bool": {bool}, "int64": {int}, "float64": {float, int}}
+_ENTRIES: dict[str, set[type]] = {"bool": {bool}, "int64": {int}, "float64": {float, int}}
 _TAGGED = record(**{"$": name_in(_KINDS, "a kind of value")}, parts=_LIST)
 _ARRAY = record(
     **{"$": text},
