@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from betahat.arrays import EPS, Array, nonzero, norms
-from betahat.solvers.householder import compress, invert, triangularise
+from betahat.solvers.householder import back_substitute, compress, invert, triangularise
 
 ARITHMETIC = 1e-12
 _MOST_INHERITED = 1e-7
@@ -35,17 +35,17 @@ def echelon(
     own = computed + stored
     # An exactly stored column far from zero must not make its neighbours look dependent.
     inherited = computed + np.minimum(stored, _MOST_INHERITED * lengths)
-    while True:
-        if len(triangle) == triangle.shape[1] and (np.abs(triangle.diagonal()[:count]) > own).all():
-            matrix, independent = triangle, np.arange(count)
-            inverse = invert(triangle[:count, :count])
-        else:
-            matrix, independent = _step_over_dependent(triangle, own)
-            inverse = invert(matrix[: len(independent), independent])
-        sound = inherited[independent].dot(np.abs(inverse)) < 1
-        if sound.all():
+    if len(triangle) == triangle.shape[1] and (np.abs(triangle.diagonal()[:count]) > own).all():
+        matrix, independent = triangle, np.arange(count)
+        inverse = invert(triangle[:count, :count])
+    else:
+        matrix, independent = _step_over_dependent(triangle, own)
+        inverse = invert(matrix[: len(independent), independent])
+    with np.errstate(all="ignore"):
+        if (inherited[independent].dot(np.abs(inverse)) < 1).all():
             return matrix, independent, inverse
-        own[independent[sound.argmin()]] = np.inf
+    matrix, independent = _step_over_dependent(triangle, own, inherited)
+    return matrix, independent, invert(matrix[: len(independent), independent])
 
 
 def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, Array]:
@@ -74,9 +74,13 @@ def null_vectors(columns: Array, independent: Array, aliased: Array, inverse: Ar
     return null
 
 
-def _step_over_dependent(triangle: Array, floors: Array) -> tuple[Array, Array]:
+def _step_over_dependent(
+    triangle: Array, floors: Array, inherited: Array | None = None
+) -> tuple[Array, Array]:
+    """With ``inherited``, a pivot must also exceed the noise of the columns that explain it."""
     matrix = np.array(triangle, order="C")
     independent: list[int] = []
+    pivots = np.zeros((0, 0) if inherited is None else (len(matrix),) * 2, order="F")
     for j, floor in enumerate(floors):
         top = len(independent)
         rest = matrix[top : j + 1, j]
@@ -88,6 +92,10 @@ def _step_over_dependent(triangle: Array, floors: Array) -> tuple[Array, Array]:
             else (rest[0], (), 0)
         )
         rest[:] = 0.0
+        if inherited is not None and abs(pivot) > floor:
+            weights = back_substitute(pivots[:top, :top], matrix[:top, j])
+            floor = inherited[j] + inherited[independent] @ np.abs(weights)
+            pivots[:top, top], pivots[top, top] = matrix[:top, j], pivot
         if abs(pivot) > floor:
             rest[0] = pivot
             independent.append(j)
