@@ -238,6 +238,21 @@ def test_many_unbalanced_subjects_need_little_memory(errors):
     assert peak < 1_000 * len(data)  # an indicator per subject would take 40,000 bytes a row
 
 
+@pytest.mark.parametrize("errors", ["subject + item", "subject * item"])
+def test_components_of_crossed_terms_need_no_matrix_of_rows_by_groups(errors):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(0, [1_000, 250], (10_000, 2)), columns=["subject", "item"])
+    data["y"] = rng.normal(size=1_000)[data.subject] * 2 + rng.normal(size=len(data))
+    with quiet():
+        fit = bh.aov(f"y ~ Error({errors})", data)
+    tracemalloc.start()
+    variances = fit.variance_components()["variance"]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    close(variances[["subject", "Within"]], [4, 1], 0.2)
+    assert peak < 8 * 250 * len(data)
+
+
 def test_a_long_chain_of_crossed_groups_keeps_its_digits():
     row = np.repeat(np.arange(300), 4)
     data = pd.DataFrame({"row": row, "column": row + np.tile([0, 0, 1, 1], 300)})

@@ -143,7 +143,19 @@ class Span:
 
     def trace_with(self, partition: Partition) -> float:
         """The sum of squares of the projected indicators of another partition."""
-        return float(sum(part.data @ part.data for part in self._coordinates(partition.indicators)))
+        sizes, count = partition.sizes, len(partition.codes)
+        if any(own.is_nested_in(partition) for own in self._finest):
+            return count  # they lie in the span
+        if not np.ptp(sizes) and all(partition.is_nested_in(own) for own in self._finest):
+            return int(sizes[0]) * self.rank  # the span lies in theirs
+        # A group may have a coordinate for every linked group, so take a few groups at a time.
+        linked = max(np.diff(own.whitener.indptr).max(initial=1) for own in self._extensions)
+        indicators, step = partition.indicators.tocsc(), max(16 * count // int(linked), 1)
+        return sum(
+            float(part.data @ part.data)
+            for start in range(0, len(sizes), step)
+            for part in self._coordinates(indicators[:, start : start + step])
+        )
 
     def _coordinates(self, columns: Array | Sparse) -> list[Any]:
         """B' times the columns, for each part of the basis."""
