@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import pickletools
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -40,6 +41,21 @@ def test_a_pickle_is_plain_state_and_opens_whole(fit):
     assert opened.resid.equals(fit.resid)
     assert str(opened.pairwise("sex", by="age")) == str(fit.pairwise("sex", by="age"))
     assert str(copy.deepcopy(fit)) == str(fit)
+
+
+@pytest.mark.parametrize("errors", ["", " + Error(id)"])
+def test_a_pickle_keeps_its_means_without_the_callers_function(errors):
+    def square(values):  # local, so it does not pickle
+        return values**2
+
+    visits = load("visits")
+    visits = visits if errors else visits.query("id != 's01' or time != 't2'")  # one is dropped
+    analyse = bh.aov if errors else partial(bh.repeated_measures, subject="id")
+    with quiet():
+        fit = analyse(f"y ~ time + square(age){errors}", visits)
+        plain = analyse(f"y ~ time + I(age**2){errors}", visits)
+        opened = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(fit))))
+        close(opened.marginal_means("time").to_frame(), plain.marginal_means("time").to_frame())
 
 
 def test_a_pickle_from_a_newer_release_is_refused(fit):

@@ -15,6 +15,7 @@ from scipy.linalg import qr
 
 from betahat.arrays import Array
 from betahat.design import blocks
+from betahat.design.reference_values import find_reference_values, take_means
 from betahat.design.rows import Rows
 from betahat.estimate.error_model import Sandwich
 from betahat.estimate.model import Model
@@ -34,7 +35,7 @@ class SubjectErrors(Sandwich):
         )
 
 
-def means_model(fit: Repeated) -> Model:
+def means_model(fit: Repeated, references: dict[str, Array] | None) -> Model:
     subjects = fit.subjects
     terms = [between + within for within in fit.contrasts for between in fit.between_terms]
     order = list(fit.design.inputs)
@@ -45,7 +46,15 @@ def means_model(fit: Repeated) -> Model:
     design = redesign(fit.design, tuple(terms), fit.variables)
     model = least_squares(design, replace(fit.sample, rows=rows), fit.n_dropped)
     negligible = fit.noise / np.sqrt(fit.df_resid)
-    return replace(model, given_errors=SubjectErrors(_root(fit, model), fit.df_resid, negligible))
+    errors = SubjectErrors(_root(fit, model), fit.df_resid, negligible)
+    return replace(model, given_errors=errors, stored_reference_values=references)
+
+
+def reference_values(fit: Repeated) -> dict[str, Array]:
+    """Those of `means_model`, without fitting it."""
+    witnesses = fit.subjects.witnesses.ravel()
+    rows = complete_rows(fit, witnesses, np.arange(len(witnesses)))
+    return find_reference_values(fit.design, take_means(fit.design, rows))
 
 
 def complete_rows(fit: Repeated, members: Array, places: Array) -> Rows:

@@ -90,12 +90,18 @@ class Experiment(FollowUps, ABC):
         return self  # nothing in a fit can change, so sharing is safe
 
 
-def inputs_state(design: Design, sample: InMemory, n_dropped: int) -> State:
-    """A pickle holds what was read, and the analysis is done again when it is opened."""
+def inputs_state(
+    design: Design, sample: InMemory, n_dropped: int, reference_values: dict[str, Array]
+) -> State:
+    """A pickle holds what was read, and the analysis is done again when it is opened.
+
+    Only the reference values need the caller's functions, which may be gone by then.
+    """
     return {
         "design": design_state(design, True),
         "sample": sample_state(sample),
         "n_dropped": n_dropped,
+        "reference_values": reference_values,
     }
 
 

@@ -28,12 +28,15 @@ class RepeatedFit(Experiment):
     subject's own level.
     """
 
-    def __init__(self, repeated: Repeated) -> None:
+    def __init__(
+        self, repeated: Repeated, reference_values: dict[str, Array] | None = None
+    ) -> None:
         self._repeated, self._formula = repeated, repeated.design.formula
+        self._reference_values = reference_values
 
     @lazy
     def _model(self) -> Model:  # type: ignore[override]
-        return repeated_means.means_model(self._repeated)
+        return repeated_means.means_model(self._repeated, self._reference_values)
 
     @property
     def dropped(self) -> list[Any]:
@@ -103,7 +106,8 @@ class RepeatedFit(Experiment):
 
     def __reduce__(self) -> Any:
         fit = self._repeated
-        state = inputs_state(fit.design, fit.sample, fit.n_dropped)
+        references = self._reference_values or repeated_means.reference_values(fit)
+        state = inputs_state(fit.design, fit.sample, fit.n_dropped, references)
         return reduce_result(_FORMAT, state | {"subject": fit.subjects.name})
 
 
@@ -118,7 +122,9 @@ def _read_type(value: Any) -> int:
 
 def _restore(state: State) -> RepeatedFit:
     design, sample, n_dropped = restore_inputs(state)
-    return RepeatedFit(Repeated(design, sample, state["subject"], n_dropped))
+    return RepeatedFit(
+        Repeated(design, sample, state["subject"], n_dropped), state["reference_values"]
+    )
 
 
 RESTORERS[_FORMAT] = _restore

@@ -1,5 +1,6 @@
 """`StrataFit`."""
 
+from dataclasses import replace
 from typing import Any
 
 from betahat.anova.tables import read_type
@@ -83,13 +84,16 @@ class StrataFit(Experiment):
     def __reduce__(self) -> Any:
         model = self._model
         assert isinstance(model.sample, InMemory)
-        state = inputs_state(model.design, model.sample, model.totals.n_dropped)
+        state = inputs_state(
+            model.design, model.sample, model.totals.n_dropped, model.reference_values
+        )
         terms = [list(term) for term in self._strata.error_terms]
         return reduce_result(_FORMAT, state | {"error_terms": terms})
 
 
 def _restore(state: State) -> StrataFit:
     model = least_squares(*restore_inputs(state))
+    model = replace(model, stored_reference_values=state["reference_values"])
     return StrataFit(Strata(model, tuple(map(tuple, state["error_terms"]))))
 
 
