@@ -261,6 +261,6 @@ def test_tables_pickle(panel):
 
 def test_the_limit_on_levels_points_to_the_bar():
     data = pd.DataFrame({"id": np.arange(24_000) // 2, "y": np.arange(24_000.0) ** 2 % 7})
-    with pytest.raises(bh.LimitError, match=r"x \| id"):
+    with pytest.raises(bh.LimitError, match=r"right of a bar.* x \| "):
         bh.ols("y ~ C(id)", data)
     assert bh.ols("y ~ 1 | id", data).df_resid == 12_000

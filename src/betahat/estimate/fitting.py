@@ -80,7 +80,8 @@ def _fit(
         return partial(first_pass, parsed.absorbed)
 
     inputs = read_data(formula, data, fit_options, scope, reducer_for, accepts)
-    design, model_of = inputs.design, partial(_model, inputs)
+    design = inputs.design
+    model_of: Callable[[Design, int | None], Model] = partial(_model, inputs)
     if inputs.formula.absorbed:
         from betahat.estimate.absorbing import WithinFit
 
