@@ -165,6 +165,16 @@ def test_one_huge_response_with_its_own_dummy_is_not_a_perfect_fit(split):
     close(fit.anova()["statistic"]["x"], rest.fvalue, 1e-8)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_perfect_fit_stays_so_when_no_rounding_can_reach_the_residuals(seed):
+    y = np.random.default_rng(seed).normal(size=6).round(1)
+    singles = pd.DataFrame({"g": list("cdefgh"), "y": y, "n": [2, 3, 4] * 2})
+    with_zeros = pd.concat([pd.DataFrame({"g": list("aaaabbb"), "y": 0.0}), singles])
+    with quiet():
+        assert bh.ols("y ~ g", with_zeros).ssr == 0
+        assert bh.ols("y ~ C(g, Poly)", singles, freq_weights="n").ssr == 0
+
+
 @pytest.mark.parametrize("outlier", [1.0, 1e5, 1e8, 1e17])
 def test_a_perfect_fit_with_an_outlier_is_still_perfect(outlier):
     data = CURVE.assign(x=CURVE.x.mask(CURVE.index == 7, outlier))

@@ -138,7 +138,7 @@ def _gradient(cuts: int, vector: Array, low: Array | None, block: ExactBlock) ->
 
 
 def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool, cuts: int) -> float:
-    """Returns the residuals' length, even where that is taken for rounding."""
+    """Returns the residuals' length, even if taken for rounding; 0 if too small to resolve."""
     r_factor, root = solution.r_factor, solution.cov_root_working
     shrinkage = 10 * EPS * solutions.condition(r_factor) ** (2 if from_gram else 1)
     vector, low = np.concatenate([solution.working, [-1.0]]), None
@@ -160,6 +160,8 @@ def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool, c
         resid_norm = math.sqrt(max(length - size, 0.0)) * math.sqrt(length + size)
         perfect = is_rounding(r_factor, solution.working, resid_norm, 4.0)
         solution.resid_norm = 0.0 if perfect else resid_norm
+        if resid_norm <= math.sqrt(shrinkage) * size:  # the step's own error leaves that much
+            resid_norm = 0.0
         left = shrinkage * size
         if left <= 1e-28 * r_factor.lengths[-1]:
             break
