@@ -183,6 +183,12 @@ def test_aliased_columns(houses):
     close(got.ssr, bh.ols("price ~ rms + flr", houses).ssr)
 
 
+def test_a_list_of_names_before_one_bound_is_not_read_as_zeros(fit):
+    with pytest.raises(bh.ModelError, match="each part needs its own"):
+        fit.restrict("flr, bdr >= 0")
+    same_fit(fit.restrict("flr, bdr >= 0", relation=">="), fit.restrict("flr >= 0, bdr >= 0"))
+
+
 def test_bad_relations(fit):
     with pytest.raises(bh.BetahatError, match="not one of"):
         fit.restrict(np.eye(5)[1], relation=">")

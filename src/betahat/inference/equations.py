@@ -75,6 +75,16 @@ def read_relations(
             if sign is not None and signs[place] not in (0, sign):
                 raise ModelError("The text has its own =, >= or <=, so leave out relation=.")
             signs[place] = signs[place] if sign is None else sign
+        if (
+            signs.any()
+            and not np.ndim(relation)
+            and not SIGNS[relation]
+            and any(sign is None for _, sign in found)
+        ):
+            raise ModelError(
+                "Beside an inequality, each part needs its own =, >= or <=. For 'x, z >= 0' "
+                "write 'x >= 0, z >= 0', or 'x = 0, z >= 0' if that is meant."
+            )
     else:
         matrix = _matrix(names, left)
         _require_few(len(matrix))
