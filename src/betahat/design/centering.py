@@ -115,11 +115,11 @@ def _find_parents(
     parents = []
     for count in range(1, len(part.numerics) + 1):
         for taken in combinations(part.numerics, count):
-            rest = set(part.numerics).difference(taken)
+            rest = frozenset(part.numerics).difference(taken)
             candidates = [
                 other
-                for other in layout.subterms
-                if set(other.numerics) == rest and set(other.factors) <= set(part.factors)
+                for other in layout.subterms_by_numerics.get(rest, ())
+                if set(other.factors) <= set(part.factors)
             ]
             found = (
                 _combine(candidates, part, part.coding)

@@ -145,6 +145,13 @@ class Layout:
         return tuple(part for term in self.terms for part in term.subterms)
 
     @lazy
+    def subterms_by_numerics(self) -> dict[frozenset[str], list[Subterm]]:
+        found: dict[frozenset[str], list[Subterm]] = {}
+        for part in self.subterms:
+            found.setdefault(frozenset(part.numerics), []).append(part)
+        return found
+
+    @lazy
     def factors(self) -> dict[str, int]:
         """The number of levels of each factor."""
         return {
