@@ -97,6 +97,18 @@ def test_a_wrong_solve_is_caught(wrong):
         bh.ols("y ~ x + z", TRIAL, solver=Solving())
 
 
+def test_a_solve_that_fails_is_treated_as_a_factorize_that_does():
+    solver = Stacking()
+    solver.solve = lambda triangle: np.linalg.inv(0 * triangle)
+    with pytest.warns(bh.BetahatWarning, match="broke down"):
+        fit = bh.ols("y ~ x + z", TRIAL, solver=solver)
+    assert fit.solver == "qr"
+    same_fit(fit, bh.ols("y ~ x + z", TRIAL))
+    solver.solve = lambda triangle: triangle[:, -1]
+    with pytest.raises(bh.BetahatError, match="returned 4 numbers; it must return 3"):
+        bh.ols("y ~ x + z", TRIAL, solver=solver)
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_chunks_that_are_singular_alone_keep_their_solver(solver):
     data = TRIAL.sort_values("a")

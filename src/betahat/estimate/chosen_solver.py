@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from betahat.arrays import EPS, Array, norm, norms, power_of_two
-from betahat.errors import warn
+from betahat.errors import BetahatError, warn
 from betahat.estimate.r_factor import RFactor
 from betahat.estimate.solution import Solution, condition, rounding_errors, solve
 from betahat.solvers.backend import TOLERATED
@@ -68,5 +68,13 @@ def _coefficients(triangle: Array, solver: Any) -> Array:
     if not hasattr(solver, "solve") or len(triangle) == 1:
         return back_substitute(triangle[:-1, :-1], triangle[:-1, -1])
     scales = power_of_two(norms(triangle))
-    found = np.asarray(solver.solve(triangle / scales), dtype=float).reshape(len(triangle) - 1)
+    try:
+        found = np.asarray(solver.solve(triangle / scales), dtype=float).ravel()
+    except np.linalg.LinAlgError:
+        found = np.full(len(triangle) - 1, np.nan)
+    if len(found) != len(triangle) - 1:
+        raise BetahatError(
+            f"The solver's solve() returned {len(found)} numbers; it must return "
+            f"{len(triangle) - 1}, one for each column of its triangle but the last."
+        )
     return np.asarray(found * scales[-1] / scales[:-1])
