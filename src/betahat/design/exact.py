@@ -8,7 +8,7 @@ import ast
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -195,7 +195,7 @@ class _Evaluation:
 
 
 def _number(value: Any) -> Doubled:
-    if not isinstance(value, int | float | np.number) or not abs(value) < 1e300:
+    if not isinstance(value, int | float | np.number) or not abs(cast(float, value)) < 1e300:
         raise _NotRationalError
     return np.float64(value), 0.0
 

@@ -60,7 +60,7 @@ class _Problem:
     def determined(self, active: list[int]) -> Array:
         """The bounds whose left side the equalities and the active bounds leave no freedom."""
         held = self.held(active).matrix
-        return fixed_by(held, self.matrix) if len(held) else ~self.matrix.any(axis=1)
+        return np.asarray(fixed_by(held, self.matrix) if len(held) else ~self.matrix.any(axis=1))
 
     def broken(self, params: Array, active: list[int]) -> Array:
         return np.asarray((self.slack(params) < 0) & ~self.determined(active))

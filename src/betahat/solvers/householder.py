@@ -50,7 +50,9 @@ def triangularise(matrix: Array, overwrite: bool = False) -> Array:
 
 def compress(matrix: Array) -> Array:
     """As `triangularise`, but a matrix that is much wider than tall stays so, as a trapezoid."""
-    return np.linalg.qr(matrix, mode="r") if is_wide(*matrix.shape) else triangularise(matrix)
+    if is_wide(*matrix.shape):
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
+    return triangularise(matrix)
 
 
 def is_wide(rows: int, width: int) -> bool:

@@ -13,7 +13,7 @@ from betahat.storage.sections import Reading, Section, State
 
 def _inequalities_state(model: Model, whole: bool) -> State | None:
     bounds = model.solution.inequalities
-    return bounds and vars(bounds) | {"labels": list(bounds.labels)}
+    return None if bounds is None else vars(bounds) | {"labels": list(bounds.labels)}
 
 
 def _inequalities_rule(model: Model) -> rules.Rule:
@@ -40,7 +40,7 @@ def _inequalities_rule(model: Model) -> rules.Rule:
 
 
 def _with_inequalities(model: Model, state: State, reading: Reading) -> Model:
-    bounds = Inequalities(**state | {"labels": tuple(state["labels"])})
+    bounds = replace(Inequalities(**state), labels=tuple(state["labels"]))
     return replace(model, solution=replace(model.solution, inequalities=bounds))
 
 
