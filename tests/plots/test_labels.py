@@ -197,6 +197,11 @@ def test_the_interaction_is_the_model_s(trial, formula, options, across, lines):
     assert ax.get_legend().get_title().get_text() == lines
 
 
+def test_without_a_curve_to_draw_the_interaction_shows_cell_means(trial):
+    ax = bh.ols("y ~ a + x * c", [trial]).plot("interaction").axes[0]
+    close([line.get_ydata() for line in ax.lines], trial.pivot_table("y", "c", "a"))
+
+
 def words(ax):
     return " ".join(" ".join([ax.get_title(), *(note.get_text() for note in ax.texts)]).split())
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from betahat.errors import BetahatError, listing, require_alpha, require_choice
 from betahat.estimate.model import Model
+from betahat.estimate.sample import InMemory
 from betahat.plots import canvas, coefficients, curve, means, residuals
 
 if TYPE_CHECKING:
@@ -48,7 +49,8 @@ def plot(
 def _varying_slope(model: Model, x: coefficients.Names, by: str | None) -> tuple[str, str] | None:
     """A covariate and a factor that interact, if they are named or if no two factors do."""
     design, factors = model.design, model.design.layout.factors
-    if model.given_errors is not None:  # no curve is drawn with several error terms
+    has_curve = isinstance(model.sample, InMemory) and model.absorbed is None
+    if not has_curve or model.given_errors is not None:
         return None
 
     def matches(given: coefficients.Names, name: str) -> bool:
@@ -61,7 +63,7 @@ def _varying_slope(model: Model, x: coefficients.Names, by: str | None) -> tuple
         if chosen and len(crossed) > 1 and x is None:
             return None
         numeric = (name for name in term.variables if name not in factors and matches(x, name))
-        pairs += itertools.product(numeric, chosen)
+        pairs += itertools.product(numeric, [n for n in chosen if factors[n] <= means.MOST_LINES])
     return (x if isinstance(x, str) else pairs[0][0], pairs[0][1]) if pairs else None
 
 

@@ -130,8 +130,8 @@ class DiagnosticMethods(Estimates):
             "marginal_means".
         x : str or list of str, optional
             For "fit", a numeric column. For "interaction" and "marginal_means", a factor;
-            "interaction" by default draws the model's first. For
-            "added_variable" and "coefficients", terms or coefficients; by default all.
+            "interaction" by default draws the model's first interaction. For "added_variable" and
+            "coefficients", terms or coefficients; by default all.
         by : str, optional
             For "fit", "interaction" and "marginal_means": a factor, with a line for each level.
         alpha : float
