@@ -131,5 +131,5 @@ def test_a_variable_from_a_fit_that_dropped_rows():
 
 def test_too_many_levels_point_to_the_bar():
     data = pd.DataFrame({"y": np.arange(10_001.0), "g": np.arange(10_001)})
-    with pytest.raises(bh.LimitError, match=r"y ~ x \| C\(g\)"):
+    with pytest.raises(bh.LimitError, match=r"y ~ x \| g;"):
         bh.ols("y ~ C(g)", data)

@@ -1,6 +1,7 @@
 """What the rows say of each variable, and the design that follows. Schemas of chunks merge."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -262,9 +263,10 @@ def _merge_levels(name: str, one: Labelled, other: Labelled) -> Labelled:
 def _require_few_levels(name: str, levels: Any) -> None:
     if len(levels) > limits.DESIGN_COLUMNS:
         guess = hints.disguise(levels) if isinstance(levels[0], str) else None
+        bare = re.sub(r"^(?:C|factor|as\.factor)\(([^,()]+)\)$", r"\1", name)
         raise LimitError(
             f"The factor {name!r} has {len(levels):,} levels, each of which needs a column; the "
             f"limit is {limits.DESIGN_COLUMNS:,} columns. Absorb it right of a bar, which takes "
-            f"any number of levels, as in y ~ x | {name}; or leave it out."
+            f"any number of levels, as in y ~ x | {bare}; or leave it out."
             + (f" It is text that looks like {guess}." if guess else "")
         )
