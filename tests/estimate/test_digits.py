@@ -175,6 +175,15 @@ def test_a_perfect_fit_stays_so_when_no_rounding_can_reach_the_residuals(seed):
         assert bh.ols("y ~ C(g, Poly)", singles, freq_weights="n").ssr == 0
 
 
+@pytest.mark.parametrize("solver", ["qr", "svd", "cholesky"])
+def test_a_named_solver_gives_way_beside_one_huge_response(solver):
+    data = CURVE.assign(own=np.arange(60) == 7).assign(y=lambda d: d.y.mask(d.own, 1e17))
+    with pytest.warns(bh.BetahatWarning, match="solver"):
+        fit = bh.ols("y ~ own + x", data, solver=solver)
+    assert fit.solver == "auto"
+    close(fit.ssr, bh.ols("y ~ x", data[~data.own]).ssr, 1e-8)
+
+
 @pytest.mark.parametrize("outlier", [1.0, 1e5, 1e8, 1e17])
 def test_a_perfect_fit_with_an_outlier_is_still_perfect(outlier):
     data = CURVE.assign(x=CURVE.x.mask(CURVE.index == 7, outlier))

@@ -44,6 +44,12 @@ def test_a_level_that_does_not_exist_is_not_called_the_reference():
         FIT.t_test("a[T.a9]")
 
 
+@pytest.mark.parametrize("text", ["1e-320 * x >= 1", "x >= 1e308", "1e-299 * x = 1e299"])
+def test_numbers_that_would_overflow(text):
+    with pytest.raises(bh.ModelError, match="too far from 1"):
+        FIT.restrict(text)
+
+
 def test_a_test_refuses_an_inequality():
     with pytest.raises(bh.ModelError, match="alternative="):
         FIT.t_test("x >= 0")

@@ -156,7 +156,9 @@ class _Evaluation:
                 return self.of(only)
             case ast.Call(args=[base], keywords=[]) if self.calls(node, "square"):
                 return _power(self.of(base), 2)
-            case ast.Call(args=[base, exponent], keywords=[]) if self.calls(node, "power", "pow"):
+            case ast.Call(args=[base, exponent], keywords=[]) if self.calls(
+                node, "power", "pow", "float_power"
+            ):
                 return _power(self.of(base), self.of(exponent)[0])
         raise _NotRationalError
 

@@ -7,6 +7,7 @@ import numpy as np
 from betahat.arrays import Array
 from betahat.design.centering import centering_of
 from betahat.design.spec import Design
+from betahat.errors import warn
 from betahat.estimate.chosen_solver import solve_as_chosen
 from betahat.estimate.prepare import FitInputs
 from betahat.estimate.r_factor import decide_rank, with_constant
@@ -50,6 +51,17 @@ def solve_reduction(
             triangle = backend.finish(solver, reduction.doubt)
         chosen = solve_as_chosen(solution, reduction.from_gram, triangle, solver, name)
         solution, name = (solution, "qr") if chosen is None else (chosen, name)
+    if solver is not None and not solution.resid_norm and solution.rank < nobs:
+        checked = solve(
+            decide_rank(with_constant(design, reduction.triangle), centering_of(design))
+        )
+        refine(checked, design, sample, nobs, reduction.from_gram)
+        if checked.resid_norm:
+            warn(
+                f"The {name!r} solver lost the residuals in the rounding of a far larger response. "
+                "The results are those of the default solver."
+            )
+            solution, name = checked, "auto"
     if solution.rank >= nobs:
         solution.resid_norm = 0.0
     return solution, name

@@ -93,6 +93,9 @@ def read_relations(
         raise ModelError(
             "The equations hold NaN or infinite numbers. Use 0 for a coefficient left out."
         )
+    sizes = np.abs(matrix).max(axis=1, initial=0.0)
+    if ((sizes > 0) & (sizes < np.maximum(np.abs(values) * 1e-280, 1e-300))).any():
+        raise ModelError("An equation's numbers are too far from 1 to compute with. Rescale it.")
     labels = tuple(map(write_relation, [names] * len(matrix), matrix, values, signs))
     return Equations(matrix, values + 0.0, labels), signs
 
