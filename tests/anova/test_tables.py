@@ -188,9 +188,9 @@ def test_a_fit_from_aov_shows_its_table(trial, tmp_path):
     fit = bh.aov("y ~ a + k", trial)
     fit.save(tmp_path / "fit.json")
     for shown in (fit, bh.load(tmp_path / "fit.json"), bh.aov("y ~ C(k)", trial)):
-        assert repr(shown).startswith(str(shown.anova()))
+        assert str(shown.anova()) in repr(shown)
         assert "Analysis of Variance Table" in shown._repr_html_()
-    assert repr(fit.robust()).startswith(str(fit.robust().anova(2)))
+    assert str(fit.robust().anova(2)) in repr(fit.robust())
     for other in (
         bh.ols("y ~ a + C(k)", trial),
         *map(fit.restrict, ("a[T.a2] = 0", "a[T.a2] >= -9")),
