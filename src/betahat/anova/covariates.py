@@ -15,6 +15,7 @@ from betahat.arrays import Array, kronecker
 from betahat.data.columns import NUMERIC_KINDS, read_column
 from betahat.design import centering
 from betahat.design.derivatives import derivative_at, moments_key, value_at
+from betahat.design.reference_values import can_be_placed
 from betahat.design.spec import Design, Subterm
 from betahat.errors import BetahatError, ModelError, listing, suggestion
 from betahat.estimate.model import Model
@@ -171,7 +172,8 @@ class Setting:
         """Where the columns of one variable stand."""
         variable, point = self.design.variables[name], {}
         for column in variable.spec.all_columns():
-            if variable.reads_other_rows or self.design.kinds.get(column) not in NUMERIC_KINDS:
+            is_numeric = self.design.kinds.get(column) in NUMERIC_KINDS
+            if not (is_numeric and can_be_placed(self.design, name)):
                 raise ModelError(
                     f"{name} is not a function of one row's numeric columns, so it cannot follow "
                     "them. Compute it as a column, or use center() or an interaction."

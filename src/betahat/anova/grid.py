@@ -18,6 +18,7 @@ from betahat.data.columns import level_label
 from betahat.design.spec import Design, Subterm, Term
 from betahat.errors import LimitError, ModelError, suggestion
 from betahat.estimate.model import Model
+from betahat.formula.naming import find_variables
 from betahat.inference.linear import Functions
 
 Names = tuple[str, ...]
@@ -27,9 +28,8 @@ def find_factors(design: Design, wanted: str | Sequence[str] | None) -> Names:
     """Factors by their names in the formula, or by the one column that each is made from."""
     factors, found = design.layout.factors, []
     for name in listed(wanted):
-        term = next(
-            (t for t in design.layout.terms if t.name == name and len(t.variables) > 1), None
-        )
+        specs = {own: variable.spec for own, variable in design.inputs.items()}
+        spelt = () if name in specs else find_variables(str(name), specs) or ()
         matches = [
             factor
             for factor in factors
@@ -37,8 +37,8 @@ def find_factors(design: Design, wanted: str | Sequence[str] | None) -> Names:
         ]
         if name in factors or len(matches) == 1:
             found.append(name if name in factors else matches[0])
-        elif term is not None:
-            found += find_factors(design, term.variables)
+        elif spelt:
+            found += find_factors(design, spelt)
         elif name in design.inputs or any(
             name in variable.spec.all_columns() and variable.levels is None
             for variable in design.inputs.values()

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from betahat.arrays import Array
-from betahat.design.spec import Layout
+from betahat.design.spec import Design, Layout
 from betahat.errors import BetahatError, suggestion
-from betahat.formula.parse import parse
+from betahat.formula.naming import find_variables
 
 
 def prerequisites(layout: Layout) -> Array:
@@ -45,25 +45,26 @@ def with_prerequisites(needs: Array, terms: Array) -> Array:
     return np.asarray(terms | needs[terms].any(axis=0))
 
 
-def read_keep(layout: Layout, keep: Any) -> Array:
+def read_keep(design: Design, keep: Any) -> Array:
     """Marks the terms that ``keep`` names, and the intercept."""
     names = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else list(keep)
-    kept = np.array([not term.variables for term in layout.terms], dtype=bool)
+    kept = np.array([not term.variables for term in design.layout.terms], dtype=bool)
     for name in () if keep is None else names:
         if not isinstance(name, str):
             raise BetahatError(f"keep takes the names of terms, as in fit.terms; it has {name!r}.")
-        kept[_find(layout, name)] = True
+        kept[_find(design, name)] = True
     return kept
 
 
-def _find(layout: Layout, name: str) -> int:
+def _find(design: Design, name: str) -> int:
+    layout, specs = design.layout, {n: own.spec for n, own in design.inputs.items()}
     known = [term.name for term in layout.terms]
     if name in known:
         return known.index(name)
     for spelling in (name, f"`{name}`"):
-        written = _variables(spelling)
+        written = find_variables(spelling, specs)
         for place, term in enumerate(layout.terms):
-            if written == set(term.variables):
+            if written and set(written) == set(term.variables):
                 return place
     if name in layout.names:
         owner = next(term for term in layout.terms if layout.names.index(name) in term.columns)
@@ -72,12 +73,3 @@ def _find(layout: Layout, name: str) -> int:
         )
     advice = suggestion(name, [term.name for term in layout.predictors])
     raise BetahatError(f"keep names {name!r}, which is not a term of the fit. {advice}")
-
-
-def _variables(text: str) -> set[str] | None:
-    """Of the one term that the text spells, whatever its order and spacing."""
-    try:
-        terms = parse(f"`` ~ 0 + {text}", ()).terms
-    except BetahatError:
-        return None
-    return set(terms[0]) if len(terms) == 1 else None

@@ -82,7 +82,9 @@ class Space:
         layout, r_factor = model.design.layout, model.r_factor
         self.model, self.terms = model, layout.terms
         self.needs = hierarchy.prerequisites(layout)
-        self.required = hierarchy.with_prerequisites(self.needs, hierarchy.read_keep(layout, keep))
+        self.required = hierarchy.with_prerequisites(
+            self.needs, hierarchy.read_keep(model.design, keep)
+        )
         self.widths = np.array([len(term.columns) for term in self.terms], dtype=np.intp)
         self.owners = np.repeat(np.arange(len(self.terms)), self.widths)
         self._leaning: dict[int, Array] = {}
