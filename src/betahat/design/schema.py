@@ -122,12 +122,12 @@ def infer_schema(
             if column.kind == "text" and not isinstance(present[0], str):
                 counts = [n for n in np.bincount(column.values, model_frame.freq_weights) if n]
             shapes[name] = Labelled(column.kind, present, declared, column.coding, counts)
-    kinds = {
-        source: model_frame.frame.column(source).kind
-        for spec in specs.values()
-        if not (spec.as_factor and spec.column)
-        for source in spec.all_columns()
-    }
+    kinds = {}
+    for spec in specs.values():
+        if spec.column is None:
+            kinds.update({own: model_frame.frame.column(own).kind for own in spec.all_columns()})
+        elif not spec.as_factor:
+            kinds[spec.column] = model_frame.frame.column(spec.column).kind
     return Schema(
         shapes, kinds, note_dtypes(specs, kinds, model_frame.frame), model_frame.reads_other_rows
     )

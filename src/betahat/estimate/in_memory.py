@@ -16,7 +16,7 @@ from betahat.design.model_frame import (
     columns_read,
     no_rows_error,
 )
-from betahat.design.probes import keep_probes, needs_probe, take_probes
+from betahat.design.probes import keep_probes, take_probes
 from betahat.design.rows import Rows, encode
 from betahat.errors import DataError, FormulaError
 from betahat.estimate.prepare import FitInputs, Job, ReducerFor, Summary, bind
@@ -32,10 +32,8 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
     fit_options = align_vectors(job.fit_options, bound, frame)
     model_frame = build_model_frame(specs, frame, fit_options.row_options, groupings)
     try:
-        _learn(specs, model_frame)
-        for part in (specs, groupings):
-            if any(map(needs_probe, part.values())):
-                keep_probes(part, take_probes(part, model_frame))
+        if not model_frame.size or not all(spec.column for spec in (specs | groupings).values()):
+            _learn(specs, groupings, model_frame)
         schema = schemas.infer_schema((*formula.responses, *formula.offsets), specs, model_frame)
         design = schemas.build_design(formula, specs, schema)
     except (DataError, FormulaError) as error:
@@ -51,13 +49,16 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
     return FitInputs(formula, design, reduction, sample, model_frame.n_dropped)
 
 
-def _learn(specs: Specs, model_frame: ModelFrame) -> None:
+def _learn(specs: Specs, groupings: Specs, model_frame: ModelFrame) -> None:
+    """The transforms' states and the probes, of which bare columns have none."""
     while model_frame.size and (stateful := schemas.unlearnt_transforms(specs)):
         for transform in stateful:
             schemas.learn_transform(transform, schemas.summarise_transform(transform, model_frame))
     model_frame.add_learnt(specs)
     if not model_frame.size:
         raise no_rows_error(model_frame.frame.size, model_frame.most_missing)
+    for part in (specs, groupings):
+        keep_probes(part, take_probes(part, model_frame))
 
 
 def _losses(model_frame: ModelFrame) -> cautions.Losses:

@@ -67,6 +67,8 @@ class Binder:
             name: _column_spec(name, expression) if self._is_column_name(expression) else None
             for name, expression in expressions.items()
         }
+        if not removed and all(specs.values()):
+            return specs
         # Every expression is vetted before any is evaluated.
         vetted = {}
         for name, expression in (*expressions.items(), *removed.items()):
