@@ -61,27 +61,37 @@ def products(design: Design, rows: Rows, subterm: Subterm, part: slice | Array) 
     return result
 
 
-def fill(design: Design, rows: Rows, part: slice, out: Array) -> None:
-    """Write the working columns, and as many of the further columns as ``out`` has room for."""
+def fill(design: Design, rows: Rows, part: slice, out: Array, as_stored: bool = False) -> None:
+    """Write the working columns, and as many of the further columns as ``out`` has room for.
+
+    ``as_stored`` leaves main effects and responses uncentred.
+    """
+    centred = () if as_stored else design.centred_subterms
     for subterm in design.layout.subterms:
-        target = out[subterm.columns]
         if subterm.plain:
             name = subterm.numerics[0]
-            centre = (
-                design.variables[name].centre if subterm.start in design.centred_subterms else 0.0
-            )
             values = rows.values[name][part]
-            np.subtract(values, centre, out=target[0] if values.ndim == 1 else target.T)
+            target = out[subterm.start] if values.ndim == 1 else out[subterm.columns].T
+            if subterm.start in centred:
+                np.subtract(values, design.variables[name].centre, target)
+            else:
+                target[...] = values
         elif subterm.factors:
+            target = out[subterm.columns]
             subterm.coding.take(subterm.cells(rows.values, part), axis=1, out=target, mode="clip")
             if subterm.numerics:
                 values = products(design, rows, subterm, part)
                 target *= values if len(values) == 1 else values[subterm.product]
         else:
-            target[:] = products(design, rows, subterm, part) if subterm.numerics else 1.0
-    for name, target in zip(design.responses, out[design.width :]):
-        np.subtract(rows.target(name, part), centering.response_centre(design, name), out=target)
-    out[design.width + len(design.responses) :] = 1.0
+            out[subterm.columns] = (
+                products(design, rows, subterm, part) if subterm.numerics else 1.0
+            )
+    end = design.width + len(design.responses)
+    for name, place in zip(design.responses, range(design.width, len(out))):
+        centre = 0.0 if as_stored else centering.response_centre(design, name)
+        np.subtract(rows.target(name, part), centre, out[place])
+    if len(out) > end:
+        out[end:] = 1.0
 
 
 def design_blocks(design: Design, rows: Rows) -> Iterator[tuple[slice, Array]]:

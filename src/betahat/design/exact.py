@@ -6,7 +6,6 @@ whole powers are formed again from the stored columns, each as a value and what 
 
 import ast
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple, cast
 
@@ -71,12 +70,9 @@ def exact_blocks(
 ) -> Iterator[ExactBlock]:
     """Without ``products``, only the centring of main effects is exact."""
     centres = centering.plain_centres(design)
-    plain = {subterm.start for subterm in design.layout.subterms if subterm.plain}
-    raw = replace(design, responses=(), centred_subterms=design.centred_subterms - plain)
     for part, out in blocks.buffers(rows.size, len(centres), step, stripe):
-        blocks.fill(raw, rows, part, out[:-1])
-        out[-1] = rows.target(design.responses[0], part)
-        low = _rounding(raw, rows, part, out).T if products else None
+        blocks.fill(design, rows, part, out, as_stored=True)
+        low = _rounding(design, rows, part, out).T if products else None
         weights = None if rows.total_weights is None else rows.total_weights[part]
         yield ExactBlock(out.T, centres, low, weights)
 
@@ -112,7 +108,7 @@ def _columns(
     places = np.unravel_index(subterm.product, widths, order="F")
     for name, own in zip(subterm.numerics, places):
         value = values[name]
-        if subterm.start in design.centred_subterms:
+        if subterm.start in design.centred_subterms and not subterm.plain:
             value = doubled.add(value, (-np.reshape(design.variables[name].centre, (-1, 1)), 0.0))
         multiplicands.append((value[0][own], value[1][own]))
     if subterm.factors:

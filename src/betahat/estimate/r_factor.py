@@ -98,14 +98,14 @@ class RFactor:
             return np.empty((self.width, 0))
         return null_vectors(self.columns, self.independent, self.aliased, self.inverse)
 
-    @property
+    @lazy
     def inflations(self) -> Array:
         """What collinearity multiplies each independent working coefficient's error by."""
         return np.asarray(norms(self.inverse, axis=1) * self.lengths[self.independent])
 
-    @property
+    @lazy
     def inflation(self) -> float:
-        return float(self.inflations.max(initial=1.0))
+        return max([1.0, *self.inflations.tolist()])
 
     def spans_constant(self, directions: Array | None = None) -> bool:
         """Whether the constant lies in the span of the columns, or of orthonormal directions."""
@@ -148,7 +148,8 @@ def decide_rank(triangle: Array, centering: Centering) -> RFactor:
     """The R factor of a triangle whose columns end with the response and the constant."""
     width = triangle.shape[1] - 2
     r_factor = RFactor(triangle, np.arange(width), centering)
-    matrix, independent, inverse = echelon(triangle, width, r_factor.original_lengths[:-1])
+    uncentred, centred = r_factor.original_lengths[:-1], r_factor.lengths[:-1]
+    matrix, independent, inverse = echelon(triangle, width, uncentred, lengths=centred)
     if matrix is not triangle:
         r_factor = RFactor(matrix, independent, centering)
     r_factor.inverse = inverse

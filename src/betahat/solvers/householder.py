@@ -56,7 +56,7 @@ def compress(matrix: Array) -> Array:
 
 
 def is_wide(rows: int, width: int) -> bool:
-    return width > max(2 * rows, _WIDTH_WORTH_A_TRAPEZOID)
+    return width > _WIDTH_WORTH_A_TRAPEZOID and width > 2 * rows
 
 
 def merge(one: Array, other: Array) -> Array:

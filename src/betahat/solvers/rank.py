@@ -21,13 +21,15 @@ def echelon(
     count: int,
     uncentred_lengths: Array | None = None,
     tolerance: float = ARITHMETIC,
+    lengths: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Rotate a triangle so that, of its first ``count`` columns, only independent ones add a row.
 
     ``uncentred_lengths`` are those of the columns as stored, which set their rounding.
+    ``lengths`` are those of the triangle's, if they are known.
     Returns the rotated matrix, the independent columns, and the inverse of their triangle.
     """
-    lengths = norms(triangle[:, :count])
+    lengths = norms(triangle[:, :count]) if lengths is None else lengths
     stored, computed = (
         EPS * (lengths if uncentred_lengths is None else uncentred_lengths),
         tolerance * lengths,
@@ -41,9 +43,8 @@ def echelon(
     else:
         matrix, independent = _step_over_dependent(triangle, own)
         inverse = invert(matrix[: len(independent), independent])
-    with np.errstate(all="ignore"):
-        if (inherited[independent].dot(np.abs(inverse)) < 1).all():
-            return matrix, independent, inverse
+    if (inherited[independent].dot(np.abs(inverse)) < 1).all():
+        return matrix, independent, inverse
     matrix, independent = _step_over_dependent(triangle, own, inherited)
     return matrix, independent, invert(matrix[: len(independent), independent])
 
