@@ -126,6 +126,12 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def missingness_note(n_dropped: int, form: str = "{}.") -> str | None:
+    """How many rows were left out, if any were."""
+    text = f"{plural(n_dropped, 'observation')} deleted due to missingness"
+    return form.format(text) if n_dropped else None
+
+
 def folded(name: str) -> str:
     """A name without its case, outer spaces, byte-order mark or way of writing accents."""
     bare = name.replace("\ufeff", "").removeprefix("ï»¿")

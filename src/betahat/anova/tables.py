@@ -15,7 +15,7 @@ import pandas as pd
 from betahat.anova.grid import Grid, cell_index, cell_labels
 from betahat.arrays import Array, kronecker, ratio
 from betahat.design.spec import Subterm
-from betahat.errors import ModelError, listing, plural, require_choice, warn
+from betahat.errors import ModelError, listing, missingness_note, require_choice, warn
 from betahat.estimate.fitting import saturation_advice
 from betahat.estimate.model import Model
 from betahat.inference import linear
@@ -98,9 +98,7 @@ def _table(model: Model, kind: int, of_fit: bool = False) -> tuple["AnovaTable",
         f"Wholly confounded with other terms, so with no df: {listing(idle, 20, quote=False)}."
         if idle
         else None,
-        f"{plural(model.totals.n_dropped, 'observation')} deleted due to missingness."
-        if model.totals.n_dropped
-        else None,
+        missingness_note(model.totals.n_dropped),
         reason,
         absorbed_note(model),
         *model.notes,

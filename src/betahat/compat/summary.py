@@ -13,7 +13,7 @@ from betahat.compat.summary2 import FrameSummary
 from betahat.compat.tables import Cell, Summary, number, pair_table, t_headings, t_table
 from betahat.diagnostics import normality
 from betahat.diagnostics.omnibus import omnibus
-from betahat.errors import BetahatError, listing, plural
+from betahat.errors import BetahatError, listing, missingness_note, plural
 from betahat.estimate.model import Model
 from betahat.inference.linear import SINGULAR_COVARIANCE
 
@@ -107,10 +107,7 @@ def _notes(result: Estimates) -> list[str]:
             f"The condition number is large, {result.condition_number:.3g}. The columns may be "
             "almost collinear, or just on very different scales."
         )
-    if model.totals.n_dropped:
-        remarks.append(
-            f"{plural(model.totals.n_dropped, 'observation')} deleted due to missingness."
-        )
+    remarks.append(missingness_note(model.totals.n_dropped))
     return ["Notes:", *(f"[{n}] {text}" for n, text in enumerate(filter(None, remarks), 1))]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import norms, ratio
-from betahat.errors import FormulaError, ModelError, listing, plural, warn
+from betahat.errors import FormulaError, ModelError, listing, missingness_note, plural, warn
 from betahat.estimate.joint import JointRFactor
 from betahat.estimate.prepare import FitInputs
 from betahat.estimate.reduction import Reduction
@@ -63,9 +63,7 @@ def partial_corr(inputs: FitInputs[Reduction]) -> Table:
     remarks = notes(
         *reasons,
         None if r_factors[0].spans_constant() else "There is no constant, so nothing is centred.",
-        f"{plural(totals.n_dropped, 'observation')} deleted due to missingness."
-        if totals.n_dropped
-        else None,
+        missingness_note(totals.n_dropped),
     )
     title = Line(f"Partial correlations, given {given}" if given else "Correlations", "title")
     texts = numbers.format_rounded(cosines, 4)

@@ -18,12 +18,12 @@ from betahat.anova.tables import TYPE_TITLES, term_hypotheses
 from betahat.arrays import EPS, Array, nonzero, norm, norms
 from betahat.design import centering
 from betahat.design.spec import Design
-from betahat.errors import FormulaError, ModelError, listing, plural, warn
+from betahat.errors import FormulaError, ModelError, listing, missingness_note, plural, warn
 from betahat.estimate.joint import JointRFactor
 from betahat.estimate.model import Model
 from betahat.estimate.reduction import Reduction
 from betahat.estimate.solution import solve
-from betahat.experiments.wording import confounding_note, missingness_note
+from betahat.experiments.wording import confounding_note
 from betahat.inference.distributions import f_p_value
 from betahat.report import numbers
 from betahat.report.document import Line

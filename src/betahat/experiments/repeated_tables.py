@@ -8,11 +8,11 @@ import pandas as pd
 from betahat.anova.tables import TYPE_TITLES
 from betahat.arrays import Array, norm, norms, ratio
 from betahat.data.columns import level_label
-from betahat.errors import ModelError, listing, plural, warn
+from betahat.errors import ModelError, listing, missingness_note, plural, warn
 from betahat.experiments import sphericity
 from betahat.experiments.multivariate import invert_errors, multivariate_table
 from betahat.experiments.repeated import Repeated
-from betahat.experiments.wording import confounding_note, missingness_note
+from betahat.experiments.wording import confounding_note
 from betahat.inference.distributions import f_p_value
 from betahat.report import numbers
 from betahat.report.document import Line

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import norm, ratio
-from betahat.errors import listing
+from betahat.errors import listing, missingness_note
 from betahat.experiments.strata import Strata
-from betahat.experiments.wording import confounding_note, missingness_note
+from betahat.experiments.wording import confounding_note
 from betahat.inference.distributions import f_p_value
 from betahat.report import numbers
 from betahat.report.document import Block, Line

@@ -2,11 +2,7 @@
 
 from collections.abc import Collection
 
-from betahat.errors import listing, plural
-
-
-def missingness_note(n_dropped: int) -> str | None:
-    return f"{plural(n_dropped, 'observation')} deleted due to missingness." if n_dropped else None
+from betahat.errors import listing
 
 
 def confounding_note(terms: Collection[str]) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from betahat.arrays import Array
-from betahat.errors import listing, plural, require_alpha
+from betahat.errors import listing, missingness_note, require_alpha
 from betahat.estimate.fitting import absorbed_names
 from betahat.estimate.model import Model
 from betahat.inference import fixed_effects, hypotheses, linear, restrict
@@ -145,10 +145,8 @@ def _statistics(model: Model) -> list[Block]:
     lines.append(
         Line(Phrase("Residual standard error: ", sigma, df), "plain" if lines else "heading")
     )
-    if model.totals.n_dropped:
-        lines.append(
-            Line(f"  ({plural(model.totals.n_dropped, 'observation')} deleted due to missingness)")
-        )
+    if dropped := missingness_note(model.totals.n_dropped, "  ({})"):
+        lines.append(Line(dropped))
     if model.df_model:
         plain, adjusted = map(numbers.format_number, (model.rsquared, model.rsquared_adj))
         lines.append(

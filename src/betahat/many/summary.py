@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from betahat.errors import plural, require_alpha
+from betahat.errors import missingness_note, plural, require_alpha
 from betahat.inference.linear import t_columns
 from betahat.many.family import Family
 from betahat.report.document import Block, Excerpt, Line
@@ -28,8 +28,7 @@ def _heading(family: Family) -> list[Block]:
 
 
 def _remarks(family: Family) -> list[Block]:
-    dropped = f"{plural(family.n_dropped, 'observation')} deleted due to missingness."
-    return notes(dropped if family.n_dropped else None, *family.shortcomings())
+    return notes(missingness_note(family.n_dropped), *family.shortcomings())
 
 
 def summary(family: Family, alpha: float) -> Table:
