@@ -96,6 +96,16 @@ def test_rename_replaces_whole_names_and_levels(trial):
     assert "\na1 - rich \\1 " in str(bh.ols("y ~ a", trial).pairwise("a").format(rename=names))
 
 
+def test_rename_knows_a_column_by_its_own_name(trial):
+    data = trial.rename(columns={"x": "Living area", "a": "Wool type"})
+    fit = bh.ols("y ~ `Living area` * `Wool type` + C(k) + poly(z, 2)", data)
+    names = {"Living area": "Area", "Wool type": "Wool", "k": "Dose", "z": "Age", 2: "two"}
+    lines = fit.anova().to_markdown(rename=names).splitlines()[6:11]
+    labels = {line.split("|")[1].strip() for line in lines}
+    assert labels == {"Area", "Wool", "C(Dose)", "poly(Age, 2)", "Area:Wool"}
+    assert "\nArea:Wool[T.a2] " in str(fit.summary().format(rename=names))
+
+
 def test_renaming_a_level_leaves_equal_numbers_alone():
     table = bh.aov("y ~ g", {"g": [2, 2, 3, 3, 3], "y": [1, 3, 2, 3, 4]}).cell_means()
     assert row(table.format(rename={2: "low", 3: "high"}), "high")[:3] == ["high", "3", "3"]

@@ -105,10 +105,15 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def renamer(names: Mapping[str, str]) -> Callable[[str], str]:
-    """Replaces a whole label, or else each whole name or level within it."""
+    """Replaces a whole label, or else each whole name or level within it.
+
+    A column is found by its own name where the formula has it in backticks, or first in a call.
+    """
+    names = {f"`{old}`": new for old, new in names.items()} | dict(names)
     olds = "|".join(map(re.escape, sorted(filter(None, names), key=len, reverse=True)))
     before = "|".join(f"(?<={sign})" for sign in _BEFORE)
-    pattern = re.compile(f"(?:{before})(?:{olds or '(?!)'})(?={'|'.join(_AFTER)})")
+    old = f"(?:{olds or '(?!)'})"
+    pattern = re.compile(rf"(?:{before}){old}(?={'|'.join(_AFTER)})|(?<=\w\(){old}(?=[,)])")
 
     def rename(text: str) -> str:
         if isinstance(text, Phrase):
