@@ -209,3 +209,15 @@ def test_a_concern_stands_out_on_any_background():
     styles = re.findall(r'<span style="([^"]*)">concern', table._repr_html_())
     assert len(styles) == count
     assert all("background-color:" in style and ";color:" in style for style in styles)
+
+
+def test_a_curve_that_the_model_has_is_not_advised():
+    x, z = np.random.default_rng(0).uniform(1, 9, (2, 200))
+    data = {"x": x, "z": z, "y": np.exp(x) + z}
+
+    def reading(formula):
+        return bh.ols(formula, data).check()["reading"]["linearity"]
+
+    assert "poly(x, 2)" in reading("y ~ x")
+    assert reading("y ~ x + I(x ** 2)").endswith("try a transformation.")
+    assert reading("y ~ x + I(x ** 2) + z").endswith("poly(z, 2), or an interaction.")

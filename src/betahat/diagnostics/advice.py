@@ -1,5 +1,6 @@
 """What to do about each concern of `check`. A call is recommended only after it has been tried."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -59,14 +60,21 @@ def for_correlated_rows(model: Model) -> str:
 
 def for_curvature(model: Model, rows: Rows) -> str:
     layout = model.design.layout
-    variables = dict.fromkeys(name for term in layout.predictors for name in term.variables)
+    sources = {
+        name: model.design.variables[name].spec.all_columns() or (name,)
+        for term in layout.predictors
+        for name in term.variables
+    }
+    uses = Counter(column for columns in sources.values() for column in columns)
     remedies = ["a transformation"]
-    for name in variables:
+    for name, columns in sources.items():
         values = rows.values[name]
-        if name not in layout.factors and values.ndim == 1 and len(np.unique(values)) > 2:
+        # A column that is used twice, as in x + I(x ** 2), has its curve already.
+        straight = name not in layout.factors and all(uses[column] == 1 for column in columns)
+        if straight and values.ndim == 1 and len(np.unique(values)) > 2:
             remedies.append(f"a curve such as poly({name}, 2)")
             break
-    if len(variables) > 1:
+    if len(uses) > 1:
         remedies.append("an interaction")
     return f'See plot("residuals"), and try {_either(remedies)}.'
 
