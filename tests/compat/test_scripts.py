@@ -106,6 +106,7 @@ SCRIPTS = [
     # The summary
     "[cell.data for cell in fit.summary().tables[1][2]] + [str(fit.summary().tables[0][0][3])]",
     "pd.DataFrame(fit.summary().tables[1]).map(str)",
+    "[row.data for row in fit.summary().tables[1]]",
     "[len(table) for table in fit.summary().tables]",
     'fit.summary(yname="Y", xname=list("ABCDE")).tables[1].data',
     'fit.model.exog_names[:] = list("ABCDE")\n[fit.params, fit.summary().tables[1].data]',

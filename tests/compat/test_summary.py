@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels_support import agree
 from support import close, quiet
 
 import betahat as bh
@@ -39,6 +40,16 @@ def test_pandas_reads_the_html(data):
     top, coefficients, _ = (io.StringIO(table.as_html()) for table in result.summary().tables)
     close(pd.read_html(coefficients, header=0, index_col=0)[0]["coef"], result.params.round(4))
     assert pd.read_html(top)[0].iloc[0].tolist()[:3] == ["Dep. Variable:", "y", "R-squared:"]
+
+
+@pytest.mark.parametrize("summary", ["summary().tables[1]", "summary()", "t_test('x').summary()"])
+def test_pandas_finds_the_headings_in_the_first_row(summary, data):
+    pytest.importorskip("lxml")
+    agree(
+        f"import io\ntables = pd.read_html(io.StringIO(fit.{summary}.as_html()))\n"
+        "tables[len(tables) // 2].fillna('')",
+        data,
+    )
 
 
 def test_summaries_can_be_edited(data):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from typing import Self
 
 from betahat.compat.pickling import Pickled
@@ -12,6 +13,7 @@ from betahat.report.table import Table
 from betahat.storage.sections import State
 
 _WIDTH = 78
+_HEADINGS = re.compile(r"<thead><tr><th(.*?)</th>(.*?)</thead>\n<tbody>", re.DOTALL)
 
 
 class Exported(Pickled, Table):
@@ -35,7 +37,11 @@ class Exported(Pickled, Table):
         return repr(self)
 
     def as_html(self) -> str:
-        return self.to_html()
+        """``pd.read_html`` must give the headings as the first row, where scripts expect them.
+
+        It would take a ``thead``, or a first row of nothing but ``th``, as the columns' labels.
+        """
+        return _HEADINGS.sub(r"<tbody>\n<tr><td\1</td>\2", self.to_html())
 
     def as_latex(self, label: str = "") -> str:
         return self.to_latex() + (f"\n\\label{{{label}}}" if label else "")

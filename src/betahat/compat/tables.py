@@ -32,6 +32,15 @@ class Cell(str):
         return str, (str(self),)
 
 
+class Row(list[Cell]):
+    @property
+    def data(self) -> list[str]:
+        return list(map(str, self))
+
+    def __reduce__(self) -> Any:
+        return list, (self.data,)
+
+
 def number(value: float, spec: str, kind: str = "number") -> Cell:
     cell = Cell(format(value, spec))
     cell.value, cell.kind = float(value), kind
@@ -47,7 +56,7 @@ class SimpleTable(Exported, kind="table"):
     """A list of rows of cells. Without a header, each label stands beside its value."""
 
     def __init__(self, rows: list[list[Cell]], has_header: bool, title: str | None = None) -> None:
-        self._rows, self._has_header, self.title = rows, has_header, title
+        self._rows, self._has_header, self.title = list(map(Row, rows)), has_header, title
 
     @property
     def _frame(self) -> pd.DataFrame:  # type: ignore[override]
@@ -66,7 +75,7 @@ class SimpleTable(Exported, kind="table"):
     @property
     def data(self) -> list[list[str]]:
         """The cells as plain text."""
-        return [list(map(str, row)) for row in self._rows]
+        return [row.data for row in self._rows]
 
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(key) if isinstance(key, str) else self._rows[key]
