@@ -74,6 +74,14 @@ def test_a_caret_is_a_power(term, data):
     close(result.predict(data), result.fittedvalues)
 
 
+@pytest.mark.parametrize("right", ["x", "center(x) + gappy"])  # patsy evaluates the second
+@pytest.mark.parametrize("left", ["y - w", "(y - w)", "y**2", "y - 1"])
+def test_arithmetic_on_the_left_is_the_response(left, right, data):
+    with warns("as terms, and fits y"):
+        model = smf.ols(f"{left} ~ {right}", data)
+    close(model.endog, data.eval(left)[model.data.row_labels])
+
+
 def test_a_formula_may_be_patsys_description(data):
     model = smf.ols(patsy.ModelDesc.from_formula("y ~ x + b - 1"), data)
     assert model.exog_names == ["b[u]", "b[v]", "x"]

@@ -74,6 +74,11 @@ def fit_formula(
     written = read_written(formula) if isinstance(formula, str) else None
     if written is None or ("|" in formula and any(map(_is_bar, written.codes))):
         return fit_quietly(formula, data, fit_options, scope), Translation(formula)
+    if written.response != written.patsys_response:
+        warn(
+            f"The left of ~ is taken as the arithmetic {written.response}. statsmodels reads it as "
+            f"terms, and fits {written.patsys_response}."
+        )
     spelt = {code: respelt(code, frame, scope, code == written.response) for code in written.codes}
     shown = {new: code for code, new in spelt.items() if new != code}
     translation = Translation(_write(written, spelt) if shown else formula, shown)

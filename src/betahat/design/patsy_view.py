@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import patsy
+from patsy.parse_formula import parse_formula
 
 from betahat.arrays import Array
 from betahat.design.spec import Design, Term
@@ -29,29 +30,37 @@ class Written(NamedTuple):
         In the order written. The intercept is the empty term.
     codes : tuple of str
         The source of each variable, with the response first.
+    patsys_response : str
+        Patsy reads the left side as terms, so that ``y - z`` is ``y``. Ours is ``I(y - z)``.
     """
 
     response: str
     terms: tuple[tuple[str, ...], ...]
     codes: tuple[str, ...]
+    patsys_response: str
 
 
 @lru_cache(maxsize=256)
 def read_written(formula: str) -> Written | None:
     """None if the formula is not one that patsy reads, with a single response."""
     try:
-        described = patsy.ModelDesc.from_formula(formula)
+        tree = parse_formula(formula)
+        described = patsy.ModelDesc.from_formula(tree)
         left, right = (
             tuple(tuple(factor.code for factor in term.factors) for term in side)
             for side in (described.lhs_termlist, described.rhs_termlist)
         )
-        ((response,),) = left
+        ((patsys_response,),) = left
+        response = patsys_response
+        if tree.args[0].type != "PYTHON_EXPR":
+            tilde = tree.token.origin.start
+            response = patsy.EvalFactor(f"I({formula[:tilde].strip()})").code
         codes = tuple(dict.fromkeys([response, *(code for term in right for code in term)]))
         for code in codes:
             compile(code, "<formula>", "eval")
     except (patsy.PatsyError, SyntaxError, ValueError, RecursionError, AssertionError):
         return None
-    return Written(response, right, codes)
+    return Written(response, right, codes, patsys_response)
 
 
 def with_python_powers(code: str) -> str:
