@@ -57,6 +57,13 @@ def test_a_plain_fit_is_handed_over_with_its_own_tests(make, data):
     close(real.predict(data), fit.predict(data))
 
 
+@pytest.mark.parametrize("formula", ["y ~ center(x) + gappy", "y ~ bs(x, df=5)"])
+def test_an_unpickled_hand_over_has_the_same_centres_and_knots(formula, data):
+    fit = bh.ols(formula, data, subset=data.firm > 1)
+    real = pickle.loads(pickle.dumps(fit.to_statsmodels()))
+    close(real.predict(data.loc[fit.resid.index]), fit.fittedvalues)
+
+
 def test_aliased_columns_are_left_out_of_the_hand_over(data):
     with quiet():
         fit = bh.ols("y ~ x + I(2 * x) + z", data)

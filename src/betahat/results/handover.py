@@ -63,6 +63,9 @@ def statsmodels_model(
         # statsmodels reads the formula again when it is unpickled.
         result.formula, result.data.formula = formula, with_python_powers(formula)
         result.data.frame = frame_of_rows(rows)
+        if any(variable.spec.stateful for variable in design.variables.values()):
+            # There it learns centres and knots afresh, so it must see the rows that we saw.
+            result.data.frame = result.data.frame.iloc[rows.pick(np.arange(rows.frame.size))]
         # statsmodels 0.15 renamed this attribute.
         spec = "model_spec" if "model_spec" in result._kwargs_allowed else "design_info"
         setattr(result.data, spec, design_info(design, view, rows, prepare))
