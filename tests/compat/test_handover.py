@@ -43,6 +43,7 @@ def test_stargazer(data):
     "make",
     [
         lambda d: bh.ols("log(w) ~ poly(x, 2) + factor(firm) + I(z^2)", d),
+        lambda d: bh.ols("y ~ relevel(a, 'q') * x + C(firm, Sum, ref=3)", d),
         lambda d: bh.aov("patchy ~ firm + a", d, weights="w").robust("HC3"),
         lambda d: bh.ols("y ~ x + a", d, freq_weights="k").robust("cluster", groups="firm"),
         lambda d: bh.gls("y ~ x", d, np.eye(len(d)) + 0.1 * np.outer(d.w, d.w)),

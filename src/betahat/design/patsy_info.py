@@ -12,10 +12,12 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from betahat.data.columns import Coding
 from betahat.design.patsy_view import PatsyView
 from betahat.design.rows import Rows, encode_new
 from betahat.design.spec import Design, Layout, Term
 from betahat.formula.evaluate import evaluate
+from betahat.formula.factors import contrast_of
 
 _NO_DATA: dict[str, Any] = {}
 
@@ -89,6 +91,5 @@ def _contrast(design: Design, name: str, rows: Rows | None) -> Any:
     """A function of the caller's may choose the contrast, which then only its value tells."""
     variable = design.variables[name]
     if variable.levels is None or variable.spec.contrast is not None or rows is None:
-        return variable.spec.contrast
-    coding = evaluate(variable.spec, rows.frame, rows.used_rows).coding
-    return coding and coding.contrast
+        return contrast_of(Coding(variable.spec.contrast, None))
+    return contrast_of(evaluate(variable.spec, rows.frame, rows.used_rows).coding)
