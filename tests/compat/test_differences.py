@@ -110,9 +110,16 @@ def test_a_vector_in_another_order_goes_by_position(data):
     close(result.model.weights, data.w[::-1])
 
 
-def test_a_comparison_with_a_missing_value_is_missing(data):
+@pytest.mark.parametrize("term", ["I(gappy > 0)", "label.isin(['p'])", "I(gappy.shift(-1) > 0)"])
+def test_a_comparison_with_a_missing_value_is_missing(term, data):
+    data["label"] = data.a.mask(data.gappy.isna())
+    source = data.gappy.shift(-1) if "shift" in term else data.gappy
     with warns("as False"):
-        assert smf.ols("y ~ I(gappy > 0)", data).fit().nobs == data.gappy.count()
+        assert smf.ols(f"y ~ {term}", data).fit().nobs == source.count()
+
+
+def test_rows_that_statsmodels_loses_too_bring_no_warning(data):
+    assert smf.ols("y ~ gappy * I(gappy > 0)", data).fit().nobs == data.gappy.count()
 
 
 def test_undefined_values_are_left_out_and_predict_nan(data):

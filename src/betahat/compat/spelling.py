@@ -7,11 +7,13 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 
 from betahat.compat.ready import ReadyColumn, values_of
 from betahat.data.frame import Frame
+from betahat.design.missing import find_missing
 from betahat.design.patsy_view import PatsyView, with_python_powers
 from betahat.errors import BetahatError, listing, warn
 from betahat.estimate.model import Model
@@ -94,11 +96,30 @@ def warn_of_differences(model: Model, view: PatsyView) -> None:
                     f"{view.label(name)} has unused levels, with no rows in the fit: "
                     f"{listing(unused)}. They get no column; statsmodels gives each one of zeros."
                 )
-        if model.totals.n_dropped and spec.column is None and spec.expression.compared:
-            for source in spec.columns:
-                missing = rows.frame.column(source).missing()
-                if missing is not None and not rows.pick(missing).any():
-                    warn(
-                        f"{view.label(name)} is missing where {source!r} is, so those rows are "
-                        "left out. statsmodels takes a comparison with a missing value as False."
-                    )
+    if model.totals.n_dropped:
+        _warn_of_conditions(model, view)
+
+
+def _warn_of_conditions(model: Model, view: PatsyView) -> None:
+    """Only where a condition costs rows that no other variable does."""
+    rows, variables = model.rows("betahat.compat"), model.design.variables
+    conditions = [
+        name
+        for name, own in variables.items()
+        if own.spec.column is None
+        and (own.spec.expression.compared or any(level is True for level in own.levels or ()))
+    ]
+    if not conditions:
+        return
+    missing = {name: np.zeros(rows.frame.size, dtype=bool) for name in variables}
+    for name, own in variables.items():
+        if not own.spec.stateful:
+            for _, mask in find_missing(own.spec, evaluate(own.spec, rows.frame), rows.frame, []):
+                missing[name] |= False if mask is None else mask
+    lost_anyway = np.any([mask for name, mask in missing.items() if name not in conditions], axis=0)
+    for name in conditions:
+        if (lost := missing[name] & ~lost_anyway).any():
+            warn(
+                f"{view.label(name)} is missing in {rows.frame.name_rows(lost)}, which the fit "
+                "leaves out. statsmodels takes a comparison with a missing value as False."
+            )
