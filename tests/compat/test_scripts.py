@@ -101,6 +101,8 @@ SCRIPTS = [
     "fit.get_prediction().summary_frame(0.2)",
     'patsy.dmatrix(spec(fit), new.assign(a="r"), return_type="dataframe")',
     'patsy.build_design_matrices([spec(fit).subset(["a"])], {"a": ["q", "r"]})[0]',
+    "patsy.build_design_matrices([fit.model.data.orig_exog.design_info], new)[0]",
+    "fit.model.fit(cov_type='cluster', cov_kwds={'groups': df[['firm', 'k']]}).n_groups",
     "[[s.start, s.stop] for s in spec(fit).term_name_slices.values()]",
     "[list(i.categories or ()) for f, i in spec(fit).factor_infos.items() if f.name() == 'a']",
     # The summary

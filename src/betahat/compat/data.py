@@ -65,7 +65,10 @@ class ModelData:
 
     @lazy
     def orig_exog(self) -> pd.DataFrame:
-        return pd.DataFrame(self.exog, self.row_labels, self._index())
+        frame = pd.DataFrame(self.exog, self.row_labels, self._index())
+        if self.formula is not None:
+            frame.design_info = self.design_info  # type: ignore[attr-defined]  # as patsy leaves it
+        return frame
 
     @lazy
     def row_labels(self) -> "pd.Index[Any]":

@@ -13,7 +13,7 @@ import pandas as pd
 from betahat.arrays import norms
 from betahat.compat import distributions, summary
 from betahat.compat.comparing import Comparing
-from betahat.compat.covariances import Chosen, choose_covariance
+from betahat.compat.covariances import Chosen, choose_covariance, read_labels
 from betahat.compat.hypotheses import Hypotheses
 from betahat.compat.influence import OLSInfluence
 from betahat.compat.pickling import restore, state_of
@@ -48,6 +48,15 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
         if self._fitted.aliased_names:
             return np.full(len(self._view.order), np.nan)
         return triangularise(effects)[:-1, -1]
+
+    @property
+    def n_groups(self) -> int | tuple[int, ...]:
+        """The number of clusters, of each way if there are two."""
+        if self.cov_kwds.get("groups") is None:
+            raise AttributeError("Only a result whose cov_kwds has groups has n_groups.")
+        ways = read_labels(self.model.data._rows("n_groups"), self.cov_kwds["groups"], "groups")
+        counts = tuple(labels.nunique() for labels in ways)
+        return counts if len(counts) > 1 else counts[0]
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
