@@ -133,7 +133,7 @@ CALLS = {
     "dist": lambda r, d: r.dist.name,
     "model_class": lambda r, d: r.model_class.__name__,
     "term": lambda r, d: r.term.name(),
-    "cov_kwds": lambda r, d: r.cov_kwds["description"].split("(")[0],
+    "cov_kwds": lambda r, d: [r.cov_kwds.get(key) for key in ("use_correction", "maxlags")],
     "diagn": lambda r, d: [r.diagn[key] for key in ("condno", "mineigval")],
     "loglike": lambda m, d: m.loglike(point(m)),
     "score": lambda m, d: [m.score(point(m), s) for s in (None, 2)] if is_ols(m) else None,

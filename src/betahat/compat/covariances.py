@@ -17,9 +17,7 @@ from betahat.estimate.model import Model
 from betahat.inference import meats
 from betahat.inference.robust import robust
 
-_CLASSICAL = (
-    "Standard Errors assume that the covariance matrix of the errors is correctly specified."
-)
+_CLASSICAL = "Standard errors are classical: they take the model's error structure on trust."
 _LAGS = ("maxlags", "kernel", "weights_func", "use_correction")
 _CLUSTERS = ("groups", "use_correction", "df_correction")
 _OPTIONS = {
@@ -73,7 +71,7 @@ def choose_covariance(
     described = {
         "use_t": use_t,
         "adjust_df": adjusted,
-        "description": f"Standard Errors are {description}",
+        "description": f"Standard errors are {description}.",
     }
     return Chosen(fitted, cov_type, request.options | described)
 
@@ -168,13 +166,13 @@ def _fixed_scale(request: _Request) -> _Built:
     if not isinstance(scale, numbers.Real) or not 0 < float(scale) < math.inf:
         raise BetahatError(f"scale={scale!r} must be a positive number: the errors' variance.")
     meat = float(scale) * np.eye(model.solution.rank)
-    return request.with_meat(meat, model.df_resid, "based on fixed scale")
+    return request.with_meat(meat, model.df_resid, "those of the given error variance")
 
 
 def _heteroskedastic(request: _Request) -> _Built:
     model, kind = request.model, request.kind
     model.rows("A robust covariance")
-    description = f"heteroscedasticity robust ({kind})"
+    description = f"robust to unequal variances ({kind})"
     try:
         return robust(model, kind), description
     except ModelError:  # where statsmodels divides one rounding error by another
@@ -191,8 +189,8 @@ def _hac(request: _Request) -> _Built:
     weights = lag_weights(options, model.totals.nobs)
     corrected = options.setdefault("use_correction", False)
     description = (
-        f"heteroscedasticity and autocorrelation robust (HAC) using {len(weights) - 1} lags and "
-        f"{'with' if corrected else 'without'} small sample correction"
+        f"robust to unequal variances and to correlation up to lag {len(weights) - 1} "
+        f"(HAC, {'corrected' if corrected else 'not corrected'} for the sample's size)"
     )
     if len(options) == 2 and not corrected and lags is not None and lags < model.totals.nobs:
         return robust(model, "HAC", maxlags=lags), description
@@ -212,7 +210,7 @@ def _cluster(request: _Request) -> _Built:
         raise DataError("groups has a single cluster; a cluster covariance needs at least 2.")
     df = request.df(min(counts))
     variant = {"cluster": " (CRV1)", "cluster-crv3": " (CRV3)"}.get(kind, "")
-    description = f"robust to cluster correlation{variant}"
+    description = f"clustered{variant}"
     if kind != "cluster":
         meat = meats.jackknife(model, codes[0], about_mean=kind == "cluster-jk")
         return request.with_meat(meat * (1 - 1 / counts[0] if corrected else 1), df, description)
@@ -240,7 +238,7 @@ def _panel(request: _Request) -> _Built:
     weights = lag_weights(request.options, len(runs) // count)
     meat = meats.lagged(meats.scores_of(request.model), weights, runs)
     meat *= request.correction(request.options.setdefault("use_correction", "hac"), count)
-    return request.with_meat(meat, request.df(count), "robust to cluster correlation (HAC-Panel)")
+    return request.with_meat(meat, request.df(count), "HAC within each panel")
 
 
 def _groupsum(request: _Request) -> _Built:
@@ -254,5 +252,5 @@ def _groupsum(request: _Request) -> _Built:
     meat = meats.lagged(sums, lag_weights(request.options, len(sums)))
     meat *= request.correction(request.options.setdefault("use_correction", "cluster"), len(seen))
     panels = int(np.sum(np.diff(periods) < 0)) + 1
-    description = "robust to cluster correlation (Driscoll and Kraay, HAC-Groupsum)"
+    description = "Driscoll and Kraay's: HAC of each period's sums"
     return request.with_meat(meat, request.df(panels), description)
