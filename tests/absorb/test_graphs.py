@@ -129,3 +129,16 @@ def test_age_period_and_cohort_predict_only_where_they_agree():
         assert fit.predict(new).isna().sum() == 20
     assert fit.rank == full.rank
     assert "collinear" in str(fit)
+
+
+@pytest.mark.parametrize("steps", [3, 150])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_rank_of_tangled_factors_with_unequal_weights(seed, steps):
+    random = np.random.default_rng(seed)
+    a, b = random.integers(50, size=(2, 100))
+    factors = {"a": a, "b": b, "c": a + b, "d": b // 2 + (random.random(100) < 0.05)}
+    data = pd.DataFrame(factors).assign(y=random.normal(size=100))
+    columns = pd.get_dummies(data[list(factors)].astype(str)).to_numpy(float)
+    with quiet(), patch.object(iteration, "_STEPS_BEFORE_FACTORISING", steps):
+        fit = bh.ols("y ~ 1 | a + b + c + d", data, weights=10 ** random.uniform(-2, 2, 100))
+    assert fit.rank == np.linalg.matrix_rank(columns)

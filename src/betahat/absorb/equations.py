@@ -11,17 +11,18 @@ from scipy.linalg import qr
 
 from betahat.absorb.connections import Connections, largest_first, partners, rank_bound
 from betahat.absorb.effects import NULL_VECTORS
-from betahat.absorb.iteration import Iteration
+from betahat.absorb.iteration import Iteration, no_convergence
 from betahat.absorb.schur import Schur
 from betahat.absorb.tables import components, least_entry
 from betahat.absorb.tally import Pairs
-from betahat.arrays import Array, nonzero
+from betahat.arrays import Array, nonzero, norms
 from betahat.design import blocks
 
 TOLERANCE = 1e-13
 _COLUMNS_AT_ONCE = 16
 _LEAST_PROBES, _MOST_PROBES, _PROBED_ENTRIES = 8, 512, 50_000_000
 _NOTHING_LEFT = 1e-6
+_NULL_RESIDUAL, _MOST_ROUNDS = 1e-12, 10
 _WEAK = 1e-9
 
 
@@ -51,7 +52,8 @@ class Equations:
             )
             if len(weights) > 2:
                 self._find_dependences(self._iteration)
-            self._iteration.regular = self.rank_is_exact
+            if self.rank_is_exact:
+                self._iteration.declare_regular()
 
     @property
     def ill_conditioned(self) -> bool:
@@ -122,13 +124,15 @@ class Equations:
 
         left = null_part(self._random.normal(size=(len(roots), count)), 1e-9)
         # What is left may be the error along a weak link, which shrinks when it is solved again.
-        settled = False
-        while True:
+        for solved_again in range(_MOST_ROUNDS):
             basis, sizes, _ = np.linalg.svd(left, full_matrices=False)
             basis, sizes = basis[:, sizes > _NOTHING_LEFT], sizes[sizes > _NOTHING_LEFT]
-            if not len(sizes) or (settled and sizes.min() > 0.5):
+            if not len(sizes) or (solved_again and sizes.min() > 0.5):
                 return np.asarray(basis)
-            left, settled = null_part(basis, 1e-14), True
+            # Products with the complement are as inexact as those before the elimination.
+            sizes = norms(basis * (iteration.schur.weights / iteration.diagonal)[:, None])
+            left = null_part(basis, _NULL_RESIDUAL * sizes.max())
+        raise no_convergence()
 
 
 def _in_batches(iteration: Iteration, right: Array, start: Array, target: float) -> Array:

@@ -29,8 +29,9 @@ _STEPS_PER_CLEANING = 8
 _FEW_LEVELS = 200
 # Ill-conditioned equations need a shorter residual for the same error.
 _FINER = 1e-2
-# Keeps the factorisation regular if a dependence has not been found.
-_SHIFT = 1e-10
+# Added to the factorised diagonal. While a dependence may be left it must be the larger, or the
+# steps would chase the rounding along that dependence.
+_SHIFT, _WARY_SHIFT = 1e-12, 1e-6
 # Rounding may then stop the residual short of its target. Under this many times that, it will do.
 _SLACK, _PATIENCE = 1e3, 30
 
@@ -38,8 +39,7 @@ _SLACK, _PATIENCE = 1e3, 30
 class Iteration:
     """``components`` numbers the component of each level; no two factors share a number.
 
-    ``free`` marks the levels whose component is with the first factor. Set ``regular`` once no
-    other dependence can be left.
+    ``free`` marks the levels whose component is with the first factor.
     """
 
     def __init__(self, schur: Schur, components: Array, free: Array) -> None:
@@ -55,12 +55,18 @@ class Iteration:
         self._inverses: list[tuple[Array, Inverse]] = []
         self._steps_to_form = schur.steps_to_form()
         self._envelopes = list(_ENVELOPES) if self._steps_to_form < np.inf else []
-        self.regular, self.stalled, self._envelope = False, False, 0
+        self._regular, self.stalled, self._envelope = False, False, 0
 
     def pin(self, levels: Array) -> None:
         """Pin every component from now on, and these further levels."""
         self._shifts = None
         self._pinned = np.unique(np.concatenate([self._pinned, self._heaviest, levels]))
+        if self._envelope:
+            self._factorise()
+
+    def declare_regular(self) -> None:
+        """Say that no dependence is left but those of the components and the pins."""
+        self._regular = True
         if self._envelope:
             self._factorise()
 
@@ -92,7 +98,7 @@ class Iteration:
         schur, self._inverses = self.schur, []
         if not schur.formed:
             schur.form()
-        added = _SHIFT * self.diagonal
+        added = (_SHIFT if self._regular else _WARY_SHIFT) * self.diagonal
         added[self._pinned] += self.diagonal[self._pinned]
         small = [span.stop - span.start <= _FEW_LEVELS for span in schur.spans]
         for kind in set(small):
@@ -107,7 +113,7 @@ class Iteration:
         direction, last = np.zeros_like(solution), np.ones(right.shape[1])
         least, best, idle = np.full(right.shape[1], np.inf), solution.copy("F"), 0
         history = []
-        if self._inverses and self.regular:
+        if self._inverses and self._regular:
             target *= _FINER
         for step in range(most_steps):
             if step % _STEPS_PER_CLEANING == 0:
@@ -124,7 +130,7 @@ class Iteration:
             if (better := (sizes < least / 2) & (sizes < _SLACK)).any():
                 least[better], idle = sizes[better], 0
                 np.copyto(best, solution, where=better)
-            if (idle := idle + 1) > _PATIENCE and not self.regular and (least < _SLACK).all():
+            if (idle := idle + 1) > _PATIENCE and not self._regular and (least < _SLACK).all():
                 np.copyto(solution, best, where=active)
                 self.stalled = True
                 return True
