@@ -1,6 +1,5 @@
 """All pairs of means or slopes, with adjusted p-values and simultaneous intervals."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +20,6 @@ from betahat.inference import linear
 from betahat.inference.linear import Functions
 from betahat.report.document import Block, Excerpt, Line
 from betahat.report.table import Look, Table, notes
-
-_LARGEST_FAMILIES = 10  # a table holds as many pairs as so many of them
 
 
 class Family(NamedTuple):
@@ -109,23 +106,17 @@ class Pairwise(Table):
 
 
 def pairs_of(count: int) -> tuple[Array, Array]:
-    require_few_pairs([count])
+    _require_few_pairs(count)
     first, second = np.triu_indices(count, 1)
     return first, second
 
 
-def require_few_pairs(sizes: Sequence[int]) -> None:
-    """``sizes`` counts the levels of each family."""
-    pairs = [size * (size - 1) // 2 for size in sizes]
-    for count, most, where in (
-        (max(pairs), limits.PAIRS, "in one family"),
-        (sum(pairs), _LARGEST_FAMILIES * limits.PAIRS, "in all"),
-    ):
-        if count > most:
-            raise LimitError(
-                f"The levels make {count:,} pairs {where}; the limit is {most:,}. Compare fewer at "
-                "a time, or use dunnett() or contrast()."
-            )
+def _require_few_pairs(count: int) -> None:
+    if (pairs := count * (count - 1) // 2) > limits.PAIRS:
+        raise LimitError(
+            f"The levels make {pairs:,} pairs in one family; the limit is {limits.PAIRS:,}. "
+            "Compare fewer with by=, or use dunnett() or contrast()."
+        )
 
 
 def compare_pairs(
@@ -159,7 +150,7 @@ def pairwise(
     if undone is not None and slope is not None:
         raise ModelError("Slopes are compared on the model's scale. Leave out scale='response'.")
     means = Means(model, factors, by, at, slope)
-    require_few_pairs(means.family_sizes)
+    _require_few_pairs(max(means.family_sizes))
     ratios = undone is not None and undone.base is not None
     if undone is not None and not ratios:
         require_levels(model, "A difference of means that are transformed back")
