@@ -350,6 +350,17 @@ def test_absorbed_factors_give_the_same_differences_and_no_means(trial):
             call()
 
 
+def test_an_absorbed_factor_has_slopes_but_no_differences_of_means(trial):
+    want = bh.ols("y ~ C(k) / x", trial)
+    for bar in ("k", "C(k)"):
+        fit = bh.ols(f"y ~ x:C(k) | {bar}", trial)
+        for call in (lambda f: f.slopes("x", "k"), lambda f: f.pairwise("k", slope="x")):
+            close(call(fit).to_frame(), call(want).to_frame(), 1e-7)
+    for formula in ("y ~ x:a | a", "y ~ x:C(a) | a", "y ~ x:a | a:c", "y ~ x | a:c"):
+        with pytest.raises(bh.ModelError, match="a is absorbed"):
+            bh.ols(formula, trial).pairwise("a")
+
+
 def test_the_letter_table_sorts_the_means_within_each_family():
     data = load("tooth_growth")
     fit = bh.aov("len ~ supp * dose", data)

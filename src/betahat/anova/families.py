@@ -19,6 +19,7 @@ from betahat.anova.grid import (
     listed,
 )
 from betahat.arrays import Array
+from betahat.design.spec import Design
 from betahat.errors import ModelError, listing, warn
 from betahat.estimate.model import Model
 from betahat.inference import linear
@@ -113,10 +114,13 @@ class Means:
     def _axes(
         self, factors: Factors | None, by: Factors | None, values: dict[str, Any]
     ) -> tuple[Names, Names]:
+        design = self.model.design
+        known = _names_of(design, design.inputs)
+
         def find(wanted: Factors | None) -> Names:
-            require_not_absorbed(self.model, wanted)
+            _require_not_absorbed(self.model, (n for n in listed(wanted) if n not in known))
             found = (
-                (name,) if name in list(values) else find_factors(self.model.design, [name])
+                (name,) if name in list(values) else find_factors(design, [name])
                 for name in listed(wanted)
             )
             return tuple(dict.fromkeys(itertools.chain(*found)))
@@ -124,6 +128,8 @@ class Means:
         named, given = find(factors), find(by)
         if (not named and self.slope is None) or set(named) & set(given):
             raise ModelError("Name at least one factor, and others than those in by=.")
+        if self.slope is None:  # the design lacks the absorbed part of these differences
+            _require_not_absorbed(self.model, _names_of(design, named))
         several = [n for n, own in values.items() if len(own) > 1 and n not in given + named]
         names = self._grid.with_parents((*several, *given, *named))
         return named, tuple(name for name in names if name not in named)
@@ -184,10 +190,18 @@ class Means:
             yield Family(cells[0][:depth] if depth else (), cells, levels, self.functions(places))
 
 
-def require_not_absorbed(model: Model, wanted: Factors | None) -> None:
-    absorbed = () if model.absorbed is None else model.absorbed.names
-    for name in listed(wanted):
-        if name in absorbed and name not in model.design.inputs:
+def _names_of(design: Design, variables: Iterable[str]) -> list[str]:
+    """Variables by their names in the formula, and by their columns."""
+    specs = {name: design.inputs[name].spec for name in variables if name in design.inputs}
+    return [*specs, *(column for spec in specs.values() for column in spec.all_columns())]
+
+
+def _require_not_absorbed(model: Model, names: Iterable[str]) -> None:
+    absorbed = (
+        [] if model.absorbed is None else [*model.absorbed.names, *model.absorbed.levels.labels]
+    )
+    for name in names:
+        if name in absorbed:
             raise ModelError(
                 f"{name} is absorbed, so its effects have no standard errors. See fixed_effects(), "
                 "or move it left of the bar."
