@@ -80,6 +80,29 @@ def test_thirds_cancel_a_huge_mean_and_other_weights_draw_a_warning(trial):
     close(table["estimate"], data.groupby("b").y.mean()[:2].sum())
 
 
+def test_what_the_formula_makes_zero_is_not_tested(trial):
+    inner = {"i": np.kron([-1, 0.3, 0.7], [-1, 1 / 3, 1 / 3, 1 / 3])}
+    at = {"x": [8, 10, 12.5, 14]}
+    for table, tested in (
+        (bh.ols("y ~ a + b", trial).contrast(["a", "b"], inner), 0),
+        (bh.ols("y ~ x", trial).contrast("x", "poly", at=at), 1),
+        (bh.ols("y ~ poly(x, 2)", trial).contrast("x", "poly", at=at), 2),
+        (bh.ols("y ~ scale(x)", trial).pairwise("x", slope="x", at=at), 0),
+        (bh.ols("y ~ ns(x, 3)", trial).pairwise("x", slope="x", at={"x": [9, 30, 40]}), 2),
+    ):
+        assert (table["std_error"][:tested] > 0).all()
+        assert (table.to_frame()[TEST[:2]][tested:] == 0).all(axis=None)
+        assert "The formula or the restrictions fix" in words(table)
+
+
+def test_a_trend_skips_an_empty_cell_that_has_no_weight(trial):
+    data = trial[(trial.a != "a2") | (trial.c != "c1")]
+    with quiet():
+        trends = bh.ols("y ~ a * c", data).contrast("a", "poly", by="c")["estimate"]["c1"]
+    means = data[data.c == "c1"].groupby("a").y.mean()
+    close(trends, [(means["a3"] - means["a1"]) / np.sqrt(2), np.nan])
+
+
 @r_cases("follow_ups", "dunnett")
 def test_dunnett_equals_the_multivariate_t(case):
     got, want = tables_of(case, "dunnett")

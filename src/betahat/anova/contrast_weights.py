@@ -53,6 +53,7 @@ def _trends(values: Array) -> Array:
         for _ in range(2):
             trend -= (lower @ trend) @ lower
         basis[degree] = trend / norm(trend)
+    basis[np.abs(basis) < 1e-14] = 0.0  # so that a trend can skip an empty cell
     return basis[1:]
 
 

@@ -40,12 +40,8 @@ def contrast(
     collector, unbalanced = Collector(means), dict[str, None]()
     for family in means.families():
         names, weights = contrast_weights(contrasts, family.levels)
-        totals = weights.sum(axis=1)
-        totals[np.abs(totals) <= 1e-12 * np.abs(weights).sum(axis=1)] = 0.0
+        functions, totals = _combined(family.functions, weights)
         unbalanced |= {name: None for name, total in zip(names, totals) if total}
-        # What the means share then cancels exactly, however large it is.
-        first, rest = family.functions.take(np.array([0])), family.functions.less(0)
-        functions = linear.stack(first, rest).combine(np.column_stack([totals, weights]))
         loadings = functions.loadings(model.solution)
         values, errors = linear.estimates(model, functions)
         rank = len(dependence(weights.T)[0]) if adjust == "scheffe" and names else 1
@@ -65,6 +61,19 @@ def contrast(
     frame, after = collector.join(how, alpha, _trend_note(contrasts, family), caution)
     title = Line(f"Contrasts of {model.response} by {', '.join(means.factors)}", "title")
     return Table(frame, [title], after, look_of(frame))
+
+
+def _combined(means: Functions, weights: Array) -> tuple[Functions, Array]:
+    """The contrasts, and the sums of their weights."""
+    totals = weights.sum(axis=1)
+    totals[np.abs(totals) <= 1e-12 * np.abs(weights).sum(axis=1)] = 0.0
+    # What the means share then cancels exactly, however large it is.
+    first, rest = means.take(np.array([0])), means.less(0)
+    functions = linear.stack(first, rest).combine(np.column_stack([totals, weights]))
+    # Rounding would be tested like any other multiple of a coefficient.
+    sizes = np.abs(weights) @ (np.abs(means.rows) + np.abs(first.rows))
+    functions.rows[np.abs(functions.rows) <= 1e-14 * sizes] = 0.0
+    return functions, totals
 
 
 def _trend_note(contrasts: Any, family: Family) -> str | None:

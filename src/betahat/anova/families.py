@@ -104,6 +104,8 @@ class Means:
         self._multipliers = linear.stack(
             *(setting.mean() if slope is None else setting.slope(slope) for setting in each)
         )
+        if slope is not None:
+            _equate_close(self._multipliers.rows)
         others = [name for name in design.layout.factors if name not in names]
         self.remarks = each[0].remarks(self._held(), names)
         if others:
@@ -188,6 +190,15 @@ class Means:
             cells: Any = self.cells[places]
             levels = cells.droplevel(list(range(depth))) if depth else cells
             yield Family(cells[0][:depth] if depth else (), cells, levels, self.functions(places))
+
+
+def _equate_close(derivatives: Array) -> None:
+    """In each column, in place. They are found numerically, and that error must not be tested."""
+    order = np.argsort(derivatives, axis=0)
+    rising = np.take_along_axis(derivatives, order, axis=0)
+    for lower, higher in itertools.pairwise(rising):
+        np.copyto(higher, lower, where=higher - lower <= 1e-10 * np.abs(lower))
+    np.put_along_axis(derivatives, order, rising, axis=0)
 
 
 def _names_of(design: Design, variables: Iterable[str]) -> list[str]:
