@@ -104,7 +104,9 @@ def test_studentized_range_of_two_is_t(df):
 def test_studentized_range_equals_scipy(k, df):
     q = np.array([1.5, 4, 6.5])
     close(studentized_range.upper_tail(q, k, df), stats.studentized_range.sf(q, k, df), atol=1e-10)
-    close(stats.studentized_range.sf(studentized_range.quantile(0.05, k, df), k, df), 0.05, 1e-8)
+    for alpha in (0.05, 0.5, 0.9):
+        critical = studentized_range.quantile(alpha, k, df)
+        close(stats.studentized_range.sf(critical, k, df), alpha, 1e-8)
 
 
 @r_cases("anova", "unequal")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from betahat.arrays import Array
+from betahat.arrays import Array, ratio
 
 Tail = Callable[[Array], Array]
 
@@ -46,14 +46,19 @@ def _integrate(log_tail: Tail, q: Array, df: Array, variance: float) -> Array:
 
 
 def find_quantile(upper_tail: Tail, alpha: float, one: Array, other: Array) -> Array:
-    """Where the tail is alpha, by secants from two bounds, on its log against asinh q."""
-    one, other = np.arcsinh(np.atleast_1d(one)), np.arcsinh(np.atleast_1d(other))
+    """Where the tail is alpha, by secants from two bounds, on its log against asinh q.
+
+    Where the tail is nearly 1 a secant may leave the bounds, which are then halved instead.
+    """
+    low, high = one, other = np.arcsinh(np.atleast_1d(one)), np.arcsinh(np.atleast_1d(other))
     before = np.log(upper_tail(np.sinh(one)) / alpha)
-    for _ in range(30):
+    for _ in range(60):
         now = np.log(upper_tail(np.sinh(other)) / alpha)
-        moving = (np.abs(now) > 1e-13) & (now != before)
+        moving = (np.abs(now) > 1e-13) & (other != one)
         if not moving.any():
             break
-        step = np.divide(now * (other - one), now - before, out=np.zeros_like(now), where=moving)
-        one, other, before = other, other - step, now
+        low, high = np.where(now > 0, other, low), np.where(now > 0, high, other)
+        secant = other - ratio(now * (other - one), now - before)
+        following = np.where((low <= secant) & (secant <= high), secant, (low + high) / 2)
+        one, other, before = other, np.where(moving, following, other), now
     return np.asarray(np.sinh(other))
