@@ -458,6 +458,7 @@ def test_the_real_limits_on_cells_and_pairs():
         (lambda f: f.simple_effects("a", "a"), "others than those in by="),
         (lambda f: f.slopes("a"), "is a factor in this model"),
         (lambda f: f.slopes("xx"), "Did you mean 'x'"),
+        (lambda f: f.pairwise("a", slope=["x"]), "has no covariate"),
         (lambda f: f.slopes("x", by="z"), "list its values in at="),
         (lambda f: f.slopes("I(x ** 2)"), "Name its column instead: 'x'"),
         (lambda f: f.slopes("z", at={"log(z)": 0}), "Name only one of the two"),

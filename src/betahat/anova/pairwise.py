@@ -149,7 +149,7 @@ def pairwise(
     undone = transformation_to_undo(model, scale)
     if undone is not None and slope is not None:
         raise ModelError("Slopes are compared on the model's scale. Leave out scale='response'.")
-    means = Means(model, factors, by, at, slope)
+    means = Means(model, factors, by, at, None if slope is None else str(slope))
     _require_few_pairs(max(means.family_sizes))
     ratios = undone is not None and undone.base is not None
     if undone is not None and not ratios:
