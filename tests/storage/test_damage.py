@@ -61,6 +61,8 @@ def test_a_seeded_sample_of_all_single_edits():
         ("plain", ["design", "variables", "x", "recipe", "source"], "x +", "damaged"),
         ("plain", ["design", "variables", "x", "recipe", "source"], "bs(x)", "without a step"),
         ("plain", [*LAST_SUBTERM, "product", "values", 0], 10**9, "product must lie from 0 to 0"),
+        ("plain", [*LAST_SUBTERM, "coding", "values", 1], 1e300, "too large a coding"),
+        ("plain", [*LAST_SUBTERM, "coding", "values", 1], 0.0, "too small a coding"),
         ("plain", ["factor", "matrix", "values"], lambda v: v[::-1], "echelon"),
         ("plain", ["fit", "params", "values", 1], 7.0, "params that do not agree"),
         ("plain", ["fit", "working", "values", 1], 7.0, "not the least-squares ones"),

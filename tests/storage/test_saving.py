@@ -1,5 +1,6 @@
 import collections
 import copy
+import enum
 import json
 import pickle
 import pickletools
@@ -140,6 +141,16 @@ def test_released_results_still_open(file):
             close(got[want.columns] if want.ndim > 1 else got, want, 1e-8)
 
 
+def test_a_released_spline_keeps_the_basis_that_it_was_fitted_to(trial, path):
+    """The first release's was patsy's, which is zero at an upper bound that is also a knot."""
+    data = trial.assign(x=trial.x.clip(upper=10.5))
+    with quiet():
+        bh.ols("y ~ bs(x, df=6)", data).save(path)
+    path.write_text(path.read_text().replace(', "right_closed": true', ""))
+    old = bh.load(path)
+    close(old.predict(data), patsy.dmatrix("bs(x, df=6)", data) @ old.params.fillna(0).to_numpy())
+
+
 def test_pickles_name_no_private_class():
     words = {
         arg
@@ -189,6 +200,19 @@ def test_a_lambda_costs_a_pickle_only_what_needs_it(trial):
     close(copy.deepcopy(fit).predict(trial), fit.fittedvalues)
     with pytest.raises(bh.FormulaError, match="'half'"):
         clone.predict(trial)
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_levels_that_cannot_be_pickled_come_back_as_their_labels(dtype):
+    ages = enum.Enum("Age", {f"y{age:02}": age for age in (8, 10, 12, 14)})
+    data = bh.datasets.load("dental_growth")
+    data["age"] = pd.Series(map(ages, data.age), dtype=object).astype(dtype)
+    fit = bh.ols("distance ~ sex + age", data)
+    repeated = bh.repeated_measures("distance ~ sex * age", data, "child")
+    clone, repeated_clone = pickle.loads(pickle.dumps((fit, repeated)))
+    assert str(clone.marginal_means("age")) == str(fit.marginal_means("age"))
+    close(clone.update(". ~ age").params, fit.update(". ~ age").params)
+    close(repeated_clone.anova().to_frame(), repeated.anova().to_frame())
 
 
 def test_unusual_zones_and_containers_survive_a_pickle(trial):

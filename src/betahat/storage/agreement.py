@@ -31,6 +31,11 @@ def check_model(model: Model) -> None:
             require(possible, "design.terms centres columns that cannot be centred")
     with within("factor"):
         _check_r_factor(model.r_factor, model.design, model.solver)
+    with within("design", "terms"):
+        _check_codings(model)
+    if model.absorbed is not None:
+        before = norms(model.absorbed.centred) + _TOLERANCE * norms(model.absorbed.pooled[:, :-1])
+        require((model.r_factor.lengths <= 1.5 * before).all(), "absorbed.pooled is too short")
     with within("totals"):
         require(model.df_resid >= 0, "has fewer rows than independent columns")
         _check_totals(model.totals, model.pooled[:, -1], model.solver)
@@ -50,6 +55,18 @@ def _check_r_factor(r_factor: RFactor, design: Design, solver: str) -> None:
         misfit = norm(matrix[:, columns] @ weights - r_factor.ones)
         size = r_factor.lengths[columns] @ np.abs(weights)
         require(misfit <= _tolerance(solver) * size, "must have the constant as its last column")
+
+
+def _check_codings(model: Model) -> None:
+    """A contrast may have any scale, but its column's length must show that scale."""
+    pooled = model.pooled
+    root_mean_squares = norms(pooled[:, :-2]) / norm(pooled[:, -1])
+    for subterm in model.design.layout.subterms:
+        largest = np.abs(subterm.coding).max(axis=1, initial=0.0)
+        sizes = root_mean_squares[subterm.columns]
+        require((largest <= 1e100 * np.maximum(sizes, 1.0)).all(), "has too large a coding")
+        if not subterm.numerics and model.totals.weighting != "gls":
+            require((sizes <= 1.5 * largest + _TOLERANCE).all(), "has too small a coding")
 
 
 def _check_totals(totals: Totals, ones: Array, solver: str) -> None:

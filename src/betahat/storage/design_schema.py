@@ -100,6 +100,8 @@ def _transform_width(state: Any, spec_fields: Rule, depth: int) -> int | None:
     if custom:
         return None
     check(name_in(TRANSFORM_STATES, "a built-in transform"), state["function"], "function")
+    if state["function"] in transforms.BUILT_IN:
+        require(not any(own["as_factor"] for own in state["arguments"]), "cannot take a factor")
     with within("state"):
         TRANSFORM_STATES[state["function"]](state["state"])
         return result_width(state["function"], state["state"], widths)
@@ -141,6 +143,7 @@ def design_rule(spec_sections: Mapping[str, Rule], variable_sections: Mapping[st
 def _variable_agrees(state: State) -> None:
     numeric, centre = state["levels"] is None, state["centre"]
     require(numeric or state["kind"] not in NUMERIC_KINDS, "has levels, but is numeric")
+    require(not (numeric and state["recipe"]["as_factor"]), "is a factor without levels")
     centres = len(centre) if type(centre) is list else 1
     require(centres == state["width"], "must have a centre for each column")
     if not numeric:

@@ -10,7 +10,7 @@ from betahat.formula import safety
 from betahat.formula.custom import Custom, transform_class
 from betahat.formula.variable_spec import Absent, StatefulTransform, VariableSpec
 from betahat.storage.design_schema import design_rule, spec_rule
-from betahat.storage.objects import pack, pack_all, unpack, unpack_all
+from betahat.storage.objects import pack, pack_all, pack_levels, unpack, unpack_all, unpack_levels
 from betahat.storage.probe_state import PROBE_SECTIONS
 from betahat.storage.sections import (
     Reading,
@@ -104,7 +104,7 @@ def _variable_state(variable: Variable, whole: bool) -> State:
     return {
         "recipe": spec_state(variable.spec if whole else without_rows(variable), whole),
         "kind": variable.kind,
-        "levels": levels and (pack(levels, whole) if whole else {"value": levels}),
+        "levels": levels and (pack_levels(levels) if whole else {"value": levels}),
         "width": variable.width,
         "centre": variable.centre,
         "entangled": variable.reads_other_rows,
@@ -127,7 +127,7 @@ def without_rows(variable: Variable) -> VariableSpec:
 
 
 def _restore_variable(state: State, reading: Reading) -> Variable:
-    levels = state["levels"] and tuple(unpack(state["levels"], reading.whole))
+    levels = state["levels"] and tuple(unpack_levels(state["levels"], reading.whole))
     spec = restore_spec(state["recipe"], reading)
     variable = Variable(
         spec, state["kind"], levels, state["width"], state["centre"], state["entangled"]

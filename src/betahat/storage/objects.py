@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
+from betahat.data.columns import level_label
 from betahat.formula.variable_spec import Absent
 from betahat.storage.values import is_plain
 
@@ -35,6 +36,16 @@ def unpack(packed: dict[str, Any], whole: bool, fallback: Any = Absent) -> Any:
     except Exception:  # its module may be gone, which must not cost the rest of the fit
         pass
     return fallback
+
+
+def pack_levels(levels: list[Any]) -> dict[str, Any]:
+    """For pickle. Their labels stand in for levels that cannot be pickled, or unpickled."""
+    packed = pack(levels, True)
+    return packed if "value" in packed else packed | {"labels": list(map(level_label, levels))}
+
+
+def unpack_levels(packed: dict[str, Any], whole: bool) -> Any:
+    return unpack(packed, whole, packed.get("labels", Absent))
 
 
 def pack_all(values: Mapping[str, Any], whole: bool) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from betahat.design.rows import Rows
 from betahat.estimate.sample import Chunked, ChunkReader, FitOptions, InMemory
 from betahat.formula.variable_spec import VariableSpec
 from betahat.storage.design_state import restore_spec, spec_state
-from betahat.storage.objects import pack, pack_all, unpack, unpack_all
+from betahat.storage.objects import pack, pack_all, pack_levels, unpack, unpack_all, unpack_levels
 from betahat.storage.sections import PICKLE, State
 from betahat.storage.values import is_plain
 
@@ -135,7 +135,7 @@ def column_state(column: Any) -> State:
         uniques, dtype=values.dtype if values.dtype.kind != "U" else object
     ).tolist()
     if not is_plain(distinct):
-        return {"other": pack(values, True)}
+        return {"codes": codes, "levels": pack_levels(distinct), "dtype": str(values.dtype)}
     return {"codes": codes, "distinct": distinct, "dtype": str(values.dtype)}
 
 
@@ -147,18 +147,13 @@ def restore_column(state: State) -> Any:
     if "categories" in state:
         categories = pd.Index(restore_column(state["categories"]), tupleize_cols=False)
         return pd.Categorical.from_codes(state["codes"], categories, state["ordered"])
-    objects = np.fromiter([*state["distinct"], None], object)
+    distinct = unpack_levels(state["levels"], True) if "levels" in state else state["distinct"]
+    objects = np.fromiter([*distinct, None], object)
     if state["dtype"] != "object" and not state["dtype"].startswith(("str", "<U")):
         try:
             return pd.array(objects, dtype=state["dtype"])[state["codes"]]
-        except (
-            TypeError,
-            ValueError,
-            LookupError,
-            NotImplementedError,
-            ImportError,
-        ):  # an Arrow type, say
-            pass
+        except (TypeError, ValueError, LookupError, NotImplementedError, ImportError):
+            pass  # an Arrow type, say
     return objects[state["codes"]]
 
 
