@@ -1,5 +1,7 @@
 """Every kind of table, through every format and option."""
 
+import io
+import pickle
 import re
 from functools import cache
 
@@ -135,6 +137,20 @@ def test_stars_caption_and_rename(table):
         re.search(r"\\\*|long\\_tail", cell) for grid in grids(text) for row in grid for cell in row
     )
     assert "Signif" not in text
+
+
+def test_a_pickle_is_whole_and_names_no_class_of_ours(table):
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert not module.startswith("betahat."), (module, name)
+            return super().find_class(module, name)
+
+    table = table.format(digits=3)
+    copy = Reader(io.BytesIO(pickle.dumps(table))).load()
+    assert type(copy) is type(table)
+    assert str(copy) == str(table)
+    assert copy.to_markdown(digits=9, stars=False) == table.to_markdown(digits=9, stars=False)
+    pd.testing.assert_frame_equal(copy.to_frame(), table.to_frame())
 
 
 def test_files(table, tmp_path):

@@ -1,5 +1,4 @@
 import pickle
-import pickletools
 from pathlib import Path
 
 import numpy as np
@@ -149,14 +148,9 @@ def test_the_summary_prints_its_intervals(fit):
     assert row(fit.restrict("rms = 1").summary(intervals=True), "rms")[2:] == ["fixed"]
 
 
-def test_a_pickle_keeps_the_numbers_behind_the_text_and_names_no_new_class(fit):
-    for table in (fit.summary().format(digits=3), bh.model_table([fit]), fit.check()):
-        content = pickle.dumps(table)
-        copy = pickle.loads(content)
-        assert str(copy) == str(table)
-        assert str(copy.format(digits=9, stars=False)) == str(table.format(digits=9, stars=False))
-        words = {word for _, word, _ in pickletools.genops(content) if isinstance(word, str)}
-        assert {word for word in words if word.startswith("betahat.")} == {"betahat.report.table"}
+def test_a_table_of_a_later_kind_asks_for_an_upgrade(fit):
+    with pytest.raises(bh.DataError, match="Upgrade"):
+        pickle.loads(pickle.dumps(fit.anova()).replace(b"anova", b"later"))
 
 
 def test_statsmodels_spellings_are_explained(fit):

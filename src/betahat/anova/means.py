@@ -92,7 +92,7 @@ def slopes(model: Model, covariate: str, by: Factors | None, alpha: float, at: A
     return Table(frame, [Line(f"Slope of {model.response} in {covariate}{within}", "title")], after)
 
 
-class Effects(Table):
+class Effects(Table, kind="effects"):
     """The grand mean and each term's effects. ``effects["a:b"]`` is a Series by cell.
 
     Attributes

@@ -35,7 +35,7 @@ class Family(NamedTuple):
     p_values: Array
 
 
-class Pairwise(Table):
+class Pairwise(Table, kind="pairwise"):
     """A table with a row for each pair of levels."""
 
     def __init__(

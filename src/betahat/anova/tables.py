@@ -110,7 +110,7 @@ def _table(model: Model, kind: int, of_fit: bool = False) -> tuple["AnovaTable",
     return AnovaTable(frame, before, after, look), reason
 
 
-class AnovaTable(Table):
+class AnovaTable(Table, kind="anova"):
     """An ANOVA table. `to_frame` has the effect sizes too."""
 
     def effect_sizes(self) -> Table:

@@ -19,7 +19,7 @@ from betahat.report.table import Table, notes
 _WIDEST_PRINTED = 15
 
 
-class Correlations(Table):
+class Correlations(Table, kind="correlations"):
     """``mean, std, correlation, partial`` by column; the last two are with the response.
 
     Attributes

@@ -21,7 +21,7 @@ _LARGEST_PRINTED_IN_FULL = 4
 _FULL_DIGITS = 10
 
 
-class Worksheet(Table):
+class Worksheet(Table, kind="worksheet"):
     """The Gauss-Doolittle scheme. Its frame has the rows M1, A1, B1, M2, and so on.
 
     Attributes

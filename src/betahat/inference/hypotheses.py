@@ -18,7 +18,7 @@ from betahat.report.table import F_HEADINGS, Look, Table, notes
 from betahat.solvers.rank import balancing, dependence
 
 
-class FTest(Table):
+class FTest(Table, kind="f test"):
     """The table of one F test.
 
     Attributes

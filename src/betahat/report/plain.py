@@ -9,6 +9,7 @@ from betahat.report.look import Look
 from betahat.report.style import Style
 
 _VERSION = 1
+TOO_NEW = "This table was pickled by a later version of betahat. Upgrade to open it."
 # These names are part of the format.
 _CLASSES: dict[str, Any] = {
     "line": Line, "grid": Grid, "excerpt": Excerpt, "look": Look, "style": Style,
@@ -28,7 +29,7 @@ def attributes_of(state: dict[str, Any]) -> dict[str, Any]:
     if state.keys() != {"version", "attributes"}:  # the first release pickled them as they were
         return state
     if state["version"] > _VERSION:
-        raise DataError("This table was pickled by a later version of betahat. Upgrade to open it.")
+        raise DataError(TOO_NEW)
     attributes: dict[str, Any] = _decode(state["attributes"])
     return attributes
 

@@ -1,10 +1,12 @@
 """The one table mechanism: full-precision numbers, and how they are shown."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from betahat.errors import DataError
 from betahat.report import excerpts, latex, plain, saving, text, web
 from betahat.report.document import Block, Line
 from betahat.report.look import F_HEADINGS, HEADINGS, Look, format_cells, grid_of
@@ -19,6 +21,9 @@ _OUR_SPELLING = {
     "as_latex": "to_latex()", "as_csv": 'save("table.csv")',
 }  # fmt: skip
 _UNCHANGED: Any = ...
+FORMAT = "betahat-table"
+# Pickles know a class of table by its kind, so a kind never changes and a class may.
+_KINDS: dict[type["Table"], str] = {}
 
 
 def notes(*texts: str | None) -> list[Block]:
@@ -33,6 +38,10 @@ class Table:
     """
 
     _style = Style()
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            _KINDS[cls] = kind
 
     def __init__(
         self,
@@ -161,6 +170,12 @@ class Table:
     def _repr_html_(self) -> str:
         return web.as_html(self._shown())
 
+    def __reduce__(self) -> Any:
+        if type(self) not in _KINDS:  # a user's subclass
+            return super().__reduce__()
+        heading = {"format": FORMAT, "kind": _KINDS[type(self)]}
+        return sys.modules["betahat"]._unpickle, (heading,), self.__getstate__()
+
     def __getstate__(self) -> dict[str, Any]:
         return plain.state_of(vars(self))
 
@@ -176,3 +191,14 @@ class Table:
                     "statsmodels script, write 'import betahat.compat as smf'."
                 )
             return object.__getattribute__(self, name)
+
+
+_KINDS[Table] = "table"
+
+
+def blank_table(heading: dict[str, Any]) -> Table:
+    """A table of the pickled kind, to which pickle then gives its state."""
+    for cls, kind in _KINDS.items():
+        if kind == heading["kind"]:
+            return object.__new__(cls)
+    raise DataError(plain.TOO_NEW)

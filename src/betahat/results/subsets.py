@@ -1,6 +1,6 @@
 """The result of `best_subsets`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from betahat.plots.selection import cp_plot
 from betahat.report import numbers
@@ -21,7 +21,7 @@ _HEADINGS = {
 _DECIMALS = {"rsquared": 4, "rsquared_adj": 4, "cp": 2, "aic": 2, "bic": 2}
 
 
-class SubsetsTable(Table):
+class SubsetsTable(Table, kind="subsets"):
     """The subset of each size with the least residual sum of squares."""
 
     def __init__(self, fit: Fit, found: BestSubsets) -> None:
@@ -36,7 +36,8 @@ class SubsetsTable(Table):
             notes(*found.notes),
             Look(["ssr", *_HEADINGS], _HEADINGS, cells),
         )
-        self._fit, self._found = fit, found
+        self._fit = fit
+        self._found: tuple[Any, ...] = tuple(found)  # so that a pickle does not name its class
 
     def best(self, criterion: str = "bic") -> Fit:
         """The fit of the table's best row.
@@ -51,9 +52,9 @@ class SubsetsTable(Table):
         Fit
             On the same rows as the fit that was searched.
         """
-        model = model_of(self._fit)
-        row = best_row(model, self._found, criterion)
-        return Fit(chosen_model(model, self._found.sets[row]))
+        model, found = model_of(self._fit), BestSubsets(*self._found)
+        row = best_row(model, found, criterion)
+        return Fit(chosen_model(model, found.sets[row]))
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw Mallows' Cp by subset size. This needs Matplotlib.
@@ -66,4 +67,4 @@ class SubsetsTable(Table):
         -------
         matplotlib.figure.Figure
         """
-        return cp_plot(self._frame, ax, coefficients=self._found.ranks)
+        return cp_plot(self._frame, ax, coefficients=BestSubsets(*self._found).ranks)

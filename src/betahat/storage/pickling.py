@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 from betahat.estimate.model import Model
+from betahat.report import table
 from betahat.storage import values
 from betahat.storage.model_state import model_state, restore_model
 from betahat.storage.sections import PICKLE, State
 from betahat.storage.versions import heading, require_known_version
 
 # How to rebuild each kind of result other than a fit, by the "format" of its state.
-RESTORERS: dict[str, Callable[[State], Any]] = {}
+RESTORERS: dict[str, Callable[[State], Any]] = {table.FORMAT: table.blank_table}
 
 
 def reduce_state(state: State) -> tuple[Any, ...]:
