@@ -9,7 +9,7 @@ from scipy import stats
 from support import close, load, quiet, r_cases
 
 import betahat as bh
-from betahat.experiments import batches, projection
+from betahat.experiments import batches
 
 OATS = "grain ~ variety * nitrogen + Error(block / variety)"
 COLUMNS = ["df", "sum_sq", "mean_sq", "statistic", "p_value"]
@@ -272,7 +272,7 @@ def test_long_groups_leave_no_rounding_that_passes_for_a_term():
 
 
 def test_two_large_crossed_terms_are_refused(monkeypatch):
-    monkeypatch.setattr(projection, "MOST_LINKED_GROUPS", 3)
+    monkeypatch.setattr("betahat.limits.LINKED_GROUPS", 3)
     with pytest.raises(bh.LimitError, match="id and a cross"):
         bh.aov("y ~ b + Error(id + a)", within_design(6))
 

@@ -19,13 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from betahat import limits
 from betahat.arrays import Array
 from betahat.errors import LimitError
 from betahat.lazy import lazy
 
 Sparse = Any  # scipy.sparse is imported only when it is needed
 
-MOST_LINKED_GROUPS = 4_000
 _NEGLIGIBLE = 1e-9
 _LONGEST_ACCURATE_SUM = 2_000
 
@@ -185,11 +185,12 @@ def _whitener(overlaps: list[Sparse], partitions: list[Partition]) -> tuple[Spar
     overlap = sparse.vstack(overlaps, format="csr") if len(overlaps) > 1 else overlaps[0].tocsr()
     blocks = _linked(overlap)
     sizes = np.bincount(blocks)[blocks]
-    if sizes.max() > MOST_LINKED_GROUPS:
+    if sizes.max() > limits.LINKED_GROUPS:
         raise LimitError(
             f"The error terms {' and '.join(own.name for own in partitions)} cross, and link "
             f"{sizes.max():,} groups of one through those of another; the limit is "
-            f"{MOST_LINKED_GROUPS:,}. Nest them, as in Error(subject / item), or fit a mixed model."
+            f"{limits.LINKED_GROUPS:,}. If the items of each subject are its own, write "
+            "Error(subject / item). Otherwise fit a mixed model."
         )
     shared = (overlap.T @ overlap).tocoo()
     order, places = np.argsort(blocks, kind="stable"), np.empty(len(blocks), dtype=np.intp)
