@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from support import close, fit_case, load, r_cases
 
 import betahat as bh
+from betahat import limits
 
 
 def in_chunks(data):
@@ -42,6 +43,16 @@ def test_chunks_counts_restrictions_and_aliasing(trial, method):
     with pytest.warns(bh.BetahatWarning, match="aliased"):
         aliased = bh.ols("z ~ a + k + I(2 * k)", trial, freq_weights="n")
     close(result(aliased), want, 1e-6)
+
+
+def test_the_limit_on_replicate_groups_is_exact_and_only_for_chunks(trial, monkeypatch):
+    chunked, count = bh.ols("y ~ k", in_chunks(trial)), trial.k.nunique()
+    monkeypatch.setattr(limits, "REPLICATE_GROUPS", count)
+    assert chunked.lack_of_fit().df_num == count - 2
+    monkeypatch.setattr(limits, "REPLICATE_GROUPS", count - 1)
+    assert bh.ols("y ~ k", trial).lack_of_fit().df_num == count - 2
+    with pytest.raises(bh.LimitError, match=f"more than {count - 1} distinct values"):
+        chunked.lack_of_fit()
 
 
 @given(st.integers(0, 999), st.floats(-1.5, 1.5), st.integers(-150, 150))

@@ -13,7 +13,7 @@ from support import close, fit_case, load, quiet, r_cases
 
 import betahat as bh
 from betahat import limits
-from betahat.anova.largest_t import MOST_CORRELATED, LargestT
+from betahat.anova.largest_t import LargestT
 from betahat.estimate.error_model import Classical
 
 TEST = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
@@ -133,7 +133,7 @@ def test_the_largest_t_where_it_is_known(two_sided):
 
 def test_dunnett_repeats_its_digits_and_has_a_limit_only_for_correlated_means():
     random = np.random.default_rng(0)
-    count = MOST_CORRELATED + 2
+    count = limits.CORRELATED_COMPARISONS + 2
     data = pd.DataFrame(random.normal(size=(3 * count, 2)), columns=["x", "y"])
     data["g"] = np.repeat(np.arange(count), 3)
     assert len(bh.aov("y ~ g", data).dunnett("g")["p_value"].dropna()) == count - 1

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from betahat import limits
 from betahat.anova.groups import Groups
 from betahat.arrays import Array, norm
 from betahat.data.columns import NUMERIC_KINDS
@@ -24,8 +25,6 @@ from betahat.report import numbers
 from betahat.report.cells import Phrase
 from betahat.report.document import Block, Line
 from betahat.report.table import notes
-
-MOST_GROUPS_IN_CHUNKS = 1_000_000
 
 
 class _Replicates(NamedTuple):
@@ -48,9 +47,9 @@ class _Replicates(NamedTuple):
 
     def merge(self, other: "_Replicates") -> "_Replicates":
         distinct, codes = _distinct(np.vstack([self.predictors, other.predictors]))
-        if len(distinct) > MOST_GROUPS_IN_CHUNKS:
+        if len(distinct) > limits.REPLICATE_GROUPS:
             raise LimitError(
-                f"The predictors take more than {MOST_GROUPS_IN_CHUNKS:,} distinct values, which "
+                f"The predictors take more than {limits.REPLICATE_GROUPS:,} distinct values, which "
                 "is the limit of lack_of_fit() in chunks. Fit a sample that fits in memory."
             )
 

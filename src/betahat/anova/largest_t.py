@@ -18,12 +18,12 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy import special
 
+from betahat import limits
 from betahat.anova.studentization import find_quantile, mean_over_scales
 from betahat.arrays import Array
 from betahat.errors import LimitError
 from betahat.inference.distributions import t_quantile
 
-MOST_CORRELATED = 200
 _LOWEST, _HIGHEST = -6.0, 36.0  # below these G is 1, and above them it nearly underflows
 _LARGEST_LOADING = 0.9995
 _EXACT_DEGREE, _SAMPLED_DEGREE = 110, 19
@@ -42,10 +42,10 @@ class LargestT:
             lambda u: np.log(self._exact(_unbend(u), loadings)), _EXACT_DEGREE, domain
         )
         if np.abs(correlation - product).max() > 1e-9:
-            if self._count > MOST_CORRELATED:
+            if self._count > limits.CORRELATED_COMPARISONS:
                 raise LimitError(
-                    f"Dunnett's test takes up to {MOST_CORRELATED} comparisons of correlated "
-                    f"means, not {self._count:,}. Use contrast() with adjust='holm'."
+                    f"Dunnett's test takes up to {limits.CORRELATED_COMPARISONS} comparisons of "
+                    f"correlated means, not {self._count:,}. Use contrast() with adjust='holm'."
                 )
 
             def correction(u: Array) -> Array:
