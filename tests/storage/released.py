@@ -82,7 +82,29 @@ def results():
         "repeated": bh.repeated_measures("distance ~ sex * age", growth, "child"),
         "groups": bh.ols_by("y ~ x * z", DATA, by=["a", "c"], weights="w"),
         "windows": bh.ols_rolling("y ~ x + z", DATA, 12, by="c", min_rows=6),
+        "influence": fit.influence(),
+        "fixed_effects": bh.ols("y ~ x | firm", DATA).fixed_effects(),
+        **compat_results(),
     }
+
+
+def compat_results():
+    data = DATA[["y", "x", "z", "a", "w"]][4:40]
+    result = bh.compat.wls("y ~ center(x) + z + a", data, weights=data.w).fit(cov_type="HC1")
+    plain = bh.compat.ols("y ~ x + a", data).fit()
+    found = {
+        "results": result,
+        "model": bh.compat.gls("y ~ x", data, sigma=data.w),
+        "prediction": result.get_prediction(),
+        "influence": plain.get_influence(),
+        "t_test": result.t_test("z = 1"),
+        "terms": plain.wald_test_terms(),
+        "pairs": plain.t_test_pairwise("a"),
+        "summary": result.summary(),
+        "summary2": result.summary2(),
+        "regularized": plain.model.fit_regularized(alpha=0.1),
+    }
+    return {f"compat {name}": value for name, value in found.items()}
 
 
 def result_answers(result):
@@ -95,6 +117,14 @@ def result_answers(result):
         return [result.best().params]
     if hasattr(result, "grand_mean"):
         return [result["a"], result.to_frame().select_dtypes("number")]
+    if hasattr(result, "summary_frame"):
+        return [result.summary_frame()]
+    if hasattr(result, "result_frame"):
+        return [result.result_frame.select_dtypes("number")]
+    if hasattr(result, "from_formula"):
+        return [result.fit().bse]
+    if hasattr(result, "model"):
+        return [result.params, result.predict(DATA[5:9])]
     return [result.to_frame().select_dtypes("number")] if hasattr(result, "to_frame") else []
 
 

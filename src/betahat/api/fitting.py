@@ -34,9 +34,9 @@ def ols(
         are absorbed: they are fitted but get no coefficients, so they may have any number of
         levels. The formula is Python code; see ``trusted``.
     data : table or source of chunks
-        A pandas, Polars or Arrow table, or a dict of columns. If too big for memory: a
-        ``pyarrow.dataset``, a Polars LazyFrame, a Dask DataFrame, or a function that returns an
-        iterator of DataFrames.
+        A pandas, Polars or Arrow table, anything with the Arrow stream interface, or a dict of
+        columns. If too big for memory: a ``pyarrow.dataset``, a Polars LazyFrame, a DuckDB
+        relation, a Dask DataFrame, or a function that returns an iterator of DataFrames.
     weights : str or vector, optional
         Precision weights, as R's. Zero equals deleting the row.
     freq_weights : str or vector, optional

@@ -26,6 +26,7 @@ from betahat.results.statsmodels_names import (
 )
 from betahat.storage import files
 from betahat.storage.pickling import reduce_model
+from betahat.writing import PathLike
 
 
 @explain_statsmodels_calls
@@ -208,7 +209,7 @@ class Fit(AbsorbedMethods, AnovaMethods, DiagnosticMethods, SelectionMethods, St
         """
         return Ridge(self._model, penalty)
 
-    def save(self, path: files.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the model as versioned JSON, atomically and without its rows. See `load`.
 
         Parameters

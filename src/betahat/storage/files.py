@@ -15,8 +15,7 @@ from betahat.storage.design_state import without_rows
 from betahat.storage.model_state import FORMAT, model_state, restore_model
 from betahat.storage.sections import Reading
 from betahat.storage.values import is_plain
-from betahat.writing import PathLike as PathLike
-from betahat.writing import write_file
+from betahat.writing import PathLike, write_file
 
 _HEAD_BYTES = 4096
 _BLANK = b" \t\r\n\0" + codecs.BOM_UTF8 + codecs.BOM_UTF16  # in any encoding that JSON may have
