@@ -259,8 +259,9 @@ def test_tables_pickle(panel):
     pd.testing.assert_series_equal(copy["firm:b"], table["firm:b"])
 
 
-def test_the_limit_on_levels_points_to_the_bar():
+def test_the_limit_on_levels_points_to_the_bar(tmp_path):
     data = pd.DataFrame({"id": np.arange(24_000) // 2, "y": np.arange(24_000.0) ** 2 % 7})
     with pytest.raises(bh.LimitError, match=r"right of a bar.* x \| "):
         bh.ols("y ~ C(id)", data)
-    assert bh.ols("y ~ 1 | id", data).df_resid == 12_000
+    bh.ols("y ~ 1 | id", data).save(tmp_path / "fit.json")
+    assert bh.load(tmp_path / "fit.json").df_resid == 12_000

@@ -7,7 +7,6 @@ dimensions, as far as that is affordable.
 """
 
 import numpy as np
-from scipy.linalg import qr
 
 from betahat.absorb.connections import Connections, largest_first, partners, rank_bound
 from betahat.absorb.effects import NULL_VECTORS
@@ -18,7 +17,6 @@ from betahat.absorb.tally import Pairs
 from betahat.arrays import Array, nonzero, norms
 from betahat.design import blocks
 
-TOLERANCE = 1e-13
 _COLUMNS_AT_ONCE = 16
 _LEAST_PROBES, _MOST_PROBES, _PROBED_ENTRIES = 8, 512, 50_000_000
 _NOTHING_LEFT = 1e-6
@@ -40,7 +38,7 @@ class Equations:
         self._order, self._random = largest_first(counts, factors), np.random.default_rng(0)
         self._iteration: Iteration | None = None
         self._weak_link = any(least_entry(own) < _WEAK * weights[0].sum() for own in pairs.values())
-        self._null: list[Array] = []
+        self._null = np.empty((0, 0))
         if len(weights) > 1:
             labels, free, start = [], [], 0
             for pair in partners(counts, self._order):
@@ -52,16 +50,21 @@ class Equations:
             )
             if len(weights) > 2:
                 self._find_dependences(self._iteration)
-            if self.rank_is_exact:
+            if self.regular:
                 self._iteration.declare_regular()
+
+    @property
+    def regular(self) -> bool:
+        """Whether the pairs' components show all the dependences."""
+        return not self._null.size
 
     @property
     def ill_conditioned(self) -> bool:
         """Whether a short residual may hide an error, so that a solution should be checked."""
         return self._weak_link or (self._iteration is not None and self._iteration.stalled)
 
-    def solve(self, sums: list[Array], lengths: Array) -> list[Array]:
-        """By factor, the effects on m columns, (m, levels), to `TOLERANCE` of these lengths.
+    def solve(self, sums: list[Array], lengths: Array, tolerance: float = 1e-13) -> list[Array]:
+        """By factor, the effects on m columns, (m, levels), to this share of these lengths.
 
         This overwrites the sums.
         """
@@ -72,7 +75,7 @@ class Equations:
         scales = nonzero(lengths)
         right = np.concatenate([sums[factor].T for factor in rest])
         right = (right - iteration.schur.scatter(means.T)) / scales
-        solution = _in_batches(iteration, right, np.zeros_like(right), TOLERANCE) * scales
+        solution = _in_batches(iteration, right, np.zeros_like(right), tolerance) * scales
         effects = self._by_factor(iteration, solution)
         effects[first] = np.add(means, effects[first], out=means)
         effects = [np.ascontiguousarray(own) for own in effects]
@@ -82,11 +85,10 @@ class Equations:
     def random_null(self) -> list[Array]:
         """By factor, effects of size about 1 that add up to zero only where a sum is estimable."""
         counts, iteration = self.connections.counts, self._iteration
-        needed = bool(self._null) or np.triu(counts, 1).max() > 1
+        needed = not self.regular or np.triu(counts, 1).max() > 1
         null = self.connections.random_null(self._random, NULL_VECTORS if needed else 0)
-        if iteration is not None and self._null:
-            basis = np.hstack(self._null)
-            basis = basis / np.abs(basis).max(axis=0)
+        if iteration is not None and not self.regular:
+            basis = self._null / np.abs(self._null).max(axis=0)
             mixed = basis @ self._random.uniform(-1, 1, (basis.shape[1], NULL_VECTORS))
             null = [one + other for one, other in zip(null, self._by_factor(iteration, mixed))]
         return null
@@ -97,23 +99,12 @@ class Equations:
         return [parts[place].T for place in np.argsort(self._order)]
 
     def _find_dependences(self, iteration: Iteration) -> None:
-        if not self._probe(iteration, 1).size:
-            return
-        iteration.pin(np.empty(0, dtype=np.intp))
-        size = iteration.schur.entries + len(iteration.diagonal)
+        size, count = iteration.schur.entries + len(iteration.diagonal), 1
         most = min(max(_PROBED_ENTRIES // size, _LEAST_PROBES), _MOST_PROBES)
-        asked, count = 0, 2
-        while asked < most:
-            null = self._probe(iteration, count)
-            found = null.shape[1]
-            if found:
-                iteration.pin(qr(null.T, mode="r", pivoting=True)[1][:found])
-                self._null.append(null / np.sqrt(iteration.diagonal)[:, None])
-                self.rank -= found
-            if found < count:
-                return
-            asked, count = asked + count, 2 * count
-        self.rank_is_exact = False
+        while (null := self._probe(iteration, count)).shape[1] == count and count < most:
+            count = min(6 * count, most)
+        self._null = null / np.sqrt(iteration.diagonal)[:, None]
+        self.rank, self.rank_is_exact = self.rank - null.shape[1], null.shape[1] < count
 
     def _probe(self, iteration: Iteration, count: int) -> Array:
         """An orthonormal basis of up to ``count`` null vectors, scaled by the diagonal's root."""

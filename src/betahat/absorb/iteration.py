@@ -32,8 +32,8 @@ _FINER = 1e-2
 # Added to the factorised diagonal. While a dependence may be left it must be the larger, or the
 # steps would chase the rounding along that dependence.
 _SHIFT, _WARY_SHIFT = 1e-12, 1e-6
-# Rounding may then stop the residual short of its target. Under this many times that, it will do.
-_SLACK, _PATIENCE = 1e3, 30
+# Rounding may then stop the residual short of its target. This short a one will do.
+_SUFFICIENT, _PATIENCE = 1e-10, 30
 
 
 class Iteration:
@@ -57,15 +57,8 @@ class Iteration:
         self._envelopes = list(_ENVELOPES) if self._steps_to_form < np.inf else []
         self._regular, self.stalled, self._envelope = False, False, 0
 
-    def pin(self, levels: Array) -> None:
-        """Pin every component from now on, and these further levels."""
-        self._shifts = None
-        self._pinned = np.unique(np.concatenate([self._pinned, self._heaviest, levels]))
-        if self._envelope:
-            self._factorise()
-
     def declare_regular(self) -> None:
-        """Say that no dependence is left but those of the components and the pins."""
+        """Say that no dependence is left but those of the components."""
         self._regular = True
         if self._envelope:
             self._factorise()
@@ -79,7 +72,8 @@ class Iteration:
             if self._run(right, solution, target, _STEPS_BEFORE_FACTORISING):
                 return solution
             self.stalled, self._envelope = True, self._envelopes.pop(0)
-            self.pin(self._heaviest)
+            self._shifts, self._pinned = None, self._heaviest
+            self._factorise()
         if not self._run(right, solution, target, MOST_STEPS):
             raise no_convergence()
         return solution
@@ -112,7 +106,7 @@ class Iteration:
         residual = right - self._times(solution) if solution.any() else right.copy("F")
         direction, last = np.zeros_like(solution), np.ones(right.shape[1])
         least, best, idle = np.full(right.shape[1], np.inf), solution.copy("F"), 0
-        history = []
+        history, slack = [], max(_SUFFICIENT / target, 1e3)
         if self._inverses and self._regular:
             target *= _FINER
         for step in range(most_steps):
@@ -126,11 +120,13 @@ class Iteration:
                 return bool(np.isfinite(sizes).all())
             history.append(float(sizes.max()))
             if not self.schur.formed and _steps_left(history) > self._steps_to_form:
-                self.schur.form()
-            if (better := (sizes < least / 2) & (sizes < _SLACK)).any():
+                self._steps_to_form = math.inf
+                if self.schur.is_smaller_formed():
+                    self.schur.form()
+            if (better := (sizes < least / 2) & (sizes < slack)).any():
                 least[better], idle = sizes[better], 0
                 np.copyto(best, solution, where=better)
-            if (idle := idle + 1) > _PATIENCE and not self._regular and (least < _SLACK).all():
+            if (idle := idle + 1) > _PATIENCE and not self._regular and (least < slack).all():
                 np.copyto(solution, best, where=active)
                 self.stalled = True
                 return True

@@ -22,6 +22,7 @@ from betahat.lazy import lazy
 
 # The time of one multiplication in forming S, over that of one entry of B in a step.
 _COST_OF_A_PRODUCT = 1.5
+_SAMPLED_ROWS = 64
 _LEAST_STRIP = 16_384
 _ENTRIES_ALWAYS_ALLOWED, _MOST_GROWTH = 50_000_000, 20
 
@@ -118,6 +119,16 @@ class Schur:
         if size > max(_ENTRIES_ALWAYS_ALLOWED, _MOST_GROWTH * self.entries):
             return np.inf
         return cost / max(sum(own.sum() for own in counts.values()), 1)
+
+    def is_smaller_formed(self) -> bool:
+        """Whether products with S would be faster than those through B, by a sample of its rows."""
+        size = 0.0
+        for i in self._sparse:
+            link = self.links[i]
+            step = max(link.shape[1] // _SAMPLED_ROWS, 1)
+            sample = link[:, np.arange(0, link.shape[1], step)].T.tocsr()
+            size += step * sum((sample @ self.links[j]).nnz for j in self._sparse)
+        return bool(size < 2 * sum(self.links[i].nnz for i in self._sparse))
 
     def form(self) -> None:
         self._form(self._unformed)

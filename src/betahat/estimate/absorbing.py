@@ -193,13 +193,13 @@ class WithinFit:
             within = read(True)
         for _ in range(_MOST_CORRECTIONS):
             # Singular equations cannot be solved beyond the rounding of their sums.
-            finer = 1e-5 * lengths if equations.rank_is_exact else 1e-2 * norms(within.triangle)
-            corrections = equations.solve([own.copy() for own in within.sums], finer)
+            goal = (lengths, 1e-18) if equations.regular else (norms(within.triangle), 1e-15)
+            corrections = equations.solve([own.copy() for own in within.sums], *goal)
             stored = lengths + sum(
                 norms(own * np.sqrt(weights), axis=1)
                 for own, weights in zip(reducer.effects, equations.weights)
             )
-            allowed = _SLIGHT * np.abs(within.triangle.diagonal()) + 4 * EPS * stored
+            allowed = _SLIGHT * np.abs(within.triangle.diagonal()) + 16 * EPS * stored
             allowed[allowed == 0] = 1.0
             # A correction c to sums s takes c's off the column's squared length.
             shares = sum(

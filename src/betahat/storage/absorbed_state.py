@@ -40,7 +40,7 @@ def _write(model: Model, whole: bool) -> State | None:
                 "weights": absorbed.weights[factor],
                 "effects": absorbed.column_effects[factor],
                 "components": absorbed.components[factor],
-                "null": absorbed.null[factor],
+                "null": absorbed.null[factor] if absorbed.null[factor].size else None,
             }
             for factor, term in enumerate(levels.terms)
         ],
@@ -71,7 +71,7 @@ def _rule(model: Model) -> Rule:
         check(list_of(lambda factor: _check_factor(factor, sizes, width)), factors, "factors")
         used = {name for factor in factors for name in factor["variables"]}
         require(used == set(sizes), "has a variable that no factor uses")
-        require(len({len(own["null"]) for own in factors}) == 1, "has nulls of different shapes")
+        require(len({own["null"] is None for own in factors}) == 1, "has nulls of different shapes")
         counts, levels = state["component_counts"], [len(own["cells"]) for own in factors]
         check(rules.array("i", len(levels), len(levels)), counts, "component_counts")
         possible = (counts >= 1) & (counts <= np.minimum.outer(levels, levels))
@@ -98,7 +98,7 @@ def _check_factor(state: Any, sizes: dict[str, int], width: int) -> None:
         weights=rules.all_of(floats(count), positive),
         effects=floats(width + 1, count),
         components=rules.indices(count, count),
-        null=rules.any_of(floats(0, count), floats(NULL_VECTORS, count)),
+        null=rules.optional(floats(NULL_VECTORS, count)),
     )(state)
 
 
@@ -122,7 +122,10 @@ def _restore(model: Model, state: State, reading: Reading) -> Model:
         state["rank_is_exact"],
         state["component_counts"],
         [own["components"] for own in factors],
-        [own["null"] for own in factors],
+        [
+            np.empty((0, len(own["cells"]))) if own["null"] is None else own["null"]
+            for own in factors
+        ],
     )
     layout = replace(model.design.layout, memo={}, constant_absorbed=True)
     design = replace(model.design, layout=layout)
