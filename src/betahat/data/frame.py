@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -168,16 +169,17 @@ def _private(values: Any) -> Any:
 
 
 def _from_pandas(given: pd.DataFrame) -> Frame:
-    names, data = list(map(column_name, _labels(given.columns))), given.copy(deep=False)
+    names = list(map(column_name, _labels(given.columns)))
     # Building a Series per column would double the time of a small fit.
-    direct = getattr(type(data), "_get_column_array", None)
-
-    def fetch(position: int) -> Any:
-        return direct(data, position) if direct else as_array(data.iloc[:, position])
-
+    column_of = getattr(type(given), "_get_column_array", None) or _column_of
     # Looking at every column's dtype would slow each fit for the sake of a rare one.
-    on_arrow = bool(names) and type(fetch(0)) is pd.arrays.ArrowExtensionArray
-    return Frame(names, fetch, len(data), data.index, range(len(names)) if on_arrow else ())
+    on_arrow = bool(names) and type(column_of(given, 0)) is pd.arrays.ArrowExtensionArray
+    data, borrowed = given.copy(deep=False), range(len(names)) if on_arrow else ()
+    return Frame(names, partial(column_of, data), len(data.index), data.index, borrowed)
+
+
+def _column_of(data: pd.DataFrame, position: int) -> Any:
+    return as_array(data.iloc[:, position])
 
 
 def _labels(columns: "pd.Index[Any]") -> list[Any]:

@@ -2,7 +2,7 @@
 
 Subtracting c from x in a column x·f takes off c·f. That is harmless if f is a combination of
 other columns, its parents: the constant for a main effect, g's columns for x:g. It keeps the
-digits of a variable such as a timestamp, whose size dwarfs its spread.
+digits of a variable such as a timestamp, whose size dwarfs its span.
 """
 
 import math
@@ -40,7 +40,7 @@ def _constant_parent(layout: Layout) -> Combination | None:
 
 
 def choose(
-    layout: Layout, variables: Mapping[str, Variable], spreads: Mapping[str, float]
+    layout: Layout, variables: Mapping[str, Variable], spans: Mapping[str, float]
 ) -> frozenset[int]:
     """The first columns of the subterms to centre."""
     ones = constant(layout)
@@ -49,18 +49,18 @@ def choose(
     for part in layout.subterms:
         free = part.plain and last_parent < part.start
         if free or (
-            any(_is_far(variables[n], spreads[n], part) for n in part.numerics)
+            any(_is_far(variables[n], spans[n], part) for n in part.numerics)
             and can_centre(layout, part)
         ):
             chosen.append(part.start)
     return frozenset(chosen)
 
 
-def _is_far(variable: Variable, spread: float, part: Subterm) -> bool:
-    """The spread is that of a sample, which sorted data can make zero."""
+def _is_far(variable: Variable, span: float, part: Subterm) -> bool:
+    """The span is that of a sample, which sorted data can make zero."""
     size = np.max(np.abs(variable.centre))
     # Shifting a true constant by later columns would alias it in place of the last of them.
-    return bool(size > (1e6 if part.plain and not spread else _FAR_FROM_ZERO * spread))
+    return bool(size > (1e6 if part.plain and not span else _FAR_FROM_ZERO * span))
 
 
 def can_centre(layout: Layout, part: Subterm) -> bool:
@@ -76,8 +76,10 @@ def plain_centres(design: Design) -> Array:
     centres = np.zeros(design.width + len(design.responses))
     for part in design.layout.subterms:
         if part.plain and part.start in design.centred_subterms:
-            centres[part.columns] = design.variables[part.numerics[0]].centre
-    centres[design.width :] = [response_centre(design, name) for name in design.responses]
+            place = part.start if len(part.product) == 1 else part.columns
+            centres[place] = design.variables[part.numerics[0]].centre
+    for place, name in enumerate(design.responses, design.width):
+        centres[place] = response_centre(design, name)
     return centres
 
 

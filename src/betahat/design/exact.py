@@ -58,10 +58,9 @@ class _NotRationalError(Exception):
 
 def has_products(design: Design) -> bool:
     """Whether any column may have been rounded in the making."""
-    return any(
-        not subterm.plain or design.variables[subterm.numerics[0]].spec.column is None
-        for subterm in design.layout.subterms
-        if subterm.numerics
+    return design.layout.has_products or any(
+        variable.spec.column is None and variable.levels is None
+        for variable in design.variables.values()
     )
 
 

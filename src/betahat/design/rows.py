@@ -96,7 +96,7 @@ def encode(design: Design, variables: Mapping[str, Variable], model_frame: Model
             values[name] = _codes(name, variable, column, model_frame)
         elif name in design.responses or name in design.offsets:
             values[name] = require_numbers(name, column)
-        elif column.levels is None and column.values[:1].size == variable.width:
+        elif column.levels is None and column.values.size == variable.width * model_frame.size:
             values[name] = column.values
         else:
             raise DataError(

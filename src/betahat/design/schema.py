@@ -210,7 +210,7 @@ def build_design(formula: Formula, specs: Mapping[str, VariableSpec], schema: Sc
 
 
 def _numeric(kind: str, values: Array) -> Numeric:
-    sample = values[:: max(1, len(values) // _SAMPLED)]
+    sample = values[:: len(values) // _SAMPLED or 1]
     if values.ndim == 1:
         return Numeric(kind, 1, *_centre(sample.tolist()))
     centres = [_centre(column)[0] for column in sample.T.tolist()]

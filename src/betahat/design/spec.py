@@ -159,6 +159,11 @@ class Layout:
         }
 
     @lazy
+    def has_products(self) -> bool:
+        """Whether a numeric variable is multiplied by anything."""
+        return any(part.numerics and not part.plain for part in self.subterms)
+
+    @lazy
     def predictors(self) -> tuple[Term, ...]:
         """The terms but the intercept."""
         return tuple(term for term in self.terms if term.variables)
@@ -214,7 +219,7 @@ class Design:
     kinds: dict[str, str]
     dtypes: dict[str, dict[str, Any]]
 
-    @property
+    @lazy
     def width(self) -> int:
         return len(self.layout.names)
 

@@ -23,7 +23,7 @@ from betahat.errors import DataError
 from betahat.estimate import solution as solutions
 from betahat.estimate.reduction import SMALL_ENTRIES, stripes_of
 from betahat.estimate.sample import Chunked, InMemory
-from betahat.estimate.solution import Solution, is_rounding, to_params, without_aliased
+from betahat.estimate.solution import Solution, is_rounding, without_aliased
 from betahat.solvers import doubled
 from betahat.solvers.householder import invert
 from betahat.threads import map_in_threads
@@ -141,22 +141,24 @@ def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool, c
     """Returns the residuals' length, even if taken for rounding; 0 if too small to resolve."""
     r_factor, root = solution.r_factor, solution.cov_root_working
     shrinkage = 10 * EPS * solutions.condition(r_factor) ** (2 if from_gram else 1)
-    vector, low = np.concatenate([solution.working, [-1.0]]), None
+    vector, low = np.concatenate([solution.working, solutions.MINUS_ONE]), None
     last, resid_norm = math.inf, solution.resid_norm
     if passes.may_change:
         last = _IMPLAUSIBLE * solutions.fitted_error(solution, from_gram)
     for _ in range(_MOST_CORRECTIONS):
         gradient = partial(_gradient, cuts, vector, low)
         parts, length = passes.fold(gradient, doubled.Gradient.merge)
-        if not np.abs(parts[:-1]).max() < 1e305:
+        try:
+            step = doubled.exact_row_sums(parts[:-1]).dot(root)
+        except (OverflowError, ValueError):  # the products overflowed
             break
-        step = doubled.exact_row_sums(parts[:-1]).dot(root)
         if not (size := norm(step)) < last / 2:
             break
-        last, change = size, np.concatenate([root.dot(step), [0.0]])
+        last, change = size, np.concatenate([root.dot(step), solutions.ZERO])
         vector, low = doubled.two_sum(vector, -change if low is None else low - change)
         solution.working = vector[:-1]
-        solution.params = without_aliased(to_params(r_factor, vector[:-1], low[:-1]), solution)
+        params = r_factor.centering.times_exactly(vector, low)[:-1]
+        solution.params = without_aliased(params, solution)
         resid_norm = math.sqrt(max(length - size, 0.0)) * math.sqrt(length + size)
         perfect = is_rounding(r_factor, solution.working, resid_norm, 4.0)
         solution.resid_norm = 0.0 if perfect else resid_norm

@@ -10,6 +10,8 @@ from betahat.lazy import lazy
 from betahat.solvers.householder import back_substitute
 
 ROUNDINGS = 100.0
+# The response's entry in a vector of coefficients, and in a change of them.
+MINUS_ONE, ZERO = np.full(1, -1.0), np.zeros(1)
 _WELL_CONDITIONED = 100.0
 
 
@@ -128,12 +130,9 @@ def without_aliased(params: Array, solution: Solution) -> Array:
     return params
 
 
-def to_params(r_factor: RFactor, working: Array, low: Array | None = None) -> Array:
-    """Working coefficients, to be added to ``low``, as coefficients on the user's columns."""
-    vector = np.concatenate([working, [-1.0]])
-    if low is None:
-        return r_factor.centering.times(vector)[:-1]
-    return r_factor.centering.times_exactly(vector, np.concatenate([low, [0.0]]))[:-1]
+def to_params(r_factor: RFactor, working: Array) -> Array:
+    """Working coefficients as coefficients on the user's columns."""
+    return r_factor.centering.times(np.concatenate([working, MINUS_ONE]))[:-1]
 
 
 def is_rounding(

@@ -29,9 +29,14 @@ class Centering:
     loadings: Array
 
     @lazy
+    def _rows(self) -> Array | slice:
+        """The parents. Usually that is the intercept alone, and a slice is much quicker."""
+        return slice(1) if self.parents.tolist() == [0] else self.parents
+
+    @lazy
     def inverse(self) -> "Centering":
         # A parent's own centring involves fewer variables, so this series ends.
-        among, total = self.loadings.take(self.parents, axis=1), -self.loadings
+        among, total = self.loadings[:, self._rows], -self.loadings
         term = total
         while np.count_nonzero(among) and (term := -among @ term).any():
             total = total + term
@@ -40,7 +45,7 @@ class Centering:
     def times(self, vectors: Array) -> Array:
         """B v. Rows that ``vectors`` lacks at the end count as zero."""
         result = vectors.copy()
-        result[self.parents] += self.loadings[:, : len(vectors)].dot(vectors)
+        result[self._rows] += self.loadings[:, : len(vectors)].dot(vectors)
         return result
 
     def times_exactly(self, vector: Array, low: Array) -> Array:
@@ -56,6 +61,4 @@ class Centering:
 
     def after(self, rows: Array) -> Array:
         """M B, for a matrix M with as many columns as B or, without the responses, fewer."""
-        return np.asarray(
-            rows + rows.take(self.parents, axis=1).dot(self.loadings[:, : rows.shape[1]])
-        )
+        return np.asarray(rows + rows[:, self._rows].dot(self.loadings[:, : rows.shape[1]]))

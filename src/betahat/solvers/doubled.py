@@ -100,7 +100,7 @@ def gradient(
     """With A = block + low, and r = A (vector + vector_low). Overwrites the block."""
     columns, width = block.T, block.shape[1]
     slices = np.empty((3, width, len(block)))
-    scales = power_of_two(np.abs(columns, out=slices[0]).max(axis=1, keepdims=True))
+    scales = power_of_two(np.maximum.reduce(np.abs(columns, out=slices[0]), 1, keepdims=True))
     _cut(np.divide(columns, scales, out=columns), slices)
     slices[2] += np.divide(low.T, scales, out=columns)
     sizes = scales[:, 0]
@@ -185,7 +185,7 @@ def _cut(x: Array, out: Array) -> None:
 
 
 def _pieces(vector: Array, low: Array | None) -> tuple[Array, float]:
-    size = math.ldexp(1.0, math.frexp(np.abs(vector).max())[1])
+    size = math.ldexp(1.0, math.frexp(abs(vector[np.abs(vector).argmax()]))[1])
     pieces = np.empty((3, len(vector)))
     _cut(vector / size, pieces)
     if low is not None:

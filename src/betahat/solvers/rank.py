@@ -37,16 +37,20 @@ def echelon(
     own = computed + stored
     # An exactly stored column far from zero must not make its neighbours look dependent.
     inherited = computed + np.minimum(stored, _MOST_INHERITED * lengths)
-    if len(triangle) == triangle.shape[1] and (np.abs(triangle.diagonal()[:count]) > own).all():
+    if len(triangle) == triangle.shape[1] and _all(np.abs(triangle.diagonal()[:count]) > own):
         matrix, independent = triangle, np.arange(count)
         inverse = invert(triangle[:count, :count])
     else:
         matrix, independent = _step_over_dependent(triangle, own)
         inverse = invert(matrix[: len(independent), independent])
-    if (inherited[independent].dot(np.abs(inverse)) < 1).all():
+    if _all(inherited[independent].dot(np.abs(inverse)) < 1):
         return matrix, independent, inverse
     matrix, independent = _step_over_dependent(triangle, own, inherited)
     return matrix, independent, invert(matrix[: len(independent), independent])
+
+
+def _all(mask: Array) -> bool:
+    return np.count_nonzero(mask) == len(mask)  # a fifth of the time of mask.all()
 
 
 def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, Array]:
