@@ -163,6 +163,7 @@ def test_several_responses():
 def test_update_treats_arithmetic_on_the_left_as_a_whole():
     fit = bh.ols("y - v ~ x", TRIAL)
     same_fit(fit.update(". / 2 ~ ."), bh.ols("I((y - v) / 2) ~ x", TRIAL))
+    same_fit(fit.update("log(.) / . ~ ."), bh.ols("I(log(y - v) / (y - v)) ~ x", TRIAL))
     assert fit.update("log(.) ~ . # in logs\n + z").formula == "log(y - v) ~ x + z"
 
 

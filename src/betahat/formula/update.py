@@ -105,8 +105,9 @@ def _plain_names(old: Written, columns: Sequence[str]) -> tuple[tuple[str, str],
 def _new_left(left: str, response: str) -> str:
     """``. / 2`` divides all of ``y - x``, while ``log(.)`` needs no further brackets."""
     is_arithmetic = any(own.text in _ARITHMETIC for own in outer_tokens(response, 0, len(response)))
-    is_enclosed = left == "." or "(.)" in left.replace(" ", "")
-    return substitute_dot(left, f"({response})" if is_arithmetic and not is_enclosed else response)
+    if not is_arithmetic or left == ".":
+        return substitute_dot(left, response)
+    return substitute_dot(left, f"({response})").replace(f"(({response}))", f"({response})")
 
 
 def _split_at_bar(right: str) -> tuple[str, str | None]:
