@@ -137,6 +137,18 @@ def test_as_numeric_reads_text_and_counts_categories():
     close(fit.predict({"g": TRIAL.k}), fit.fittedvalues)
 
 
+def test_one_bound_column_is_that_column():
+    close(bh.ols("y ~ I(cbind(x) * z)", TRIAL).params, bh.ols("y ~ x:z", TRIAL).params)
+
+
+@pytest.mark.parametrize(
+    "term", ["np.power(c(10000000000000000000000), 9)", "np.square(ifelse(x > 0, 9, NULL))"]
+)
+def test_untrusted_powers_take_no_unbounded_integers(term):
+    with pytest.raises(bh.FormulaError, match="numbers and dates only"):
+        bh.ols(f"y ~ I(x > {term})", TRIAL, trusted=False)
+
+
 def test_several_responses():
     matrix, table = TRIAL[["y", "v"]].to_numpy(), TRIAL[["y", "v"]]  # noqa: F841
     want = bh.ols_many("y + v ~ x + a", TRIAL)
@@ -224,6 +236,7 @@ def test_bars_between_booleans_still_mean_or():
         ("pi", "no column 'pi'"),
         ("x.apply(lambda v: v**2)", "cannot hold lambdas"),
         ("a %in% 1", "single level"),
+        ("I(x %in% seq(1:9, 1:9, 1, 9))", "single numbers"),
     ],
 )
 def test_errors(right, message, trusted):

@@ -112,6 +112,8 @@ def is_in(x: Any, table: Any) -> Array:
 @on_arrays
 def cbind(*columns: Any, **named: Any) -> Array:
     parts = [numbers(own) for own in (*columns, *named.values())]
+    if len(parts) == 1:  # a matrix of one column would pair each row with every row of a vector
+        return np.asarray(parts[0])
     size = max((len(part) for part in parts if np.ndim(part)), default=1)
     return np.column_stack([part if np.ndim(part) else np.full(size, part) for part in parts])
 
@@ -124,6 +126,8 @@ def combine(*items: Any) -> Array:
 
 
 def seq(start: float, to: float, by: float | None = None, length_out: int | None = None) -> Array:
+    if any(np.ndim(own) for own in (start, to, by) if own is not None):
+        raise FormulaError("a sequence needs single numbers for its ends and its step")
     by = (1 if to >= start else -1) if by is None else by
     count = int((to - start) / by + 1e-10) + 1 if length_out is None else length_out
     if count > limits.DESIGN_COLUMNS:

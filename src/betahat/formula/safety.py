@@ -25,10 +25,25 @@ _SYNTAX = (
 )  # fmt: skip
 _NUMPY_ARGUMENTS = {"clip": 3, "where": 3, "round": 2}
 _LARGEST = 1e300
+_NUMBERS_ONLY = "without trusted=True, arithmetic is on numbers and dates only"
+
+
+def _of_numbers(function: Any) -> Any:
+    """An array of objects may hold Python's integers, whose powers grow without bound."""
+
+    def checked(*arguments: Any) -> Any:
+        if any(np.asarray(own).dtype.kind == "O" for own in arguments):
+            raise FormulaError(_NUMBERS_ONLY)
+        return function(*arguments)
+
+    return checked
+
+
 # What an untrusted formula gets for np.
 NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in functions.NUMPY_FUNCTIONS | functions.NUMPY_CONSTANTS}
     | {"round": functions.BUILT_IN["round"]}
+    | {"power": _of_numbers(np.power), "square": _of_numbers(np.square)}
 )
 
 
@@ -133,7 +148,7 @@ def operate(name: str, left: Any, right: Any) -> Any:
         joins_columns = name == "Add" and hasattr(operand, "dtype") and np.ndim(operand) > 0
         numeric = isinstance(operand, int | float | dt.date | dt.timedelta) or kind in "fiubMm"
         if not (numeric or joins_columns):
-            raise FormulaError("without trusted=True, arithmetic is on numbers and dates only")
+            raise FormulaError(_NUMBERS_ONLY)
     if isinstance(left, int) and isinstance(right, int) and name in ("Pow", "Mult"):
         size = functions.operate(name, float(left), float(right))
         if not abs(size) < 2.0**53:
