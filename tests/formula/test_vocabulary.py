@@ -149,6 +149,14 @@ def test_untrusted_powers_take_no_unbounded_integers(term):
         bh.ols(f"y ~ I(x > {term})", TRIAL, trusted=False)
 
 
+def test_the_callers_other_objects_do_not_hide_what_is_left_out():
+    s, fit = "some text", bh.ols("y ~ x", TRIAL)  # noqa: F841
+    with pytest.raises(bh.FormulaError, match=r"s\(\) is not supported"):
+        bh.ols("y ~ s(x)", TRIAL)
+    with pytest.raises(bh.FormulaError, match="'fit' is not a table"):
+        bh.ols("fit$residuals ~ z", TRIAL)
+
+
 def test_several_responses():
     matrix, table = TRIAL[["y", "v"]].to_numpy(), TRIAL[["y", "v"]]  # noqa: F841
     want = bh.ols_many("y + v ~ x + a", TRIAL)

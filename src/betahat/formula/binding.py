@@ -103,8 +103,9 @@ class Binder:
 
     def _vet(self, expression: Expression) -> None:
         for name in expression.functions:
-            known = name in functions.BUILT_IN or hasattr(builtins, name) or name in self.scope
-            if not known:
+            own = self.scope.get(name, UNDEFINED)
+            is_own = callable(own) or (own is not UNDEFINED and name in expression.contrasts)
+            if not (is_own or name in functions.BUILT_IN or hasattr(builtins, name)):
                 raise self._error(unknown_function(name), name)
         for name in expression.names:
             if name not in self.frame and not self._can_stand_for(name, expression):

@@ -112,6 +112,11 @@ class Resolver(ast.NodeTransformer):
         try:
             table = read_frame(self.scope[table_name])
         except (KeyError, BetahatError):
+            if table_name in self.scope and column not in self.frame and not self.chunked:
+                raise FormulaError(
+                    f"$ reads a table's column, and your {table_name!r} is not a table. Put the "
+                    "values in a column of the data, or in a variable of yours, and name that."
+                ) from None
             return quoted(column)
         if column not in table:
             raise FormulaError(f"Your table {table_name!r} has no column {column!r}.")
