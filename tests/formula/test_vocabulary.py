@@ -157,6 +157,19 @@ def test_the_callers_other_objects_do_not_hide_what_is_left_out():
         bh.ols("fit$residuals ~ z", TRIAL)
 
 
+@pytest.mark.parametrize(
+    ("written", "plain"),
+    [
+        ("relevel(a, ref=c('a2'))", "C(a, Treatment('a2'))"),
+        ("cut(x, seq(from=0, to=20, by=10))", "I(x > 10)"),
+        ("I(x / sd(x, TRUE))", "I(x / x.std())"),
+    ],
+)
+def test_arguments_as_r_takes_them(written, plain):
+    fit = bh.ols(f"y ~ {written}", TRIAL, trusted=False)
+    close(fit.params, bh.ols(f"y ~ {plain}", TRIAL).params)
+
+
 def test_several_responses():
     matrix, table = TRIAL[["y", "v"]].to_numpy(), TRIAL[["y", "v"]]  # noqa: F841
     want = bh.ols_many("y + v ~ x + a", TRIAL)
@@ -244,6 +257,8 @@ def test_bars_between_booleans_still_mean_or():
         ("pi", "no column 'pi'"),
         ("x.apply(lambda v: v**2)", "cannot hold lambdas"),
         ("a %in% 1", "single level"),
+        ("I(x - mean(x, 0.1))", "trimmed means"),
+        ("relevel(a, c('a1', 'a2'))", "must be one level"),
         ("I(x %in% seq(1:9, 1:9, 1, 9))", "single numbers"),
     ],
 )

@@ -1,6 +1,6 @@
 """The functions that make a factor, and the order of its levels."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +98,15 @@ def categorise(
     how_many: int | None = None,
 ) -> Categorised:
     contrast = contrasts.choose(contr if contrast is None else contrast, base, how_many)
-    return boxed(data, contrast if ref is None else Reference(ref, False, contrast), levels)
+    return boxed(data, contrast if ref is None else _reference(ref, False, contrast), levels)
+
+
+def _reference(level: Any, is_place: bool, contrast: Any) -> Reference:
+    listed = list(level) if isinstance(level, list | np.ndarray) else [level]
+    if len(listed) != 1 or not isinstance(listed[0], Hashable):
+        raise FormulaError("the reference must be one level")
+    (level,) = listed
+    return Reference(level.item() if isinstance(level, np.number) else level, is_place, contrast)
 
 
 def factor(data: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Categorised:
@@ -130,7 +138,7 @@ def ordered(data: Any, levels: Any = None, labels: Any = None) -> Categorised:
 
 
 def relevel(data: Any, ref: Any) -> Categorised:
-    return boxed(data, Reference(ref, True, None))
+    return boxed(data, _reference(ref, True, None))
 
 
 def as_character(data: Any) -> Categorised:

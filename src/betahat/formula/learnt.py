@@ -21,8 +21,12 @@ LEVELS = "factor.levels"
 class Mean(Transform):
     """The same in every row, so a row's own value may be missing."""
 
-    def __init__(self, na_rm: bool = True) -> None:
+    def __init__(self, trim: float = 0, na_rm: bool = True) -> None:
         """Missing values are always left out."""
+        if trim:
+            raise FormulaError(
+                "trimmed means are not supported. Compute it first, and use its value"
+            )
 
     def learn(self, summary: Moments) -> State:
         return {"value": float(self.statistic(summary).item())}
@@ -39,6 +43,9 @@ class Mean(Transform):
 
 
 class StandardDeviation(Mean):
+    def __init__(self, na_rm: bool = True) -> None:
+        """Missing values are always left out."""
+
     def statistic(self, summary: Moments) -> Array:
         if summary.count < 2:
             raise DataError("a standard deviation needs two values")

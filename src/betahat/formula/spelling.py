@@ -203,6 +203,8 @@ class _Speller:
             self.skip_to, function = inner.end(1), inner[1]
             source = function if function.isidentifier() else f"Q({function!r})"
             return result.stand_in(f"{token}::{function}", source)
+        if token == "from" and self.brackets and self.then(match, _ASSIGNED):  # as in seq(from=0)
+            return result.stand_in(token, "start")
         if "." not in token:
             return result.column(token)
         if self.brackets and self.then(match, _ASSIGNED):
