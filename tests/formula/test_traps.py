@@ -48,6 +48,11 @@ def test_aov_takes_doses_blocks_and_subjects_quietly(name, values):
     assert bh.aov(f"y ~ {name}", TRIAL.assign(**{name: values})).rank == len(set(values))
 
 
+def test_aov_does_not_call_dates_text():
+    days = pd.date_range("2021-03-01", periods=15).repeat(8)
+    assert bh.aov("y ~ visit", TRIAL.assign(visit=days)).rank == 15
+
+
 def test_aov_warns_of_a_measurement_that_is_text():
     with pytest.warns(bh.BetahatWarning, match="numbers with a unit"):
         bh.aov("y ~ m", TRIAL.assign(m=(TRIAL.u // 10).astype(str) + " kg"))

@@ -30,7 +30,7 @@ def warn_of_labels(schema: Schema, made_factors: Collection[str]) -> None:
         if (
             is_bare
             and shape.kind == "text"
-            and not _are_numbers(shape)
+            and any(isinstance(level, str) for level in shape.present)
             and (guess := hints.disguise(shape.present))
         ):
             warn(
