@@ -76,8 +76,9 @@ def plain_centres(design: Design) -> Array:
     centres = np.zeros(design.width + len(design.responses))
     for part in design.layout.subterms:
         if part.plain and part.start in design.centred_subterms:
-            place = part.start if len(part.product) == 1 else part.columns
-            centres[place] = design.variables[part.numerics[0]].centre
+            centre = design.variables[part.numerics[0]].centre
+            is_single = isinstance(centre, float) and len(part.product) == 1
+            centres[part.start if is_single else part.columns] = centre
     for place, name in enumerate(design.responses, design.width):
         centres[place] = response_centre(design, name)
     return centres

@@ -50,7 +50,7 @@ def echelon(
 
 
 def _all(mask: Array) -> bool:
-    return np.count_nonzero(mask) == len(mask)  # a fifth of the time of mask.all()
+    return int(np.count_nonzero(mask)) == len(mask)  # a fifth of the time of mask.all()
 
 
 def dependence(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array, Array]:
