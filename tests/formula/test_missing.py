@@ -36,6 +36,7 @@ def filled(x):
                 "b.replace(np.nan, 'none')", "b.str.contains('1', na=False)", "x.apply(filled)",
                 "flag.fillna(False)", "t.isna()", "center(x).fillna(0)", "np.log(v).fillna(0)",
                 "np.select([x.isna(), x > 9], [2, 1], 0)", "np.where(v > 0, np.log(v), 0)",
+                "b.str.contains('1').fillna(False)", "I((x > 9).astype(float).fillna(0))",
             ]
         ),
         *(
@@ -44,12 +45,14 @@ def filled(x):
                 "x.between(9, 11)", "x.where(x > 9, 0)", "b.isin(['b1'])", "b.astype(str)",
                 "kind.cat.codes", "np.digitize(x, [9, 11])", "x.apply(band)", "I(t > '1970-09-01')",
                 "pd.get_dummies(b, drop_first=True, dtype=float)", "I(x.fillna(0) + x)",
-                "I(x > 9).cumsum()", "poly(x, 2)[:, 0]",
+                "I(x > 9).cumsum()", "poly(x, 2)[:, 0]", "I(x > 9).fillna(True)",
             ]
         ),
         ("center(z).shift()", [0]),
         ("center(x).shift()", [0, 4, 31]),
         ("I(x > 9).shift()", [0, 4, 31]),
+        ("I(x > 9).astype(int).diff()", [0, 3, 4, 30, 31]),
+        ("I(x > 9).rolling(3).sum()", [0, 1, 3, 4, 5, 30, 31, 32]),
         ("np.where(u.index == 3, 0, x)", [30]),
         ("np.log(p).replace(-np.inf, np.nan)", [40, 41]),
         ("np.log(v).where(v > 0)", TRIAL.index[TRIAL.v <= 0].tolist()),

@@ -10,6 +10,7 @@ run again with other values in place of the unknown ones to see what they decide
   believed only if the operation tells NaN from every value, as ``x.isna()`` does.
 - What is hidden reaches the rows whose result changes with it. So ``ifelse(x > 3, 1, 0)`` is
   missing where x is, and ``is.na(x) | x > 3`` is not, as in R.
+- A method treats what its Series hides as it would NA: ``(x > 3).fillna(False)`` fills it in.
 """
 
 import ast
@@ -199,8 +200,12 @@ class _Operation:
             own = np.any(list(hidden.values()), axis=0)
             for other in self.extreme_runs(hidden):
                 reached = reached | (own if other is None else _differ(self.result, other))
-            if reached.sum() > own.sum():  # a summary, which in pandas passes over NaN
-                reached = own
+            shown = self.run_unhidden(hidden)
+            if reached.sum() > own.sum():  # a window, or a summary, which may pass over NaN
+                blank = self.none if shown is None else by_row(np.asarray(pd.isna(shown)))
+                reached = own | (reached & blank)
+            if shown is not None and _family(shown) == self.family(next(iter(hidden))):
+                reached = reached & _differ(self.result, shown)
             for name, mask in hidden.items():  # two extremes do not try every value
                 if self.result.dtype.kind == "b" and self.family(name) != "truth":
                     reached = reached | mask
@@ -208,6 +213,16 @@ class _Operation:
             if (visible := getattr(flags, kind) & flags.blank & ~self.blank).any():
                 reached = reached | (visible & ~self.fills(name, visible))
         return reached
+
+    def run_unhidden(self, hidden: Mapping[str, Array]) -> Any:
+        """A Series' method, with NA in the Series where it hides one; None for any other call."""
+        owner: Any = getattr(self.node, "func", None)
+        while isinstance(owner, ast.Call | ast.Attribute):
+            owner = owner.func if isinstance(owner, ast.Call) else owner.value
+        name, space = getattr(owner, "id", ""), self.tracer.space
+        if list(hidden) != [name] or self.passes_own or not isinstance(space[name], pd.Series):
+            return None
+        return self.run({name: space[name].convert_dtypes().mask(hidden[name])})
 
     def fills(self, name: str, unknown: Array) -> Array:
         """Where the result is to be believed, though this input is unknown."""
@@ -240,12 +255,20 @@ class _Operation:
 
     def run_with(self, masks: Mapping[str, Array], stand_in: Callable[[str], Any]) -> Any:
         """The result with another value in these rows of these inputs; None if that fails."""
-        space = dict(self.tracer.space)
+        space = self.tracer.space
         try:
-            for name, mask in masks.items():
-                if mask.any():
-                    space[name] = _replaced(unboxed(space[name]), mask, stand_in(self.family(name)))
-            other = self.tracer.as_rows(eval(compiled(self.node), space))
+            others = {
+                name: _replaced(unboxed(space[name]), mask, stand_in(self.family(name)))
+                for name, mask in masks.items()
+                if mask.any()
+            }
+        except Exception:
+            return None
+        return self.run(others)
+
+    def run(self, others: Mapping[str, Any]) -> Any:
+        try:
+            other = self.tracer.as_rows(eval(compiled(self.node), {**self.tracer.space, **others}))
         except Exception:
             return None
         return other if other is not None and other.shape == self.result.shape else None
