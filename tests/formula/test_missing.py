@@ -77,6 +77,7 @@ def test_a_lagged_transform_reads_rows_that_are_not_used():
         "v.apply(np.log)", "v.transform('sqrt')", "p.div(p)", "np.log(p).diff()",
         "np.sqrt(v).mask(u > 400)", "np.where(u > 400, np.nan, np.log(v))", "C(np.sign(np.log(v)))",
         "cut(log(v), c(-9, 0, 9))", "I(log(center(z)) > 0)", "center(log(center(z)))",
+        "np.log(v).groupby(a).transform('mean')",
     ],
 )  # fmt: skip
 def test_an_undefined_value_is_never_taken_for_a_missing_one(right):

@@ -212,7 +212,16 @@ class _Operation:
         for name, flags in self.inputs.items():
             if (visible := getattr(flags, kind) & flags.blank & ~self.blank).any():
                 reached = reached | (visible & ~self.fills(name, visible))
+                if kind == "undefined":
+                    reached = reached | self.passed_over(name, visible)
         return reached
+
+    def passed_over(self, name: str, unknown: Array) -> Array:
+        """These rows, if they would count in others, as in a group's mean. That is no filling."""
+        other = self.run_with({name: unknown}, lambda family: _EXTREMES[family][-1])
+        known = ~(self.blank | self.inputs[name].blank)
+        counts = other is not None and (known & _differ(self.result, other)).any()
+        return unknown if counts else self.none
 
     def run_unhidden(self, hidden: Mapping[str, Array]) -> Any:
         """A Series' method, with NA in the Series where it hides one; None for any other call."""
