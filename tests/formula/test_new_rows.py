@@ -144,3 +144,28 @@ def test_new_durations_are_put_in_the_fitted_unit():
 def test_marginal_means_with_a_date_in_its_own_unit(right):
     want = bh.ols("y ~ a + t", GAPPY).marginal_means("a")["estimate"]
     close(bh.ols(f"y ~ a + {right}", GAPPY.dropna()).marginal_means("a")["estimate"], want)
+
+
+def test_a_change_is_told_in_values_far_from_zero():
+    clock = types.SimpleNamespace(ahead=0)
+    data = TRIAL.assign(seconds=1.7e9 + 60 * TRIAL.u)
+    fit = bh.ols("y ~ I(seconds + clock.ahead)", data)
+    clock.ahead = 900
+    with pytest.warns(bh.BetahatWarning, match="no longer gives"):
+        fit.predict(data)
+
+
+def test_new_rows_whose_labels_are_all_missing_have_not_changed_the_meaning():
+    fit = bh.ols("y ~ a.map({'a1': 'low', 'a2': 'high'})", TRIAL)
+    assert fit.predict({"a": ["a3"]}).isna().all()
+
+
+def test_predict_runs_the_callers_function_once_on_many_rows():
+    sizes = []
+
+    def counted(x):
+        sizes.append(len(x))
+        return x
+
+    bh.ols("y ~ counted(x)", TRIAL).predict({"x": np.arange(5000.0)})
+    assert sizes.count(5000) == 1

@@ -85,7 +85,7 @@ def change_of_meaning(spec: VariableSpec, new: Frame | None = None) -> str | Non
         )
     if new is None or not new.size or (joined := _joined(probe, new)) is None:
         return None
-    alone = _values(spec, new, _NEW_ROWS_JOINED)
+    alone = _values(spec, some_rows(new, spec, np.arange(min(new.size, _NEW_ROWS_JOINED))))
     if alone is not None and _has_moved(spec, joined, [*alone, *probe.values]):
         return (
             f"{spec.name} does not mean on the new rows what it meant on the fitted ones: it "
@@ -143,10 +143,10 @@ def _has_moved(spec: VariableSpec, frame: Frame, values: list[Any]) -> bool:
     return now is not None and not same_values(now, values, 1e-6)
 
 
-def _values(spec: VariableSpec, frame: Frame, most: int | None = None) -> list[Any] | None:
+def _values(spec: VariableSpec, frame: Frame) -> list[Any] | None:
     """None if it cannot be evaluated there, which says nothing of its meaning."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return plain_values(evaluate(spec, frame).take(slice(most)))
+            return plain_values(evaluate(spec, frame))
     except BetahatError:
         return None

@@ -113,12 +113,13 @@ def plain_values(column: Column) -> list[Any]:
 def same_values(one: list[Any], other: list[Any], rtol: float = 1e-12) -> bool:
     if one == other:
         return True
-    if any(isinstance(value, str) for value in (*one, *other)):
-        return False
+    if any(isinstance(value, str) for value in (*one, *other)):  # labels all missing come as NaN
+        return [x if x == x else None for x in one] == [x if x == x else None for x in other]
     try:
         a, b = np.array(one, float), np.array(other, float)
     except (TypeError, ValueError, OverflowError):
         return False
-    size = np.abs(b[np.isfinite(b)]).max(initial=0.0)
-    with np.errstate(all="ignore"):
-        return a.shape == b.shape and np.allclose(a, b, 0, rtol * size, equal_nan=True)
+    finite = b[np.isfinite(b)]
+    with np.errstate(all="ignore"):  # by their range, as values may be far from zero
+        atol = max(rtol * np.ptp(finite), 1e-12 * np.abs(finite).max()) if finite.size else 0.0
+        return a.shape == b.shape and np.allclose(a, b, 0, atol, equal_nan=True)
