@@ -112,6 +112,16 @@ def test_a_changed_global_is_told(monkeypatch, tmp_path):
             call()
 
 
+def test_a_changed_global_is_told_in_slopes_and_at_chosen_values(monkeypatch):
+    fit = bh.ols("y ~ a + hinge(x)", TRIAL)
+    calls = [lambda: fit.slopes("x", at={"x": 10}), lambda: fit.marginal_means("a", at={"x": 10})]
+    close(calls[0]()["estimate"], [fit.params["hinge(x)"]])
+    monkeypatch.setitem(globals(), "KNOT", 11)
+    for call in calls:
+        with pytest.warns(bh.BetahatWarning, match=r"hinge\(x\) no longer gives"):
+            call()
+
+
 def test_a_changed_attribute_is_told():
     settings = types.SimpleNamespace(level="b1")
     fit = bh.ols("y ~ I(b == settings.level)", TRIAL)

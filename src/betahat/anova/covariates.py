@@ -15,9 +15,10 @@ from betahat.arrays import Array, kronecker
 from betahat.data.columns import NUMERIC_KINDS, read_column
 from betahat.design import centering
 from betahat.design.derivatives import derivative_at, moments_key, value_at
+from betahat.design.probes import change_of_meaning
 from betahat.design.reference_values import can_be_placed
-from betahat.design.spec import Design, Subterm
-from betahat.errors import BetahatError, ModelError, listing, suggestion
+from betahat.design.spec import Design, Subterm, Variable
+from betahat.errors import BetahatError, ModelError, listing, suggestion, warn
 from betahat.estimate.model import Model
 from betahat.inference.linear import Functions
 from betahat.report import numbers
@@ -133,6 +134,7 @@ class Setting:
                 raise _not_kept(name)
             return value
         point = self._point(name)
+        _warn_if_changed(variable)
         value = value_at(variable, point)
         if np.isnan(value).any():
             raise ModelError(
@@ -160,6 +162,7 @@ class Setting:
         if covariate in (name, variable.spec.column):
             return np.ones(1)
         point, moments = self._point(name), self._moments(covariate)
+        _warn_if_changed(variable)
         slope = derivative_at(variable, point, covariate, moments[1] if moments else 0.0)
         if np.isnan(slope).any():
             raise ModelError(
@@ -224,6 +227,11 @@ class Setting:
         if point and np.allclose(value_at(variable, point), value, rtol=1e-9, atol=0):
             return {n: self._describe({n: x}) for n, x in point.items() if n not in self.chosen}
         return {name: self._describe({name: value[0]}) if len(value) == 1 else name}
+
+
+def _warn_if_changed(variable: Variable) -> None:
+    if change := change_of_meaning(variable.spec):
+        warn(change)
 
 
 def _product(subterm: Subterm, values: list[Array]) -> Array:
