@@ -70,6 +70,14 @@ def test_save_and_load_without_the_rows(data, tmp_path):
         loaded.resid  # noqa: B018
 
 
+def test_no_row_outlives_remove_data(data):
+    result = smf.ols("y ~ x.clip(0)", data).fit()
+    first = data.x.to_numpy()[:1].tobytes()
+    assert first in pickle.dumps(result)
+    result.remove_data()
+    assert first not in pickle.dumps(result)
+
+
 WITHOUT_STATSMODELS = """
 import pickle, sys
 sys.modules["statsmodels"] = None

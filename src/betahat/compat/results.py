@@ -190,8 +190,13 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
         """Let go of the rows. The estimates, the summary and prediction of new rows remain."""
         self._residual_tests  # noqa: B018 (computed while the rows are here)
         fitted, covariance = self._fitted, self._fitted.covariance
+        variables = {
+            name: replace(variable, spec=replace(variable.spec, fitted_probe=None))
+            for name, variable in fitted.design.variables.items()
+        }
         self._fitted = replace(
             fitted,
+            design=replace(fitted.design, variables=variables),
             sample=None,
             covariance=covariance and covariance._replace(options={}),
             stored_reference_values=fitted.reference_values,
