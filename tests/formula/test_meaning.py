@@ -33,6 +33,23 @@ def test_narrow_floats_keep_exact_dependences_and_old_levels():
     close(fit.predict(data), fit.fittedvalues)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float16"])
+def test_a_narrow_float_means_the_same_whatever_rows_come_with_it(dtype):
+    data = TRIAL.assign(d=np.linspace(90, 110, 120).round(2).astype(dtype))
+    for right in ["I(d.clip(91) - 91)", "np.exp(d.clip(0) / 5)"]:
+        want = bh.ols(f"y ~ a + {right}", data.astype({"d": float}))
+        for source in (data, lambda: (data[:9], data[9:])):
+            fit = bh.ols(want.formula, source)
+            close(fit.predict(data[:9]), want.fittedvalues[:9])
+            close(fit.marginal_means("a")["estimate"], want.marginal_means("a")["estimate"])
+
+
+def test_a_small_jump_in_a_large_value_is_at_the_decimal():
+    data = TRIAL.assign(d=np.tile(np.float32([0.1, 0.2, 0.3]), 40))
+    column = bh.ols("y ~ I(1e7 + (d > 0.2))", data).design_matrix().iloc[:, 1]
+    assert column.tolist() == [1e7, 1e7, 1e7 + 1] * 40
+
+
 def test_integers_keep_their_digits():
     data = TRIAL.assign(code=TRIAL.k + 2**60)
     close(bh.ols(f"y ~ I(code == {2**60 + 2})", data).ssr, bh.ols("y ~ I(k == 2)", data).ssr)

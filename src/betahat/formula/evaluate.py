@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -68,9 +68,9 @@ def evaluate(spec: VariableSpec, frame: Frame, rows: Array | None = None) -> Col
         value = attempt(spec, frame, results)[0]
     column = _read(value, spec, frame)
     if column.levels is None and not spec.smooth and _reads_narrow(spec, frame):
-        with explained(spec.name):
-            exact = _read(attempt(spec, frame, results, widen_exactly=True)[0], spec, frame)
-        return _without_rounding(column, exact)
+        return _without_rounding(
+            column, lambda steps: _read(attempt(spec, frame, results, steps)[0], spec, frame)
+        )
     return column
 
 
@@ -90,15 +90,21 @@ def _reads_narrow(spec: VariableSpec, frame: Frame) -> bool:
     return any(is_narrow(frame.raw(name)) for name in spec.columns)
 
 
-def _without_rounding(typed: Column, exact: Column) -> Column:
+def _without_rounding(typed: Column, read_at: Callable[[int], Column]) -> Column:
     """Reading narrow floats as decimals decides on which side of a jump they fall, and no more.
 
-    So ``b * (b > 0.2)`` and ``b * (b <= 0.2)`` still add up to exactly ``b``.
+    So ``b * (b > 0.2)`` and ``b * (b <= 0.2)`` still add up to exactly ``b``. A row has no jump
+    between its decimal and its exact value if one more such step moves it about as much.
     """
-    if exact.levels is not None or exact.values.shape != typed.values.shape:
+    try:
+        exact, beyond = read_at(1), read_at(2)
+    except Exception:  # only the decimals mean anything to it, as to a dict's keys
         return typed
-    size = np.abs(typed.values[np.isfinite(typed.values)]).max(initial=0.0)
-    same_side = np.isclose(exact.values, typed.values, rtol=0, atol=1e-6 * size)
+    if any(x.levels is not None or x.values.shape != typed.values.shape for x in (exact, beyond)):
+        return typed
+    with np.errstate(all="ignore"):
+        step = np.abs(beyond.values - exact.values)
+        same_side = np.abs(exact.values - typed.values) <= 4 * step
     return typed._replace(values=np.where(same_side, exact.values, typed.values))
 
 
@@ -174,12 +180,13 @@ def _apply(
 
 
 def attempt(
-    spec: VariableSpec, frame: Frame, results: Mapping[str, Any], widen_exactly: bool = False
+    spec: VariableSpec, frame: Frame, results: Mapping[str, Any], steps: int = 0
 ) -> tuple[Any, dict[str, Any]]:
     """The source's value, and the columns as it was given them.
 
     It gets integers as floats if it accepts that, so that none overflows. Failing that it gets the
-    columns as they are (to index with, say), and then dates as days.
+    columns as they are (to index with, say), and then dates as days. Narrow floats are so many
+    ``steps`` from their decimals towards their exact values, which are at one.
     """
     kinds = {name: frame.column(name).kind for name in spec.columns}
     forms: list[tuple[str, ...]] = [("number",)]
@@ -190,10 +197,10 @@ def attempt(
     if {"date", "duration"} & set(kinds.values()) and not spec.expression.compared:
         forms.append(NUMERIC_KINDS)
     plain = spec.pointwise and all(kind == "number" for kind in kinds.values())
-    typed = not (widen_exactly or spec.smooth)
+    steps = 1 if spec.smooth else steps
     failures: list[Exception] = []
     for as_floats in forms:
-        arrays = {name: _operand(frame, name, kinds[name] in as_floats, typed) for name in kinds}
+        arrays = {name: _operand(frame, name, kinds[name] in as_floats, steps) for name in kinds}
         columns = {
             name: _wrapped(x, name, frame, plain) for name, x in (arrays | dict(results)).items()
         }
@@ -217,9 +224,13 @@ def _needs_integers(spec: VariableSpec, frame: Frame, names: list[str]) -> bool:
     return bool(_AS_TEXT.search(spec.source)) or any(own.any() for own in is_long)
 
 
-def _operand(frame: Frame, name: str, as_floats: bool, typed: bool) -> Any:
+def _operand(frame: Frame, name: str, as_floats: bool, steps: int) -> Any:
     if is_narrow(frame.raw(name)):
-        return as_typed(frame.raw(name)) if typed else frame.column(name).values
+        exact = frame.column(name).values
+        if steps == 1:
+            return exact
+        typed = as_typed(frame.raw(name))
+        return typed + steps * np.subtract(exact, typed, np.zeros_like(typed), where=exact != typed)
     if as_floats:
         return frame.column(name).values
     raw, column = as_array(frame.raw(name)), frame.column(name)
