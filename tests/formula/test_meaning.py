@@ -50,6 +50,22 @@ def test_a_small_jump_in_a_large_value_is_at_the_decimal():
     assert column.tolist() == [1e7, 1e7, 1e7 + 1] * 40
 
 
+def test_a_narrow_float_equals_the_numbers_that_were_taken_from_it():
+    data = TRIAL.assign(d=np.tile(np.float32([0.1, 0.2, 0.3]), 40))
+    median, means = data.d.median(), data.groupby("d").z.mean()
+
+    def high(d):
+        return d >= median
+
+    for right, want in [
+        ("I(d >= median)", data.d >= median),
+        ("I(d >= np.float32(0.2))", data.d >= median),
+        ("high(d)", high(data.d)),
+        ("d.map(means)", data.d.map(means)),
+    ]:
+        close(bh.ols(f"y ~ {right}", data).design_matrix().iloc[:, 1], want.astype(float))
+
+
 def test_integers_keep_their_digits():
     data = TRIAL.assign(code=TRIAL.k + 2**60)
     close(bh.ols(f"y ~ I(code == {2**60 + 2})", data).ssr, bh.ols("y ~ I(k == 2)", data).ssr)

@@ -20,7 +20,7 @@ from betahat.data.columns import (
     read_column,
 )
 from betahat.data.frame import Frame
-from betahat.data.narrow_floats import as_typed, is_narrow
+from betahat.data.narrow_floats import as_typed, holds_exact_values, is_narrow
 from betahat.errors import BetahatError, DataError, FormulaError
 from betahat.formula import functions, learnt
 from betahat.formula.custom import Custom
@@ -67,7 +67,7 @@ def evaluate(spec: VariableSpec, frame: Frame, rows: Array | None = None) -> Col
     with explained(spec.name):
         value = attempt(spec, frame, results)[0]
     column = _read(value, spec, frame)
-    if column.levels is None and not spec.smooth and _reads_narrow(spec, frame):
+    if column.levels is None and _reads_decimals(spec, frame):
         return _without_rounding(
             column, lambda steps: _read(attempt(spec, frame, results, steps)[0], spec, frame)
         )
@@ -86,8 +86,12 @@ def _read(value: Any, spec: VariableSpec, frame: Frame) -> Column:
     return read_column(values, spec.name)
 
 
-def _reads_narrow(spec: VariableSpec, frame: Frame) -> bool:
-    return any(is_narrow(frame.raw(name)) for name in spec.columns)
+def _reads_decimals(spec: VariableSpec, frame: Frame) -> bool:
+    """Narrow floats are read so, unless they meet numbers that were themselves narrow."""
+    narrow = [] if spec.smooth else [x for x in map(frame.raw, spec.columns) if is_narrow(x)]
+    if not narrow or not spec.expression.numpy_names.isdisjoint(("float32", "float16")):
+        return False
+    return not holds_exact_values([*spec.values.values(), *spec.callables.values()], narrow[0])
 
 
 def _without_rounding(typed: Column, read_at: Callable[[int], Column]) -> Column:
@@ -197,7 +201,7 @@ def attempt(
     if {"date", "duration"} & set(kinds.values()) and not spec.expression.compared:
         forms.append(NUMERIC_KINDS)
     plain = spec.pointwise and all(kind == "number" for kind in kinds.values())
-    steps = 1 if spec.smooth else steps
+    steps = steps if _reads_decimals(spec, frame) else 1
     failures: list[Exception] = []
     for as_floats in forms:
         arrays = {name: _operand(frame, name, kinds[name] in as_floats, steps) for name in kinds}
