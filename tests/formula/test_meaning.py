@@ -53,6 +53,7 @@ def test_a_small_jump_in_a_large_value_is_at_the_decimal():
 def test_a_narrow_float_equals_the_numbers_that_were_taken_from_it():
     data = TRIAL.assign(d=np.tile(np.float32([0.1, 0.2, 0.3]), 40))
     median, means = data.d.median(), data.groupby("d").z.mean()
+    falling = data.d.unique().tolist()[::-1]
 
     def high(d):
         return d >= median
@@ -61,6 +62,7 @@ def test_a_narrow_float_equals_the_numbers_that_were_taken_from_it():
         ("I(d >= median)", data.d >= median),
         ("I(d >= np.float32(0.2))", data.d >= median),
         ("high(d)", high(data.d)),
+        ("C(d, levels=falling)", data.d == falling[1]),
         ("d.map(means)", data.d.map(means)),
     ]:
         close(bh.ols(f"y ~ {right}", data).design_matrix().iloc[:, 1], want.astype(float))

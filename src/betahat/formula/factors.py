@@ -199,8 +199,13 @@ def r_label(level: Any) -> str:
 
 
 def matched(written: Sequence[Any], levels: Sequence[Any]) -> list[Any]:
-    """Levels as the data have them. R's levels are text, so "3" may be written for 3."""
+    """Levels as the data have them. R's levels are text, so "3" may be written for 3.
+
+    A float32, as from the column's ``unique()``, stands for its decimal.
+    """
     known, by_label = set(levels), {r_label(level): level for level in levels}
+    floats = (level for level in levels if type(level) is float and abs(level) < 1e38)
+    by_label = {r_label(float(np.float32(level))): level for level in floats} | by_label
     return [own if own in known else by_label.get(r_label(own), own) for own in written]
 
 
