@@ -122,3 +122,14 @@ def test_cells_keep_digits_under_a_large_mean():
         {"g": np.repeat(["p", "q"], 30_000), "y": 1e12 + steps + np.repeat([0, 0.5], 30_000)}
     )
     close(bh.ols("y ~ g", data).anova()["sum_sq"], [60_000 / 16, 40_000], 1e-14)
+
+
+@pytest.mark.parametrize("basis", ["ns(x)", "poly(x, 1)", "bs(x, degree=1)"])
+def test_a_basis_of_one_column_times_a_vector(trial, basis):
+    same = bh.ols(f"y ~ {basis}:z", trial)
+    close(bh.ols(f"y ~ I({basis} * z)", trial).params, same.params)
+
+
+def test_a_contrast_must_be_a_matrix(trial):
+    with pytest.raises(bh.FormulaError, match="a row for each level"):
+        bh.ols("y ~ C(a, c(1, -1, 0))", trial)

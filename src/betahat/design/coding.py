@@ -95,6 +95,8 @@ def _numeric_layout(terms: Terms) -> Layout:
 def _contrast(outline: Outline, full: bool) -> ContrastMatrix:
     levels = outline.levels or ()
     try:
+        if isinstance(outline.contrast, list | np.ndarray) and np.ndim(outline.contrast) != 2:
+            raise ValueError("a contrast is a matrix with a row for each level")
         contrast = code_contrast_matrix(full, levels, outline.contrast, default=Treatment)
         if contrast.matrix.shape[0] != len(levels):
             raise ValueError(f"the contrast has {contrast.matrix.shape[0]} rows")

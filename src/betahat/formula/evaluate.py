@@ -202,6 +202,8 @@ def attempt(
         forms.append(NUMERIC_KINDS)
     plain = spec.pointwise and all(kind == "number" for kind in kinds.values())
     steps = steps if _reads_decimals(spec, frame) else 1
+    if spec.pointwise:  # a basis of one column would pair each row with every row of a vector
+        results = {name: x[:, 0] if np.shape(x)[1:] == (1,) else x for name, x in results.items()}
     failures: list[Exception] = []
     for as_floats in forms:
         arrays = {name: _operand(frame, name, kinds[name] in as_floats, steps) for name in kinds}
