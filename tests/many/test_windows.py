@@ -213,3 +213,13 @@ def test_windows_pickle():
 def test_refusals(data, options, message):
     with pytest.raises(bh.BetahatError, match=message):
         bh.ols_rolling("y ~ x", data, **options)
+
+
+def test_row_numbers_alone_do_not_make_a_row_one_of_the_data():
+    data = series(40).assign(c=pd.array(["u", "v"] * 20, dtype="string"))
+    fits = bh.ols_rolling("y ~ x + c", data, 10)
+    own = [bh.ols("y ~ x + c", data[end - 9 : end + 1]).fittedvalues[end] for end in range(9, 15)]
+    close(fits.predict(data.head(15))[9:], own)
+    close(fits.predict(data[9:15]), own)
+    new = series(30, seed=1).assign(c=pd.array(["u", "v", None] * 10, dtype="string"))[5:]
+    close(fits.predict(new), bh.ols("y ~ x + c", data[-10:]).predict(new))

@@ -92,14 +92,24 @@ def _windows(family: Family, frame: Frame) -> Array:
     lasts = np.full(max(old_groups.max(), groups.max(initial=0)) + 1, -1)
     np.maximum.at(lasts, old_groups[old_groups >= 0], np.flatnonzero(old_groups >= 0))
     places = np.where(groups < 0, groups, lasts[groups.clip(0)])
-    # A table that was given no index is numbered from 0, and those numbers name nothing.
-    if frame.index.nlevels == old.index.nlevels and not frame.index.equals(
-        pd.RangeIndex(frame.size)
-    ):
+    if frame.index.nlevels == old.index.nlevels:
         distinct = old.index.unique()
         labels, known = distinct.get_indexer(old.index), distinct.get_indexer(frame.index)
         rows = pd.Series(np.arange(old.size), old_groups * len(distinct) + labels)
         rows = rows[~rows.index.duplicated(keep="last")]
         own = rows.reindex(groups * len(distinct) + known, fill_value=-1).to_numpy()
-        places = np.where((known >= 0) & (groups >= 0) & (own >= 0), own, places)
+        found = (known >= 0) & (groups >= 0) & (own >= 0)
+        # A table that was given no index is numbered from 0, so such numbers may agree by chance.
+        if any(table.index.equals(pd.RangeIndex(table.size)) for table in (frame, old)):
+            found &= _same_predictors(family, frame, old.take(own))
+        places = np.where(found, own, places)
     return places
+
+
+def _same_predictors(family: Family, new: Frame, old: Frame) -> Array:
+    same = np.ones(new.size, dtype=bool)
+    for name in {n for own in family.design.inputs.values() for n in own.spec.all_columns()}:
+        pair = (np.asarray(table.raw(name), dtype=object) for table in (new, old))
+        left, right = (np.where(pd.isna(values), np.nan, values) for values in pair)
+        same &= (left == right).all(axis=tuple(range(1, left.ndim)))
+    return same

@@ -115,8 +115,8 @@ class Fits:
         Parameters
         ----------
         new : table or dict, optional
-            Rows to predict, with any ``by`` columns. Among windows, a row that has a label of the
-            data's index uses the window that ends there, and any other row uses the last one.
+            Rows to predict, with any ``by`` columns. Among windows, a row of the data uses the
+            window that ends there, and any other row uses the last one.
 
         Returns
         -------
