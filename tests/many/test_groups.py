@@ -367,3 +367,13 @@ def test_refusals(trial, options, error, message):
 def test_an_unknown_key(trial):
     with pytest.raises(KeyError, match="Did you mean 'a1'"):
         bh.ols_by("y ~ x", trial, "a")["A1"]
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_an_absent_level_does_not_make_a_group_too_small(chunked):
+    data = pd.DataFrame({"g": list("AAAABB"), "a": list("uvwwuv"), "y": [1.0, 2, 3, 4, 5, 7]})
+    with pytest.warns(bh.BetahatWarning, match=r"\('B'\): 'a\[T.w\]'.*freedom") as caught:
+        fits = bh.ols_by("y ~ a", [data[:5], data[5:]] if chunked else data, "g")
+    assert "fewer rows" not in str(caught[0].message)
+    close(fits.params.loc["B"], [5, 2, np.nan])
+    assert fits.bse.loc["B"].isna().all()

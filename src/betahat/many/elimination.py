@@ -195,7 +195,8 @@ class _Elimination:
         found["std_errors"] = np.sqrt(variances, out=variances) * found["sigma"]
         if deficient:
             # With too few rows the first columns would pass through them all, and mean nothing.
-            too_few = (rank == nobs) & (rank < p)
+            # A column of zeros, such as that of an absent level, asks for no row.
+            too_few = (rank == nobs) & (rank < np.count_nonzero(self.uncentred[:p], axis=0))
             unknown = self.aliased | too_few
             found["params"][unknown] = found["std_errors"][unknown] = np.nan
             found["rsquared"][too_few] = np.nan

@@ -118,7 +118,9 @@ class Family:
         elif not self.fitted.any():
             found.append("No window is full, so all is NaN. Shorten it, or set a lower min_rows=.")
         short = self.fitted & (solutions.rank < len(names))
-        if (too_few := short & (solutions.rank == solutions.nobs)).any():
+        too_few = short & (solutions.rank == solutions.nobs)
+        too_few[too_few] = np.isnan(solutions.params[:, too_few]).all(axis=0)
+        if too_few.any():
             found.append(
                 f"There are fewer rows than coefficients in {self.name(too_few)}, so all are NaN "
                 "there."
@@ -132,7 +134,7 @@ class Family:
                 f"{listing(aliased)}. Each is constant there, or a combination of earlier "
                 "columns, which then take up its effect."
             )
-        if (saturated := self.fitted & ~short & np.isnan(solutions.sigma)).any():
+        if (saturated := self.fitted & ~too_few & np.isnan(solutions.sigma)).any():
             found.append(
                 f"No residual degrees of freedom remain in {self.name(saturated)}, so standard "
                 "errors and tests are NaN there."
