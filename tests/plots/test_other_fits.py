@@ -113,3 +113,15 @@ def test_many_lines_go_without_bands(trial):
     ax = bh.ols("y ~ x + firm", trial).plot("fit", by="firm").axes[0]
     assert len(ax.lines) == trial.firm.nunique()
     assert "without bands" in ax.get_title()
+
+
+def test_times_are_labelled_in_their_own_zone(trial):
+    hours = pd.date_range("2024-01-02 01:00", periods=20, freq="h", tz="Asia/Tokyo")
+    data = trial[:20].assign(t=hours).set_index(hours)
+    for figure in bh.ols_rolling("y ~ x", data, 5).plot(), bh.ols("y ~ t", data).plot("fit"):
+        ax = figure.axes[0]
+        ticks = pd.to_datetime(ax.get_xticks(), unit="D", utc=True).round("min")
+        want = ticks.tz_convert("Asia/Tokyo").strftime("%m-%d %H").tolist()
+        assert [label.get_text() for label in ax.get_xticklabels()] == want != []
+    held = bh.ols("y ~ x + t", data).plot("fit").axes[0].get_title()
+    assert held.endswith("2024-01-02 01:30:00 UTC")

@@ -228,9 +228,9 @@ def date_numbers(times: Array) -> Array:
     return np.asarray(dates.date2num(times))  # type: ignore[no-untyped-call]
 
 
-def as_dates(ax: "Axes") -> None:
-    """Read the x axis as days since 1970, as Matplotlib does. The limits must be final."""
-    ax.xaxis_date()
+def as_dates(ax: "Axes", zone: Any) -> None:
+    """Read the x axis as days since 1970 UTC, shown in ``zone``. The limits must be final."""
+    ax.xaxis_date(zone)
     (low, high), size = ax.get_xlim(), text.font_size("xtick.labelsize")
     ticks = ax.get_xticks()
     names = ax.xaxis.get_major_formatter().format_ticks(list(ticks))

@@ -82,6 +82,10 @@ class _Section:
                 cells = pd.factorize(cells * size + self.rows.values[name])[0]
         return int(np.argmax(cells == np.bincount(cells, self.rows.freq_weights).argmax()))
 
+    def zone(self, name: str) -> Any:
+        """A column's time zone, if it has one. Its numbers count from 1970 in UTC."""
+        return getattr(self.rows.frame.raw(name), "tz", None)
+
     def held_values(self) -> str:
         """Where each of the other columns stands."""
         row = self._table(self.numeric[self.x][:1], np.zeros(1, dtype=np.intp))
@@ -92,7 +96,8 @@ class _Section:
             elif self.numeric[name].ndim > 1:
                 values.append("its means")
             else:
-                values.append(value_text(row.column(name).values[0], self.kinds[name]))
+                value = value_text(row.column(name).values[0], self.kinds[name])
+                values.append(value if self.zone(name) is None else f"{value} UTC")
         # No-break spaces keep a name on the line of its value.
         pairs = (
             f"{n}\xa0=\xa0{v}"
@@ -200,7 +205,7 @@ def plot(model: Model, x: Any, by: str | None, alpha: float, ax: "Axes | None") 
         texts[-1] += weighted
     canvas.legend(ax, handles, texts, ":".join(section.by))
     if section.kinds[name] == "date":
-        canvas.as_dates(ax)
+        canvas.as_dates(ax, section.zone(name))
     unit = " (days)" if section.kinds[name] == "duration" else ""
     axes = canvas.plain(name, 80) + unit, canvas.plain(model.response, 80)
     title = "The fit" if banded else "The fit, without bands"

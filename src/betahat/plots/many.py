@@ -115,7 +115,7 @@ def _ranked(family: Family, shown: _Shown, ax: "Axes | None") -> "Figure":
 def _along_rows(family: Family, shown: _Shown, ax: "Axes | None") -> "Figure":
     names, estimates, margins, intervals = shown
     series, labels = _series(family)
-    x, x_name, dated = _abscissa(family.index, series)
+    x, x_name, dates = _abscissa(family.index, series)
     across = 1 if len(names) <= 4 else 2
     down = -(-len(names) // across)
     size = (7.5 if across == 1 else 11.0, max(2.1 * down + 0.9, 3.8))
@@ -144,26 +144,26 @@ def _along_rows(family: Family, shown: _Shown, ax: "Axes | None") -> "Figure":
     elif not handles:
         about += f", a line for each of {len(series):,} series by {canvas.plain(by)}"
     for number, (own, title) in enumerate(zip(axes, _headings(figure, axes, names, about))):
-        if dated:
-            canvas.as_dates(own)
+        if dates is not None:
+            canvas.as_dates(own, getattr(dates, "tz", None))
         canvas.describe(own, title, x_name if number >= len(axes) - across else "", "Estimate")
     return figure
 
 
-def _abscissa(index: "pd.Index[Any]", series: list[Array]) -> tuple[Array, str, bool]:
-    """Where each row stands, the axis' label, and whether those are Matplotlib's dates."""
+def _abscissa(index: "pd.Index[Any]", series: list[Array]) -> tuple[Array, str, Any]:
+    """Where each row stands, the axis' label, and the level of dates if that was used."""
     for level in map(index.get_level_values, range(index.nlevels)):
         times = as_times(level)
         if times is not None and times.dtype.kind == "M" and not np.isnat(times).any():
-            return canvas.date_numbers(times), "End of the window", True
+            return canvas.date_numbers(times), "End of the window", level
     numbers = index.dtype.kind in "iuf" and (index.name is not None or len(series) == 1)
     if numbers and all(index[rows].is_monotonic_increasing for rows in series):
         name = "row" if index.name is None else canvas.plain(index.name)
-        return index.to_numpy(float), f"End of the window ({name})", False
+        return index.to_numpy(float), f"End of the window ({name})", None
     positions = np.zeros(len(index))
     for rows in series:
         positions[rows] = np.arange(len(rows))
-    return positions, "End of the window (position in the series)", False
+    return positions, "End of the window (position in the series)", None
 
 
 def _series(family: Family) -> tuple[list[Array], list[str]]:
