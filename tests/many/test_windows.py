@@ -223,3 +223,10 @@ def test_row_numbers_alone_do_not_make_a_row_one_of_the_data():
     close(fits.predict(data[9:15]), own)
     new = series(30, seed=1).assign(c=pd.array(["u", "v", None] * 10, dtype="string"))[5:]
     close(fits.predict(new), bh.ols("y ~ x + c", data[-10:]).predict(new))
+
+
+def test_a_later_change_of_clocks_does_not_delay_the_first_window():
+    days = pd.date_range("2024-03-01", periods=60, tz="Europe/Berlin")
+    fits = bh.ols_rolling("y ~ x", series(60).set_index(days), "10D")
+    close(fits.params.iloc[9], bh.ols("y ~ x", series(60)[:10]).params)
+    assert next(iter(fits)) == days[9]

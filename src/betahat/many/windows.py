@@ -133,7 +133,8 @@ def _reach_in_time(frame: Frame, span: pd.Timedelta, order: Array | None, firsts
         )
     elapsed = times - times[firsts]
     # A row stands for the step up to it, so that 90 daily rows fill a window of 90 days.
-    step = int(steps[steps > 0].min()) if steps.any() else 0
+    # The median, as one short step anywhere (a change of clocks) must not delay every series.
+    step = int(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else 0
     full = elapsed >= length - step
     # Ranks in place of times leave room for the group in one sorted key.
     distinct, ranks = np.unique(elapsed, return_inverse=True)
