@@ -204,6 +204,7 @@ def test_windows_pickle():
         (series(9), {"window": "5D"}, "set_index"),
         (dated(9), {"window": "3M"}, "no fixed length"),
         (dated(9), {"window": pd.offsets.MonthEnd(3)}, "no fixed length"),
+        (dated(9), {"window": pd.DateOffset(months=3)}, "=<DateOffset: months=3> follows"),
         (dated(9), {"window": "-5D"}, "must be a count"),
         (dated(9)[::-1], {"window": "5D"}, "dates go backwards"),
         (series(2).set_index(pd.to_datetime(["2020", None])), {"window": "5D"}, "lacks the date"),
@@ -230,3 +231,10 @@ def test_a_later_change_of_clocks_does_not_delay_the_first_window():
     fits = bh.ols_rolling("y ~ x", series(60).set_index(days), "10D")
     close(fits.params.iloc[9], bh.ols("y ~ x", series(60)[:10]).params)
     assert next(iter(fits)) == days[9]
+
+
+def test_a_full_window_of_incomplete_rows_says_so():
+    data = series(30)
+    data.loc[10:19, "y"] = np.nan
+    with quiet(), pytest.raises(bh.ModelError, match="19 has no complete row"):
+        bh.ols_rolling("y ~ x", data, 5)[19]

@@ -49,7 +49,7 @@ def place_of(family: Family, key: Any) -> int:
 def model_at(family: Family, place: int) -> Model:
     key, sample = family.index[[place]], family.sample
     if not family.fitted[place]:
-        reason = "has no complete row" if family.window is None else "is not full"
+        reason = "is not full" if family.solutions.nobs[place] else "has no complete row"
         raise ModelError(f"The {family.noun} {key.tolist()[0]!r} {reason}, so it has no fit.")
     if sample is None:
         raise ModelError(

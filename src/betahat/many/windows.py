@@ -62,6 +62,11 @@ def _is_count(value: Any) -> bool:
 
 def _read_span(window: Any) -> pd.Timedelta:
     if isinstance(window, pd.offsets.BaseOffset):
+        if type(window) is pd.DateOffset:
+            raise BetahatError(
+                f"window={window!r} follows the calendar. Give days, as in '90D', or a count "
+                "of rows."
+            )
         window = f"{window.n}{window.freqstr.lstrip('0123456789').split('-')[0]}"
     if isinstance(window, str) and _CALENDAR.search(window):
         raise BetahatError(
