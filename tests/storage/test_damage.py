@@ -186,9 +186,12 @@ def test_periods_as_levels(frequency, path):
     close(bh.load(path).predict(data), fit.predict(data))
 
 
-def test_what_would_not_open_is_not_saved(path):
+@pytest.mark.parametrize(
+    "formula", ["I(y * 1e300) ~ I(z * 1e-150)", "I(y * 1e-300) ~ I(z * 1e-160 * 1e-155)"]
+)
+def test_what_would_not_open_is_not_saved(formula, path):
     with warnings.catch_warnings(action="ignore"):
-        fit = bh.ols("I(y * 1e300) ~ I(z * 1e-150)", DATA)
+        fit = bh.ols(formula, DATA)
     with pytest.raises(bh.ModelError, match="overflowed"):
         fit.save(path)
     assert not path.exists()

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from betahat.data.columns import all_finite
+import numpy as np
+
 from betahat.errors import DataError, ModelError, listing, warn
 from betahat.estimate.model import Model
 from betahat.formula.safety import is_safe
@@ -22,12 +23,16 @@ _BLANK = b" \t\r\n\0" + codecs.BOM_UTF8 + codecs.BOM_UTF16  # in any encoding th
 
 
 def save(model: Model, path: PathLike) -> None:
-    if not all_finite(model.solution.params):
+    with np.errstate(all="ignore"):  # any overflow is reported below
+        state = model_state(model, whole=False)
+    try:
+        restore_model(state, Reading(whole=False, trusted=True, scope={}), "The file")
+    except DataError as error:
         raise ModelError(
-            "The coefficients have overflowed, so the file would not open. Divide the response by "
-            "a power of ten, and fit again."
-        )
-    text = json.dumps(model_state(model, whole=False), allow_nan=False)
+            "The fit's numbers have overflowed or lost their digits, so the file would not open. "
+            "Bring the variables to like sizes and fit again, or use pickle."
+        ) from error
+    text = json.dumps(state, allow_nan=False)
     if own := _own_objects(model):
         warn(
             f"The file cannot hold your own {listing(own)}. Define the same name(s) before "
