@@ -285,6 +285,7 @@ SHARING = {
     "stream": lambda columns: Stream(pa.table(columns)),
     "arrow columns": lambda columns: {name: pa.array(x) for name, x in columns.items()},
     "arrow in pandas": lambda columns: pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
+    "arrow after numpy": lambda columns: SHARING["arrow in pandas"](columns).reset_index(),
 }
 
 
@@ -296,6 +297,14 @@ def test_a_fit_does_not_follow_the_arrays_behind_a_table(container):
         values[:20] = values[20]
     close(got.resid, want.resid)
     same_fit(got.update(". ~ . + k + t"), want.update(". ~ . + k + t"))
+
+
+def test_a_fit_does_not_follow_the_codes_behind_a_dictionary():
+    codes = K.copy()
+    labels = pa.DictionaryArray.from_arrays(codes, ORDER)
+    fit = bh.ols("y ~ x", pa.table({"y": Y, "x": X, "g": labels}))
+    codes[:20] = 0
+    close(fit.update(". ~ . + g").resid, bh.ols("y ~ x + C(k)", table(k=K)).resid)
 
 
 def test_an_unused_column_need_not_be_readable():

@@ -53,13 +53,18 @@ def table_columns(data: Any) -> tuple[list[str], Callable[[int], Any], int, set[
         return [own.name for own in series], lambda at: _from_polars(series[at]), len(data), lent
     table = data if library_of(data) == "pyarrow" else _read_whole(data)
     pairs = [pair for pair in zip(table.schema, table.columns) if data_names([pair[0].name])]
-    is_primitive = _pyarrow(table).types.is_primitive
     return (
         [field.name for field, _ in pairs],
         lambda at: from_arrow(pairs[at][1], pairs[at][0].metadata),
         len(table),
-        {at for at, (field, _) in enumerate(pairs) if is_primitive(field.type)},
+        {at for at, (field, _) in enumerate(pairs) if _may_be_lent(field.type)},
     )
+
+
+def _may_be_lent(kind: Any) -> bool:
+    """Numbers and times, also as a dictionary's codes or behind an extension type."""
+    stored = getattr(kind, "storage_type", kind)
+    return bool(_pyarrow(kind).types.is_primitive(getattr(stored, "index_type", stored)))
 
 
 def _is_primitive(dtype: Any) -> bool:

@@ -172,8 +172,9 @@ def _from_pandas(given: pd.DataFrame) -> Frame:
     names = list(map(column_name, _labels(given.columns)))
     # Building a Series per column would double the time of a small fit.
     column_of = getattr(type(given), "_get_column_array", None) or _column_of
-    # Looking at every column's dtype would slow each fit for the sake of a rare one.
-    on_arrow = bool(names) and type(column_of(given, 0)) is pd.arrays.ArrowExtensionArray
+    # pandas holds columns in a few blocks. Looking at each column would slow every fit.
+    blocks = getattr(getattr(given, "_mgr", None), "blocks", ())
+    on_arrow = pd.arrays.ArrowExtensionArray in [type(block.values) for block in blocks]
     data, borrowed = given.copy(deep=False), range(len(names)) if on_arrow else ()
     return Frame(names, partial(column_of, data), len(data.index), data.index, borrowed)
 
