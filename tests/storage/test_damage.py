@@ -94,6 +94,16 @@ def test_damage_is_named(name, place, value, message, path):
         bh.load(path)
 
 
+@pytest.mark.parametrize(("root", "place"), [("working", 8), ("working", -1), ("params", -1)])
+def test_a_singular_refined_root_is_refused(root, place, path):
+    bh.ols("y ~ poly(x, 6, raw=True)", released.DATA).save(path)
+    state = json.loads(path.read_text())
+    state["fit"]["refined_roots"][root]["values"][place] = 0.0
+    path.write_text(json.dumps(state))
+    with pytest.raises(bh.DataError, match="refined_roots"):
+        bh.load(path)
+
+
 @pytest.mark.parametrize("zone", ["dateutil/{}", "{}", "../../../..{}", "dateutil/marker"])
 def test_a_time_zone_is_not_a_path(zone, path, monkeypatch):
     def record(*arguments):

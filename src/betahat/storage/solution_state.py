@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from betahat.arrays import norms
 from betahat.estimate.model import Model
 from betahat.estimate.solution import Inequalities
 from betahat.storage import rules
@@ -57,8 +58,12 @@ def _refined_rule(model: Model) -> rules.Rule:
     def agree(state: Any) -> None:
         rough = {"working": solution.cov_root_working, "params": solution.cov_root_params}
         for key, root in rough.items():
-            near = np.abs(state[key] - root) <= np.abs(root).max(axis=1, keepdims=True)
+            near = norms(state[key] - root, axis=1) <= 0.9 * norms(root, axis=1)
             rules.require(bool(near.all()), "it does not match the R factor")
+        # The correction is triangular, and changes no pivot by as much as half.
+        rows = solution.r_factor.independent
+        pivots = state["working"][rows].diagonal() / rough["working"][rows].diagonal()
+        rules.require(bool((pivots > 0.5).all()), "it is singular, or nearly so")
 
     shape = rules.floats(*solution.cov_root_working.shape)
     return rules.all_of(rules.record(working=shape, params=shape), agree)
