@@ -77,6 +77,14 @@ def test_counts_are_repeated_rows(term):
     same_fit(bh.ols(f"y ~ {term}", TRIAL, freq_weights="n"), bh.ols(f"y ~ {term}", repeated))
 
 
+def test_one_is_a_number_in_rs_scale_and_a_flag_in_patsys():
+    x = TRIAL.x.to_numpy()
+    close(columns("scale(x, center=1, scale=FALSE)", x)[:, 0], x - 1)
+    close(columns("scale(x, center=2, scale=1)", x)[:, 0], x - 2)
+    close(columns("scale(x, 1, 2)", x)[:, 0], (x - 1) / 2)
+    close(columns("scale(x, 1, 1)", x)[:, 0], patsy.scale(x, 1, 1))
+
+
 def test_scale_without_centring_says_that_it_is_patsys():
     with pytest.warns(bh.BetahatWarning, match="root mean square"):
         fit = bh.ols("y ~ scale(x, center=False)", TRIAL)

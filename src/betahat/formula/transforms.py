@@ -56,6 +56,8 @@ class Scale(Standardize):
         rescale = rescale if scale is None else scale
         super().__init__(center, rescale, ddof)
         self.origin, self.given_divisor = _amount("center", center), _amount("scale", rescale)
+        if scale is None and {self.origin, self.given_divisor} <= {None, 1}:
+            self.origin = self.given_divisor = None  # in a call that patsy takes, 1 is a flag
         if center or self.given_divisor is not None or not rescale:
             return
         if ddof == 1 or scale is not None:
@@ -77,11 +79,11 @@ class Scale(Standardize):
 
 
 def _amount(name: str, option: Any) -> float | None:
-    """R's number in place of a flag. 0 and 1 are flags, as in patsy."""
+    """R's number in place of a flag. 0 is False."""
     is_number = isinstance(option, numbers.Real | np.bool_ | None)
     if not (is_number and np.isfinite(option or 0)):
         raise FormulaError(f"{name}= must be True, False or one finite number")
-    return None if option in (None, 0, 1) else float(option)
+    return float(option) if option and not isinstance(option, bool | np.bool_) else None
 
 
 BUILT_IN: dict[str, type[Transform]] = {
