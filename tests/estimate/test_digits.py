@@ -202,3 +202,17 @@ def test_one_cut_adds_twenty_bits(weighted, seed, centre):
     found = doubled.one_cut_gradient(block.copy("F"), centre * units, None, weights, (vector, 0.0))
     errors = exact(found.parts).sum(axis=1) - columns.T @ residuals
     assert (abs(errors) < 1e-20 * (abs(columns.T) @ abs(residuals))).all()
+
+
+def test_huge_coefficients_do_not_make_noise_a_perfect_fit():
+    data = pd.DataFrame(np.random.default_rng(0).random((600, 2)), columns=["x", "y"])
+    with quiet():
+        fit = bh.ols("y ~ bs(x, df=200, degree=200)", data)
+    assert 0.5 < fit.ssr / fit.centered_tss < 1
+
+
+@pytest.mark.parametrize("centre", [1e10, 1e14])
+def test_restrictions_that_share_the_intercept_beside_a_large_centre(centre):
+    fit = bh.ols("y ~ z + x", CURVE.assign(z=centre + 100 * CURVE.z))
+    restricted = fit.restrict("Intercept + z = 0.4, z - Intercept = -2")
+    close(restricted.fittedvalues, restricted.design_matrix() @ restricted.params, 1e-13)

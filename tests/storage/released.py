@@ -83,9 +83,15 @@ def results():
         "groups": bh.ols_by("y ~ x * z", DATA, by=["a", "c"], weights="w"),
         "windows": bh.ols_rolling("y ~ x + z", DATA, 12, by="c", min_rows=6),
         "influence": fit.influence(),
+        "probed": probed(),
         "fixed_effects": bh.ols("y ~ x | firm", DATA).fixed_effects(),
         **compat_results(),
     }
+
+
+def probed():
+    """Its file needs trust, and holds the made-up rows by which a changed meaning is noticed."""
+    return bh.ols("y ~ a + z.clip(POWER, 12)", DATA)
 
 
 def compat_results():
@@ -108,6 +114,8 @@ def compat_results():
 
 
 def result_answers(result):
+    if isinstance(result, bh.Fit):
+        return [result.predict(DATA)]
     if isinstance(result, bh.Fits):
         one = result[next(iter(result))]
         return [result.params, result.bse, result.resid, result.predict(DATA), one.params]
@@ -145,5 +153,6 @@ if __name__ == "__main__":
     for name, fit in made.items():
         fit.save(folder / f"{name}.json")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))
+    probed().save(folder / "probed.trusted")
     (folder / "ridge.pickle").write_bytes(pickle.dumps(made["plain"].ridge(2), protocol=4))
     (folder / "results.pickle").write_bytes(pickle.dumps(results(), protocol=4))

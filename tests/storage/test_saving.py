@@ -141,6 +141,12 @@ def test_released_results_still_open(file):
             close(got[want.columns] if want.ndim > 1 else got, want, 1e-8)
 
 
+@pytest.mark.parametrize("file", sorted(HERE.glob("version*/probed.trusted")))
+def test_released_files_with_probes_still_open(file):
+    assert '"probe"' in file.read_text()
+    close(bh.load(file, trusted=True).predict(released.DATA), released.probed().fittedvalues)
+
+
 def test_a_released_spline_keeps_the_basis_that_it_was_fitted_to(trial, path):
     """The first release's was patsy's, which is zero at an upper bound that is also a knot."""
     data = trial.assign(x=trial.x.clip(upper=10.5))

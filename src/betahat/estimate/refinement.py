@@ -152,7 +152,8 @@ def _refine_coefficients(solution: Solution, passes: _Passes, from_gram: bool, c
             step = doubled.exact_row_sums(parts[:-1]).dot(root)
         except (OverflowError, ValueError):  # the products overflowed
             break
-        if not (size := norm(step)) < last / 2:
+        # A true step is the residuals' projection, so it cannot be much longer than they are.
+        if not (size := norm(step)) < min(last / 2, 1.1 * length):
             break
         last, change = size, np.concatenate([root.dot(step), solutions.ZERO])
         vector, low = doubled.two_sum(vector, -change if low is None else low - change)

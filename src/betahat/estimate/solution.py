@@ -10,6 +10,7 @@ from betahat.lazy import lazy
 from betahat.solvers.householder import back_substitute
 
 ROUNDINGS = 100.0
+_MOST_ROUNDING = 1e-3
 # The response's entry in a vector of coefficients, and in a change of them.
 MINUS_ONE, ZERO = np.full(1, -1.0), np.zeros(1)
 _WELL_CONDITIONED = 100.0
@@ -140,7 +141,9 @@ def is_rounding(
 ) -> bool:
     """Whether a residual is no larger than rounding the response and the arithmetic would leave."""
     arithmetic = r_factor.lengths[-1] + r_factor.lengths[:-1].dot(np.abs(working))
-    return bool(resid_norm <= EPS * (slack * arithmetic + r_factor.uncentred_length))
+    # Huge coefficients of almost dependent columns must not excuse a real share of the response.
+    allowed = min(EPS * slack * arithmetic, _MOST_ROUNDING * r_factor.lengths[-1])
+    return bool(resid_norm <= allowed + EPS * r_factor.uncentred_length)
 
 
 def solve(r_factor: RFactor, coefficients: Array | None = None) -> Solution:

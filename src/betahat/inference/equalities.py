@@ -50,7 +50,7 @@ def solve_under(free: Solution, equations: Equations) -> Solution:
     if not equations.labels:
         return free
     r_factor, (matrix, values, labels) = free.r_factor, equations
-    functions = linear.of_params(free, matrix, values)
+    functions = linear.of_params(free, *_without_shared_parents(free, matrix, values))
     _, unseen, mixtures = dependence(linear.null_components(free, functions.rows), 1e-8)
     aliased, identity = free.aliased[unseen], np.eye(r_factor.width)
     functions = linear.stack(functions, linear.of_params(free, identity[aliased]))
@@ -80,6 +80,22 @@ def solve_under(free: Solution, equations: Equations) -> Solution:
         aliased,
         restrictions,
     )
+
+
+def _without_shared_parents(free: Solution, matrix: Array, values: Array) -> tuple[Array, Array]:
+    """The same equations, with each parent such as the intercept eliminated from all but one.
+
+    A parent brings the centres into its equation, and large ones would make two almost parallel.
+    """
+    table = np.column_stack([matrix, values]) * balancing(matrix)[0]
+    waiting = np.ones(len(table), dtype=bool)
+    for parent in free.r_factor.centering.parents:
+        if len(rows := np.flatnonzero(waiting & (table[:, parent] != 0))):
+            pivot = rows[np.abs(table[rows, parent]).argmax()]
+            waiting[pivot], rows = False, rows[rows != pivot]
+            table[rows] -= np.outer(table[rows, parent] / table[pivot, parent], table[pivot])
+            table[rows, parent] = 0.0
+    return table[:, :-1], table[:, -1]
 
 
 def multipliers(solution: Solution) -> tuple[Array, Array]:

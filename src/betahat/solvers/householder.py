@@ -16,6 +16,7 @@ from betahat.arrays import Array
 _UNTHREADED_ENTRIES = 8192
 _MIDDLING_ENTRIES = 400_000
 _WIDTH_WORTH_A_TRAPEZOID = 200
+_TAME = 1e3
 
 
 class Householder:
@@ -79,7 +80,10 @@ def invert(triangle: Array) -> Array:
     upper, lower = invert(triangle[:middle, :middle]), invert(triangle[middle:, middle:])
     inverse[:middle, :middle], inverse[middle:, middle:] = upper, lower
     with np.errstate(all="ignore"):  # callers test for a result that overflowed
-        inverse[:middle, middle:] = upper @ -(triangle[:middle, middle:] @ lower)
+        first, right = triangle[:middle, :middle], -(triangle[:middle, middle:] @ lower)
+        # Multiplying by an inverse is quicker than substitution, but loses its condition number.
+        is_tame = (np.abs(upper).max(axis=1) * np.abs(first).max(axis=0)).max() < _TAME
+        inverse[:middle, middle:] = upper @ right if is_tame else back_substitute(first, right)
     return inverse
 
 
