@@ -332,6 +332,9 @@ def test_a_duckdb_relation_is_read_again_and_only_where_needed():
     same_fit(got.robust(), want.robust())
     same_fit(bh.ols(formula, lambda: in_duckdb(frame)), want)
     close(want.predict(in_duckdb(frame)), want.predict(frame))
+    with pytest.raises(bh.ModelError, match=r"DuckDB's df\(\)"):
+        got.influence()
+    close(bh.ols(formula, in_duckdb(frame).df()).resid, want.resid)
 
 
 @pytest.mark.parametrize(

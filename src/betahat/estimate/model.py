@@ -208,8 +208,9 @@ class Model(Statistics):
         if isinstance(sample, InMemory):
             return sample.rows
         raise ModelError(
-            f"{what} needs every row in memory, and this model was fitted in chunks. Use "
-            "predict() on each chunk, or fit a sample that fits in memory."
+            f"{what} needs every row in memory, and this model was fitted in chunks. Fit a "
+            "table of all the rows or of a sample (DuckDB's df(), Polars' collect() and Arrow's "
+            "to_table() give one), or use predict() on each chunk."
         )
 
     def working_fit(self, rows: Rows, working: Array) -> Array:
