@@ -24,7 +24,7 @@ from betahat.lazy import lazy
 from betahat.solvers.householder import triangularise
 
 # With two random null vectors it is as good as impossible that a row cancels in both by chance.
-NULL_VECTORS = 2
+NULL_VECTORS = 2  # saved files have this many
 _CANCELLED = 1e-7
 
 # Looking labels up costs as much as a fit, so it is done once for as long as the rows live.

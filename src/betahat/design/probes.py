@@ -22,7 +22,7 @@ from betahat.formula.evaluate import evaluate
 from betahat.formula.other_rows import plain_values, same_values, some_rows
 from betahat.formula.variable_spec import Probe, VariableSpec
 
-MOST_ROWS = 16
+MOST_ROWS = 16  # saved files have this many
 _NEW_ROWS_JOINED = 1000
 
 Probes = dict[str, tuple[Probe, Probe | None]]

@@ -28,7 +28,7 @@ def _write(model: Model, whole: bool) -> State | None:
     return {
         "variables": {
             name: {
-                "spec": spec_state(absorbed.specs[name], whole),
+                "recipe": spec_state(absorbed.specs[name], whole),
                 "labels": index_state(own) if whole else own.tolist(),
             }
             for name, own in labels.items()
@@ -53,7 +53,7 @@ def _write(model: Model, whole: bool) -> State | None:
 
 def _rule(model: Model) -> Rule:
     width = model.design.width
-    variable = record(spec=SPEC_RULE, labels=list_of(rules.anything, least=1, distinct=True))
+    variable = record(recipe=SPEC_RULE, labels=list_of(rules.anything, least=1, distinct=True))
     outline = record(
         variables=rules.dict_of(variable),
         factors=list_of(rules.anything, least=1),
@@ -113,7 +113,7 @@ def _restore(model: Model, state: State, reading: Reading) -> Model:
     require(all(own.is_unique and not own.hasnans for own in labels.values()), "has faulty labels")
     terms = tuple(tuple(own["variables"]) for own in factors)
     absorbed = Absorbed(
-        {name: restore_spec(own["spec"], reading) for name, own in variables.items()},
+        {name: restore_spec(own["recipe"], reading) for name, own in variables.items()},
         Levels(terms, labels, [own["cells"] for own in factors]),
         [own["weights"] for own in factors],
         [own["effects"] for own in factors],
