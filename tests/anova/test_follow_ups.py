@@ -359,6 +359,13 @@ def test_errors_and_df_come_from_the_error_model_alone(trial):
     close(tests["p_value"], stats.f.sf(tests["statistic"], 3, 7.5))
 
 
+def test_tests_of_coefficients_take_their_df_from_the_error_model_too(trial):
+    fit = bh.Fit(replace(bh.ols("y ~ x", trial)._model, given_errors=Classical(2.0, 7)))
+    want, test = 2 * stats.t.sf(abs(fit.tvalues["x"]), 7), fit.f_test("x = 0")
+    close([fit.pvalues["x"], fit.t_test("x = 0")["p_value"].iloc[0], test.pvalue], [want] * 3)
+    assert test.df_denom == 7
+
+
 def test_absorbed_factors_give_the_same_differences_and_no_means(trial):
     absorbed, full = bh.ols("y ~ b * x | firm", trial), bh.ols("y ~ b * x + firm", trial)
     for call in (lambda f: f.dunnett("b", at={"x": 9}), lambda f: f.slopes("x", "b")):

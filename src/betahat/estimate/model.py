@@ -101,8 +101,9 @@ class Model(Statistics):
 
     @property
     def df_inference(self) -> int:
-        """The df of t and F tests."""
-        return self.df_resid if self.covariance is None else self.covariance.df
+        """The df of t and F tests, under an error model that has the same for all."""
+        assert isinstance(self.error_model, Classical | Sandwich)
+        return self.error_model.df
 
     @lazy
     def condition_number(self) -> float:
