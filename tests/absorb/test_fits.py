@@ -162,6 +162,15 @@ def test_a_perfect_fit_is_recognised(panel):
         assert bh.ols("y ~ 1 | worker:year", panel).df_resid == 0
 
 
+@pytest.mark.parametrize("factors", ["worker", "worker + year"])
+def test_a_huge_response_alone_in_its_level_changes_nothing(panel, factors):
+    formula = f"y ~ x | {factors}"
+    want = bh.ols(formula, panel)
+    alone = panel[:1].assign(worker="alone", y=5e12 * want.ssr**0.5)
+    fit = bh.ols(formula, pd.concat([panel, alone], ignore_index=True))
+    close([*fit.params, *fit.bse], [*want.params, *want.bse], 1e-6)
+
+
 def test_fixed_effects_are_the_indicators_coefficients(panel):
     panel["year"] = pd.Categorical(panel.year, range(2016, 2009, -1))
     fit = bh.ols("y ~ x * z + a | year + worker", panel, weights="w")

@@ -246,7 +246,9 @@ class WithinFit:
 def _solve(design: Design, triangle: Array, absorbed: Absorbed) -> solutions.Solution:
     """Rank and a perfect fit are judged by the rounding of the columns before absorbing."""
     width, uncentred = design.width, norms(absorbed.original(design))
-    noise = ARITHMETIC * absorbed.lengths + EPS * uncentred
+    # The wide margin that rank needs would take a real response for rounding.
+    shares = np.append(np.full(width, ARITHMETIC), solutions.ROUNDINGS * EPS)
+    noise = shares * absorbed.lengths + EPS * uncentred
     matrix = np.zeros((width + 2,) * 2, order="F")
     matrix[:-1, :-1] = np.where(norms(triangle) > noise, triangle, 0.0)
     matrix[-1, -1] = norm(absorbed.pooled[:, -1])  # the constant, orthogonal to what is left
