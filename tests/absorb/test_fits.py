@@ -162,6 +162,20 @@ def test_a_perfect_fit_is_recognised(panel):
         assert bh.ols("y ~ 1 | worker:year", panel).df_resid == 0
 
 
+@pytest.mark.parametrize("size", [1e4, 1e9, 1e12])
+@pytest.mark.parametrize("origin", [0, 1e12])
+def test_rounding_is_that_of_the_columns_before_absorbing(panel, size, origin, tmp_path):
+    panel["y"] = panel.x / 3 + size * np.sin(pd.factorize(panel.worker)[0]) + origin
+    with quiet():
+        fit = bh.ols("y ~ x + z | worker + year", panel)
+        fit.save(tmp_path / "fit.bh")
+        for own in (fit, bh.load(tmp_path / "fit.bh")):
+            assert own.ssr == own.restrict("z = 0").ssr == 0
+    row = panel.worker.duplicated().idxmax()
+    panel.loc[row, "y"] += 1000
+    assert bh.ols("y ~ x + z | worker", panel).influence()["studentized"][row] == np.inf
+
+
 @pytest.mark.parametrize("factors", ["worker", "worker + year"])
 def test_a_huge_response_alone_in_its_level_changes_nothing(panel, factors):
     formula = f"y ~ x | {factors}"

@@ -253,8 +253,5 @@ def _solve(design: Design, triangle: Array, absorbed: Absorbed) -> solutions.Sol
     matrix[:-1, :-1] = np.where(norms(triangle) > noise, triangle, 0.0)
     matrix[-1, -1] = norm(absorbed.pooled[:, -1])  # the constant, orthogonal to what is left
     matrix, independent, _ = echelon(matrix, width, noise[:-1] / EPS)
-    solution = solutions.solve(RFactor(matrix, independent, centering.centering_of(design)))
-    arithmetic = absorbed.lengths @ np.append(np.abs(solution.working), 1.0)
-    if solution.resid_norm <= EPS * (solutions.ROUNDINGS * arithmetic + uncentred[-1]):
-        solution.resid_norm = 0.0
-    return solution
+    before = absorbed.lengths, float(uncentred[-1])
+    return solutions.solve(RFactor(matrix, independent, centering.centering_of(design), before))

@@ -1,13 +1,13 @@
 """The solution of a named solver, with a warning if it lost digits."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from betahat.arrays import EPS, Array, norm, norms, power_of_two
 from betahat.errors import BetahatError, warn
-from betahat.estimate.r_factor import RFactor
 from betahat.estimate.solution import Solution, condition, rounding_errors, solve
 from betahat.solvers.backend import TOLERATED
 from betahat.solvers.householder import back_substitute, triangularise
@@ -34,9 +34,7 @@ def solve_as_chosen(
     matrix[:rank] = turn @ matrix[:rank]
     matrix[:rank, columns] = own[:rank]
     matrix[rank, -2] = math.copysign(own[rank, rank], matrix[rank, -2]) if resid_norm else 0.0
-    solution = solve(
-        RFactor(matrix, r_factor.independent, r_factor.centering), _coefficients(own, solver)
-    )
+    solution = solve(replace(r_factor, matrix=matrix), _coefficients(own, solver))
     if not np.isfinite(solution.working).all():
         _warn_of_breakdown(name)
         return None

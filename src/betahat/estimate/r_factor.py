@@ -26,11 +26,14 @@ class RFactor:
     independent : ndarray of int, (rank,)
     centering : Centering
         From the user's columns to the working ones.
+    unabsorbed_lengths : tuple of ndarray, (p + 1,), and float; or None
+        Where factors were absorbed, `lengths` and `uncentred_length` before that.
     """
 
     matrix: Array
     independent: Array
     centering: Centering
+    unabsorbed_lengths: tuple[Array, float] | None = None
 
     @property
     def width(self) -> int:
@@ -85,6 +88,11 @@ class RFactor:
     def uncentred_length(self) -> float:
         """The root of the response's sum of squares about zero."""
         return float(self.original_lengths[-1])
+
+    @property
+    def rounding_lengths(self) -> tuple[Array, float]:
+        """The `lengths` and `uncentred_length` that set the residuals' rounding."""
+        return self.unabsorbed_lengths or (self.lengths, self.uncentred_length)
 
     @lazy
     def triangle(self) -> Array:

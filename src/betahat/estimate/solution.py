@@ -140,10 +140,11 @@ def is_rounding(
     r_factor: RFactor, working: Array, resid_norm: float, slack: float = ROUNDINGS
 ) -> bool:
     """Whether a residual is no larger than rounding the response and the arithmetic would leave."""
-    arithmetic = r_factor.lengths[-1] + r_factor.lengths[:-1].dot(np.abs(working))
+    lengths, uncentred_length = r_factor.rounding_lengths
+    arithmetic = lengths[-1] + lengths[:-1].dot(np.abs(working))
     # Huge coefficients of almost dependent columns must not excuse a real share of the response.
-    allowed = min(EPS * slack * arithmetic, _MOST_ROUNDING * r_factor.lengths[-1])
-    return bool(resid_norm <= allowed + EPS * r_factor.uncentred_length)
+    allowed = min(EPS * slack * arithmetic, _MOST_ROUNDING * lengths[-1])
+    return bool(resid_norm <= allowed + EPS * uncentred_length)
 
 
 def solve(r_factor: RFactor, coefficients: Array | None = None) -> Solution:

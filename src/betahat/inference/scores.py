@@ -25,7 +25,7 @@ def residual_length(rows: Rows, residuals: Array) -> float:
 def require_same_rows(model: Model, length: float) -> None:
     """A source that is read again must give the residual sum of squares that it gave."""
     solution = model.solution
-    lengths = model.r_factor.lengths if model.absorbed is None else model.absorbed.lengths
+    lengths = model.r_factor.rounding_lengths[0]
     rounding = 1e-11 * (lengths[-1] + lengths[:-1] @ np.abs(solution.working))
     slack = 1e-9 * length + rounding if model.solver in ("auto", "qr") else 0.1 * length
     if not isinstance(model.sample, InMemory) and abs(length - solution.resid_norm) > slack:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from betahat.absorb.effects import NULL_VECTORS, Absorbed
 from betahat.absorb.levels import Levels
+from betahat.arrays import norm
 from betahat.design.centering import centering_of
 from betahat.design.groupings import plain_labels
 from betahat.estimate.model import Model
@@ -129,8 +130,9 @@ def _restore(model: Model, state: State, reading: Reading) -> Model:
     )
     layout = replace(model.design.layout, memo={}, constant_absorbed=True)
     design = replace(model.design, layout=layout)
-    solution = solve(replace(model.r_factor, centering=centering_of(design)))
-    return replace(model, design=design, solution=solution, absorbed=absorbed)
+    before = absorbed.lengths, norm(absorbed.original(design)[:, -1])
+    r_factor = replace(model.r_factor, centering=centering_of(design), unabsorbed_lengths=before)
+    return replace(model, design=design, solution=solve(r_factor), absorbed=absorbed)
 
 
 def _overlap_rule(model: Model) -> Rule:

@@ -86,7 +86,9 @@ def check_fit(model: Model) -> None:
     misfit = r_factor.response[: r_factor.rank] - r_factor.columns @ solution.working
     size = r_factor.lengths[-1] + r_factor.lengths[:-1] @ np.abs(solution.working)
     slack = (_tolerance(model.solver) + min(1e4 * EPS * r_factor.inflation, 0.1)) * size
-    slack += 100 * EPS * r_factor.uncentred_length + _underflow(r_factor)
+    lengths, uncentred_length = r_factor.rounding_lengths
+    rounded = lengths[-1] + lengths[:-1] @ np.abs(solution.working) + uncentred_length
+    slack += 100 * EPS * rounded + _underflow(r_factor)
     least = abs(r_factor.response[r_factor.rank])
     if model.solver in _OWN_SOLVERS:  # a user's solver may give any coefficients
         remainder = misfit if solution.directions is None else misfit @ solution.directions
