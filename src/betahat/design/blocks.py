@@ -16,12 +16,12 @@ from betahat.design.spec import Design, Subterm
 
 ALL = slice(None)
 _BLOCK_ENTRIES = 400_000
-_WIDE, _WIDE_BLOCK_ENTRIES = 400, 8_000_000
+_WIDE, _WIDE_BLOCK_ENTRIES = 400, 11_000_000
 
 
 def block_rows(width: int) -> int:
     if width > _WIDE:  # each column of a block costs a call, so short ones would be mostly that
-        return min(max(_WIDE_BLOCK_ENTRIES // width // 2048, 1), 4) * 2048
+        return min(max(_WIDE_BLOCK_ENTRIES // width // 2048, 1), 8) * 2048
     return min(max(_BLOCK_ENTRIES // max(width, 1) // 2048, 1), 8) * 2048
 
 
@@ -130,8 +130,8 @@ def weighted_blocks(design: Design, rows: Rows, stripe: slice = ALL) -> Iterator
 
 
 def sketch(design: Design, rows: Rows, count: int) -> Array:
-    """About ``count`` evenly spaced rows of `weighted_blocks`."""
-    part = slice(None, None, rows.size // count | 1)  # an odd step, as cycles are often even
+    """Up to ``count`` evenly spaced rows of `weighted_blocks`."""
+    part = slice(None, None, (rows.size // count + 1) | 1)  # an odd step, as cycles are often even
     out = np.empty((full_width(design), len(range(rows.size)[part])))
     fill(design, rows, part, out)
     if rows.total_weights is not None:

@@ -25,7 +25,7 @@ from betahat.solvers.registry import find_solver
 SMALL_ENTRIES = 60_000
 _ENTRIES_WORTH_THREADS = 8_000_000
 _STRIPES = 4
-_SKETCH_ROWS = 1000
+_SKETCH_ENTRIES = 8_000  # more would wake BLAS's threads, which then spin beside ours
 _ROWS_WORTH_A_SKETCH = 200_000
 _ROWS_PER_REDUCED_ROW = 8
 _PRODUCTS_PER_TABULATED_VALUE = 150
@@ -136,7 +136,7 @@ def reduce_rows(design: Design, rows: Rows, solver: Solver | None = None) -> Red
                 partial(blocks.weighted_blocks, design, rows, s) for s in stripes_of(rows, width)
             ]
             if solver is None and rows.size >= _ROWS_WORTH_A_SKETCH:
-                sketch = blocks.sketch(design, rows, _SKETCH_ROWS)
+                sketch = blocks.sketch(design, rows, _SKETCH_ENTRIES // width)
         if solver is not None:
             triangle, from_gram, doubt = run_solver(solver, source, rest.size, count, stripes)
         elif rest.tabulated is None:

@@ -16,7 +16,7 @@ from betahat.arrays import Array
 _UNTHREADED_ENTRIES = 8192
 _MIDDLING_ENTRIES = 400_000
 _WIDTH_WORTH_A_TRAPEZOID = 200
-_TAME = 1e3
+_PANEL_OF_AN_INVERSE, _TAME = 64, 1e3
 
 
 class Householder:
@@ -70,20 +70,24 @@ def merge(one: Array, other: Array) -> Array:
 
 
 def invert(triangle: Array) -> Array:
-    """The inverse of an upper triangle that has no zero on its diagonal."""
-    size, middle = len(triangle), len(triangle) // 2
-    if size <= 64:
-        # LAPACK makes the inverse times the matrix close to I. Transposing gives the other order,
-        # which is the one that keeps the columns times the inverse orthonormal.
+    """The inverse of an upper triangle that has no zero on its diagonal.
+
+    It is found a block of rows at a time from the last, as back substitution would, so that the
+    triangle times it is close to I. That order keeps the columns times the inverse orthonormal.
+    """
+    if (size := len(triangle)) <= _PANEL_OF_AN_INVERSE:
         return np.asarray(lapack.dtrtri(triangle.T, lower=1)[0].T) if size else triangle.copy()
-    inverse = np.zeros((size, size), order="F")
-    upper, lower = invert(triangle[:middle, :middle]), invert(triangle[middle:, middle:])
-    inverse[:middle, :middle], inverse[middle:, middle:] = upper, lower
+    inverse = np.zeros((size, size))
     with np.errstate(all="ignore"):  # callers test for a result that overflowed
-        first, right = triangle[:middle, :middle], -(triangle[:middle, middle:] @ lower)
-        # Multiplying by an inverse is quicker than substitution, but loses its condition number.
-        is_tame = (np.abs(upper).max(axis=1) * np.abs(first).max(axis=0)).max() < _TAME
-        inverse[:middle, middle:] = upper @ right if is_tame else back_substitute(first, right)
+        for start in reversed(range(0, size, _PANEL_OF_AN_INVERSE)):
+            own = slice(start, end := start + _PANEL_OF_AN_INVERSE)
+            corner, right = triangle[own, own], triangle[own, end:] @ inverse[end:, end:]
+            small = inverse[own, own] = invert(corner)
+            # Multiplying by an inverse is quicker than substitution, but loses its condition.
+            if (np.abs(small).max(axis=1) * np.abs(corner).max(axis=0)).max() < _TAME:
+                np.matmul(-small, right, out=inverse[own, end:])
+            else:
+                inverse[own, end:] = back_substitute(-corner, right)
     return inverse
 
 
