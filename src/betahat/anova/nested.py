@@ -15,8 +15,8 @@ from betahat.errors import ModelError
 from betahat.estimate.model import Model
 from betahat.estimate.sample import InMemory
 from betahat.inference import hypotheses, linear
+from betahat.inference.basis import orthonormal_blocks
 from betahat.inference.distributions import f_p_value
-from betahat.inference.robust import orthonormal_blocks
 from betahat.report.document import Line
 from betahat.report.table import F_HEADINGS, Look, Table, notes
 

@@ -20,7 +20,6 @@ from betahat.errors import BetahatError, ModelError, listing, require_choice, wa
 from betahat.estimate.model import Covariance, Model
 from betahat.estimate.reduction import reduce_rows
 from betahat.inference.basis import Basis, absorbed_shares
-from betahat.inference.basis import orthonormal_blocks as orthonormal_blocks
 from betahat.inference.scores import PASS_LABEL, portable_basis, require_same_rows, residual_length
 from betahat.solvers import householder
 from betahat.solvers.auto import reduce_blocks, safe_cholesky
