@@ -169,7 +169,7 @@ def _apply(
     data, rows = usable_data(transform, frame, rows)
     if rows is not None and not len(rows):
         return np.full(frame.size, np.nan)
-    with explained(spec.name):
+    with explained(spec.name), np.errstate(all="ignore"):  # an overflow shows in the result
         result = transform.kind.apply(transform.state, data)
     if isinstance(result, pd.Categorical):
         codes = np.full(frame.size, -1)
