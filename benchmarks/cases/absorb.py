@@ -48,13 +48,19 @@ def clustered(rows):
     return with_response(random, random.normal(size=200)[g], g=g, cluster=cluster)
 
 
+def answer(coefficients, errors, data):
+    # pyfixest's df take workers and firms to be connected, which scales all its standard errors.
+    scale = errors.iloc[0] if "year" in data else 1.0
+    return coefficients.to_numpy(), errors.to_numpy() / scale
+
+
 def betahat(formula, data):
     import betahat as bh
 
     def call():
         fit = bh.ols(formula, data)
         fit = fit.robust("cluster", groups="cluster") if "cluster" in data else fit
-        return fit.params[PREDICTORS].to_numpy(), fit.bse[PREDICTORS].to_numpy()
+        return answer(fit.params[PREDICTORS], fit.bse[PREDICTORS], data)
 
     return call
 
@@ -67,17 +73,17 @@ def pyfixest(absorbed, demeaner, data):
 
     def call():
         fit = pf.feols(f"{SLOPES} | {absorbed}", data, demeaner=getattr(pf, demeaner)(), **options)
-        return fit.coef().to_numpy(), fit.se().to_numpy()
+        return answer(fit.coef(), fit.se(), data)
 
     return call
 
 
-def cases(name, about, data, formula, absorbed, demeaners, tolerance=1e-6):
+def cases(name, about, data, formula, absorbed, demeaners):
     """Beside pyfixest with each demeaner that may be its best, and alone on ten times the rows."""
     ours = {"betahat": partial(betahat, formula)}
     peers = {label: partial(pyfixest, absorbed, demeaner) for label, demeaner in demeaners.items()}
     return [
-        Case(name, about, data, MILLION, TINY, ours | peers, tolerance),
+        Case(name, about, data, MILLION, TINY, ours | peers, 1e-6),
         Case(f"{name}-x10", "ten times the rows", data, 10 * MILLION, TINY, ours),
     ]
 
@@ -89,9 +95,8 @@ THREE = "worker + firm + year"
 
 def three_factors(kind, moves, demeaners):
     about = f"1e6 × 5, absorbing workers, firms and years; {kind} moves"
-    # pyfixest's df take the factors to be connected, which moves its standard errors.
     data, formula = partial(panel, moves), f"{SLOPES} | {THREE}"
-    return cases(f"absorb-{kind}", about, data, formula, THREE, demeaners, tolerance=1e-2)
+    return cases(f"absorb-{kind}", about, data, formula, THREE, demeaners)
 
 
 CASES = [
