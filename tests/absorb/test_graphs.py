@@ -64,6 +64,17 @@ def test_every_graph_gives_ten_digits(graph, factors, spread):
     assert "bounded" not in str(fit)
 
 
+def test_threads_give_the_same_digits(monkeypatch):
+    monkeypatch.setattr(iteration, "_ENTRIES_WORTH_THREADS", 0)
+    monkeypatch.setattr("betahat.threads.thread_count", lambda: 2)
+    data, errors = movers(mixed)
+    with patch.object(iteration, "map_in_threads", wraps=iteration.map_in_threads) as threads:
+        fit = bh.ols("y ~ x | worker + firm + shift", data, weights="w")
+    assert threads.called
+    close(fit.params, 2, 1e-11)
+    assert data.w @ (fit.resid - errors) ** 2 < 1e-20 * fit.ssr
+
+
 def test_it_raises_if_it_cannot_converge():
     with (
         patch.object(iteration, "MOST_STEPS", 1),

@@ -61,6 +61,15 @@ def test_each_group_is_its_own_fit(trial, formula, options):
             same_fit(chunked[key], single)
 
 
+def test_threads_give_the_same_fits(trial, monkeypatch):
+    monkeypatch.setattr("betahat.many.groups._ENTRIES_WORTH_THREADS", 0)
+    monkeypatch.setattr("betahat.many.groups._TABULATED_ROWS", 7)
+    monkeypatch.setattr("betahat.threads.thread_count", lambda: 2)
+    fits = bh.ols_by("y ~ x * z", trial, by="a", weights="w")
+    for key, rows in trial.groupby("a"):
+        agree(fits, key, bh.ols("y ~ x * z", rows, weights="w"))
+
+
 def test_the_design_is_learnt_from_all_rows(trial):
     formula = "y ~ poly(x, 2) * c + bs(z, df=4)"
     fits, design = bh.ols_by(formula, trial, "a"), bh.ols(formula, trial).design_matrix()

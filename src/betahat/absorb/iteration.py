@@ -19,7 +19,9 @@ from betahat.absorb.elimination import Inverse, approximate_inverse
 from betahat.absorb.schur import Schur
 from betahat.absorb.tables import times
 from betahat.arrays import Array, nonzero
+from betahat.design.blocks import spans
 from betahat.errors import ModelError
+from betahat.threads import map_in_threads
 
 MOST_STEPS = 20_000
 _STEPS_BEFORE_FACTORISING = 150
@@ -27,6 +29,7 @@ _STEPS_BEFORE_FACTORISING = 150
 _ENVELOPES = (1_000_000, 20_000_000)
 _STEPS_PER_CLEANING = 8
 _FEW_LEVELS = 200
+_ENTRIES_WORTH_THREADS = 250_000
 # Ill-conditioned equations need a shorter residual for the same error.
 _FINER = 1e-2
 # Added to the factorised diagonal. While a dependence may be left it must be the larger, or the
@@ -69,12 +72,12 @@ class Iteration:
         if start.any():
             solution -= self._shift_part(solution * self.diagonal[:, None])
         while self._envelopes:
-            if self._run(right, solution, target, _STEPS_BEFORE_FACTORISING):
+            if self._run_columns(right, solution, target, _STEPS_BEFORE_FACTORISING):
                 return solution
             self.stalled, self._envelope = True, self._envelopes.pop(0)
             self._shifts, self._pinned = None, self._heaviest
             self._factorise()
-        if not self._run(right, solution, target, MOST_STEPS):
+        if not self._run_columns(right, solution, target, MOST_STEPS):
             raise no_convergence()
         return solution
 
@@ -100,6 +103,18 @@ class Iteration:
             levels = np.concatenate([np.r_[schur.spans[factor]] for factor in factors])
             matrix = sparse.csr_array(schur.submatrix(factors) + sparse.diags(added[levels]))
             self._inverses.append((levels, approximate_inverse(matrix, self._envelope)))
+
+    def _run_columns(self, right: Array, solution: Array, target: float, most_steps: int) -> bool:
+        """`_run`, on half of the columns in each of two threads once they outgrow the cache."""
+        is_settled = self.schur.formed and not self._inverses  # so a step changes nothing shared
+        if not is_settled or right.size < _ENTRIES_WORTH_THREADS:
+            return self._run(right, solution, target, most_steps)
+
+        def run(own: slice) -> bool:
+            return self._run(right[:, own], solution[:, own], target, most_steps)
+
+        count = right.shape[1]
+        return all([*map_in_threads(run, spans(count, (count + 1) // 2))])
 
     def _run(self, right: Array, solution: Array, target: float, most_steps: int) -> bool:
         """Step ``solution`` in place, and say whether it converged."""

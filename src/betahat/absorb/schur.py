@@ -134,11 +134,11 @@ class Schur:
         self._form(self._unformed)
 
     def _form(self, pairs: list[tuple[int, int]]) -> None:
-        for i, j in pairs:
-            block = self.blocks[i, j] - self.links[i].T @ scale_rows(
-                self.links[j], 1 / self.first_weights
-            )
-            self.blocks[i, j] = block if is_dense(block) else block.tocsr()
+        for j in {j for _, j in pairs}:
+            shares = scale_rows(self.links[j], 1 / self.first_weights)
+            for i in (i for i, column in pairs if column == j):
+                block = self.blocks[i, j] - self.links[i].T @ shares
+                self.blocks[i, j] = block if is_dense(block) else block.tocsr()
         self._unformed = [pair for pair in self._unformed if pair not in pairs]
 
     def submatrix(self, factors: list[int]) -> Any:

@@ -37,8 +37,10 @@ from betahat.many.keys import (
     take_keys,
     unite_keys,
 )
+from betahat.threads import map_in_threads
 
 _BATCH_ENTRIES = 200_000
+_ENTRIES_WORTH_THREADS = 8_000_000
 _MOST_TABULATED = 8
 _TABULATED_ROWS = 32_768
 
@@ -115,14 +117,25 @@ class _Groups:
         centres = self.columns.centres(self.rows, np.stack([members] * 3))
         plain = self.columns.ones == 0 and self.rows.total_weights is None
 
-        gram = np.zeros((k, k, count))
         pairs = [(i, j) for i in range(k) for j in range(i, k) if j or not plain]
-        for part in spans(size, step):
-            codes = self.codes[part]
-            block = self.columns.weighted(self.rows, part, centres.take(codes, axis=1))[:, :, 0]
-            for i, j in pairs:
-                terms = block[j] if plain and not i else block[i] * block[j]
-                gram[i, j] += np.bincount(codes, terms, count)
+
+        def tabulate(stripe: slice) -> Array:
+            gram = np.zeros((k, k, count))
+            with np.errstate(all="ignore"):
+                for part in [*spans(size, step)][stripe]:
+                    codes = self.codes[part]
+                    own = centres.take(codes, axis=1)
+                    block = self.columns.weighted(self.rows, part, own)[:, :, 0]
+                    for i, j in pairs:
+                        terms = block[j] if plain and not i else block[i] * block[j]
+                        gram[i, j] += np.bincount(codes, terms, count)
+            return gram
+
+        if size * k < _ENTRIES_WORTH_THREADS:
+            gram = tabulate(slice(None))
+        else:
+            gram, other = map_in_threads(tabulate, [slice(0, None, 2), slice(1, None, 2)])
+            gram += other
         if plain:
             gram[0, 0] = self.sizes
         return Moments(gram, centres)
