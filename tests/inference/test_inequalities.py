@@ -196,3 +196,35 @@ def test_bad_relations(fit):
         fit.restrict("flr <= 0", relation=">=")
     with pytest.raises(bh.ModelError, match="2 signs"):
         fit.restrict(np.eye(5)[1], relation=[">=", "="])
+
+
+@pytest.fixture(params=range(8))
+def doses(request):
+    """The middle two doses are out of order, so an order ties them."""
+    rng = np.random.default_rng(request.param)
+    data = pd.DataFrame({"g": np.repeat(list("abcd"), 12), "x": rng.normal(50, 3, 48)})
+    data["y"] = np.repeat([1, 4, 2, 7], 12) + 0.3 * data["x"] + rng.normal(size=48)
+    return data
+
+
+@pytest.mark.parametrize("others", ["", ", x = 0.1", ", x + 0.7 * g[T.d] = 1.3"])
+def test_tied_levels_differ_by_exactly_zero(doses, others):
+    fit = bh.ols("y ~ g + x", doses).restrict("0 <= g[T.b] <= g[T.c] <= g[T.d]" + others)
+    assert "g[T.b] - g[T.c] <= 0" in fit.binding
+    assert fit.pairwise("g")["estimate"]["b - c"] == 0
+    assert fit.contrast("g", "consecutive")["estimate"]["c - b"] == 0
+    assert fit.dunnett("g", control="b")["estimate"]["c - b"] == 0
+
+
+@pytest.mark.parametrize(("response", "scale"), [("y", "model"), ("log(y)", "response")])
+def test_tied_levels_share_a_letter(doses, response, scale):
+    fit = bh.ols(f"{response} ~ g + x", doses).restrict("g[T.b] <= g[T.c]")
+    assert fit.pairwise("g", scale=scale).letters().tolist() == ["c", "b", "b", "a"]
+
+
+def test_a_small_fixed_difference_is_not_taken_for_a_tie(doses):
+    fit = bh.ols("y ~ g + x", doses).restrict("g[T.b] - g[T.c] = 1e-11, x = 1000")
+    pairs = fit.pairwise("g")
+    close(pairs["estimate"]["b - c"], 1e-11, 0.05)
+    with pytest.raises(bh.ModelError, match="every p-value"):
+        pairs.letters()

@@ -38,6 +38,8 @@ class Family(NamedTuple):
 class Pairwise(Table, kind="pairwise"):
     """A table with a row for each pair of levels."""
 
+    _no_difference = 0.0  # for pickles that lack it
+
     def __init__(
         self,
         frame: pd.DataFrame,
@@ -47,11 +49,13 @@ class Pairwise(Table, kind="pairwise"):
         sizes: list[int],
         alpha: float,
         kind: str = "Pairwise",
-        **headings: str,
+        ratios: bool = False,
     ) -> None:
         # ``means`` has a row per level, and ``sizes`` counts the levels of each family.
         title = Line(f"{kind} comparisons of {subject}", "title")
+        headings = {"estimate": "Ratio"} if ratios else {}
         super().__init__(frame, [title], after, look_of(frame, **headings))
+        self._no_difference = 1.0 if ratios else 0.0
         self._subject, self._means, self._sizes, self._alpha = subject, means, sizes, alpha
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -69,10 +73,13 @@ class Pairwise(Table, kind="pairwise"):
             Letters by level, starting from "a" at the largest mean. A level whose mean cannot be
             estimated has none. `letter_table` prints them beside the means.
         """
-        sizes = np.array(self._sizes)
+        sizes, pairs = np.array(self._sizes), self._frame
+        # Levels that restrictions tie have no p-value, and do not differ.
+        tied = (pairs["std_error"] == 0) & (pairs["estimate"] == self._no_difference)
+        p_values = np.where(tied, 1.0, pairs["p_value"])
         families = zip(
             np.split(self._means["estimate"].to_numpy(), np.cumsum(sizes)[:-1]),
-            np.split(self._frame["p_value"].to_numpy(), np.cumsum(sizes * (sizes - 1) // 2)[:-1]),
+            np.split(p_values, np.cumsum(sizes * (sizes - 1) // 2)[:-1]),
         )
         marks = [mark for family in families for mark in compact_letters(*family, self._alpha)]
         return pd.Series(marks, self._means.index, name="letters")
@@ -171,10 +178,9 @@ def pairwise(
     if undone is not None:
         cells, subject = undone.undo(cells), undone.original
     subject += f" by {', '.join(means.factors)}"
-    headings = {"estimate": "Ratio"} if ratios else {}
     if model.absorbed is not None and slope is None:
         cells = cells[["estimate"]]  # known up to a constant
-    return Pairwise(frame, subject, after, cells, means.family_sizes, alpha, **headings)
+    return Pairwise(frame, subject, after, cells, means.family_sizes, alpha, ratios=ratios)
 
 
 def _scale_note(model: Model, undone: Transformation | None) -> str | None:
@@ -209,7 +215,8 @@ def _differences(model: Model, functions: Functions) -> tuple[Array, Array, Arra
         values, own = centres[i] - centres[i + 1 :], loadings[i] - loadings[i + 1 :]
         errors = error_model.std_errors_of(own)
         if solution.restrictions is not None:
-            errors[linear.fixed(solution, rows[i] - rows[i + 1 :])] = 0.0
+            pairs = Functions(*(part[i] - part[i + 1 :] for part in functions))
+            linear.settle_fixed(solution, pairs, values, errors)
         if doubtful:
             values[~linear.estimable(solution, rows[i] - rows[i + 1 :])] = np.nan
         errors[np.isnan(values)] = np.nan

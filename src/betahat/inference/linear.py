@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from betahat.arrays import Array, nonzero, norm, norms, ratio
+from betahat.arrays import EPS, Array, nonzero, norm, norms, ratio
 from betahat.estimate.error_model import Classical
 from betahat.estimate.model import Model
 from betahat.estimate.solution import Solution
@@ -16,6 +16,7 @@ from betahat.solvers.householder import triangularise
 from betahat.solvers.rank import balancing, dependence
 
 _NEGLIGIBLE = 1e-8
+_ROUNDING = 1e-12
 
 
 class Functions(NamedTuple):
@@ -106,7 +107,7 @@ def fixed_by(known: Array, rows: Array) -> Array:
     basis = np.linalg.qr((known * by_row * by_column)[:, used].T)[0]
     scaled = (rows * by_column)[:, used]
     rest = scaled - scaled @ basis @ basis.T
-    within = norms(rest, axis=1) <= 1e-12 * norms(scaled, axis=1)
+    within = norms(rest, axis=1) <= _ROUNDING * norms(scaled, axis=1)
     return np.asarray(within & ~rows[:, ~used].any(axis=1))
 
 
@@ -117,6 +118,25 @@ def fixed(solution: Solution, rows: Array) -> Array:
     return fixed_by(of_params(solution, solution.restrictions.matrix).rows, rows)
 
 
+def fixed_at_zero(solution: Solution, functions: Functions) -> Array:
+    """Which of some `fixed` functions are zero. The coefficients would give only rounding."""
+    assert solution.restrictions is not None
+    known = of_params(solution, solution.restrictions.matrix, solution.restrictions.values)
+    by_row, by_column = balancing(known.rows)
+    balanced, rows = known.rows * by_row * by_column, functions.rows * by_column
+    weights = np.linalg.lstsq(balanced.T, rows.T, rcond=None)[0].T
+    weights[np.abs(weights) <= _ROUNDING * norms(weights, axis=1)[:, None]] = 0.0
+    terms = np.column_stack([functions.constants, -weights * by_row.T * known.constants])
+    return np.asarray(np.abs(terms.sum(axis=1)) <= 16 * EPS * np.abs(terms).sum(axis=1))
+
+
+def settle_fixed(solution: Solution, functions: Functions, values: Array, errors: Array) -> None:
+    """Clears the rounding, in place, from what the restrictions leave no freedom."""
+    if len(places := np.flatnonzero(fixed(solution, functions.rows))):
+        errors[places] = 0.0
+        values[places[fixed_at_zero(solution, functions.take(places))]] = 0.0
+
+
 FIXED_BY_MODEL = "The formula or the restrictions fix a value that has no standard error."
 
 
@@ -125,7 +145,7 @@ def estimates(model: Model, functions: Functions) -> tuple[Array, Array]:
     solution = model.solution
     values = functions.values(solution)
     errors = model.error_model.std_errors_of(functions.loadings(solution))
-    errors[fixed(solution, functions.rows)] = 0.0
+    settle_fixed(solution, functions, values, errors)
     unknown = ~estimable(solution, functions.rows)
     values[unknown] = errors[unknown] = np.nan
     return values, errors
