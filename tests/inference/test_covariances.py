@@ -162,3 +162,21 @@ def test_only_covariances_beyond_the_floats_overflow(trial, groups):
         covariance = fit.cov_params()
     assert covariance.iloc[0, 0] == np.inf
     close(covariance["x"] / [1e160, 1], want.cov_params()["x"], atol=0)
+
+
+@pytest.mark.parametrize("lags", [0, 1, 4])
+@pytest.mark.parametrize("repeats", [1, 3, 10**9])
+def test_hac_of_repeated_rows_equals_the_sum_over_lags(lags, repeats):
+    rng = np.random.default_rng(lags)
+    data = {"x": rng.normal(size=12), "y": rng.normal(size=12)}
+    data["n"] = counts = 4 + repeats * rng.integers(0, 4, 12)
+    fit = bh.ols("y ~ x", data, freq_weights="n")
+    x = np.column_stack([np.ones(12), data["x"]])
+    scores = x * (data["y"] - x @ fit.params.to_numpy())[:, None]
+    # No run is shorter than a lag, so a pair of rows lies in one run or in two neighbours.
+    across, meat = scores[:-1].T @ scores[1:], scores.T * counts @ scores
+    for lag in range(1, lags + 1):
+        pairs = scores.T * (counts - lag) @ scores + lag * across
+        meat += (1 - lag / (lags + 1)) * (pairs + pairs.T)
+    bread = np.linalg.inv(x.T * counts @ x)
+    close(fit.robust("HAC", maxlags=lags).cov_params(), bread @ meat @ bread)

@@ -190,16 +190,14 @@ def _hac_by_lags(basis: Basis, rows: Rows, residuals: Array, lags: int) -> Array
 
 
 def _hac_by_windows(basis: Basis, rows: Rows, residuals: Array, lags: int) -> Array:
-    rank = basis.root.shape[1]
+    rank, window, counts = basis.root.shape[1], lags + 1, rows.freq_weights
 
     def scores() -> Iterator[Array]:
         for part, block in basis.blocks(rows):
             block *= residuals[part, None]
-            yield (
-                block
-                if rows.freq_weights is None
-                else np.repeat(block, rows.freq_weights[part].astype(int), axis=0)
-            )
+            if counts is not None:
+                block = np.repeat(block, np.minimum(counts[part], window).astype(int), axis=0)
+            yield block
         if lags:
             yield np.zeros((lags, rank))
 
@@ -208,6 +206,9 @@ def _hac_by_windows(basis: Basis, rows: Rows, residuals: Array, lags: int) -> Ar
         for block in scores():
             stretch = np.vstack([np.zeros(rank), recent, block])
             recent, running = stretch[len(stretch) - lags :], stretch.cumsum(axis=0)
-            yield running[lags + 1 :] - running[: len(block)]
+            yield running[window:] - running[: len(block)]
+        if counts is not None:  # each repeat beyond a full window adds one more such window
+            sizes = window * residuals * np.sqrt(np.maximum(counts, window) - window)
+            yield from (block * sizes[part, None] for part, block in basis.blocks(rows))
 
-    return reduce_blocks(window_sums, rows.size + lags, rank)[0] / math.sqrt(lags + 1)
+    return reduce_blocks(window_sums, rows.size + lags, rank)[0] / math.sqrt(window)
