@@ -88,7 +88,12 @@ def test_limits_on_both_sides(write, limit, message):
 
 def test_the_limit_on_terms_on_both_sides():
     assert len(parse("y ~ 0 + .", names(10_000)).terms) == 10_000
-    for text, count in (("y ~ .", 10_001), ("y ~ .^2", 141), ("y ~ . + .:.", 100)):
+    for text, count in (
+        ("y ~ .", 10_001),
+        ("y ~ .^2", 141),
+        ("y ~ . + .:.", 100),
+        ("y ~ .^1_0", 14),
+    ):
         with pytest.raises(bh.LimitError, match="10,000 terms"):
             parse(text, names(count))
 
@@ -111,3 +116,9 @@ def test_long_formulas_are_refused_under_a_cap_on_time():
     assert (
         subprocess.check_output([sys.executable, "-c", LONG], text=True).split() == ["refused"] * 2
     )
+
+
+@pytest.mark.parametrize("terms", ["x | a^c", "x^0.5", "x**-1", "x^0", "x^(1/2)", "(x + z)^k"])
+def test_a_power_that_is_no_whole_number_shows_both_fixes(terms):
+    with pytest.raises(bh.FormulaError, match=r"write I\(x\^0.5\).* write a:b"):
+        bh.ols(f"y ~ {terms}", DATA)

@@ -148,6 +148,8 @@ class _Reader:
             return node
         if node.type in "+-" and len(node.args) == 2:
             return self.prepare_sum(node, depth)
+        if node.type == "**":
+            self.require_whole_power(node)
         earlier = set(self.codes.values()) if node.type == NESTED_IN else set()
         arguments = [self.prepare(argument, depth + 1) for argument in node.args]
         if node.type == NESTED_IN:
@@ -155,6 +157,17 @@ class _Reader:
         if node.type == "**" and arguments[1].type == "NUMBER":
             self.caution_of_power(arguments[0], arguments[1].token.extra)
         return term_tree.with_arguments(node, arguments)
+
+    def require_whole_power(self, node: Any) -> None:
+        if term_tree.whole_number(node.args[1]):
+            return
+        where = caret(
+            self.spelling.original, *self.spelling.span(node.origin.start, node.origin.end)
+        )
+        raise FormulaError(
+            "Among the terms, ^ takes a positive whole number, as in (a + b)^2. For a power of the "
+            f"values write I(x^0.5); for the combinations of two factors write a:b.{where}"
+        )
 
     def caution_of_power(self, base: Any, power: str) -> None:
         codes = {node.token.extra for node in term_tree.atoms(base)}

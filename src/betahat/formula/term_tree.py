@@ -71,6 +71,14 @@ def sets_intercept(node: Any) -> bool:
     return any(part.type in ("ZERO", "ONE") for part in walk(node))
 
 
+def whole_number(node: Any) -> int | None:
+    """As patsy reads a power."""
+    try:
+        return int(node.token.extra) if node.type in ("ONE", "NUMBER") else None
+    except ValueError:
+        return None
+
+
 def expand(node: Any) -> list[tuple[str, ...]]:
     """The terms of a right side, as the codes of their variables."""
     _measure(node)
@@ -88,8 +96,7 @@ def _measure(node: Any) -> tuple[int, int, int]:
     (left, left_order, left_names), (right, right_order, right_names) = map(_measure, node.args)
     count, order = left + right, max(left_order, right_order)
     if node.type == "**":
-        text = node.args[1].token.extra if node.args[1].type == "NUMBER" else ""
-        power = min(int(text[:9]), left, 20) if text.isdecimal() else 1
+        power = min(whole_number(node.args[1]) or 1, left, 20)
         count = sum(math.comb(left, size) for size in range(1, power + 1))
         order = min(power * left_order, left_names)
     elif node.type in ("*", ":"):
