@@ -103,3 +103,16 @@ def test_plots_of_means_show_the_tables(fit):
 def test_every_data_file_is_in_the_catalogue():
     folder = Path(__file__).parents[2] / "datasets"
     assert bh.datasets.names() == sorted(file.stem for file in folder.glob("*.csv"))
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("params", "one error term. This one has anova, cell_means"),
+        ("save", r"Pickle it instead"),
+        ("pairwize", "Did you mean 'pairwise'"),
+    ],
+)
+def test_a_name_that_it_lacks_points_the_way(fit, name, advice):
+    with pytest.raises(AttributeError, match=advice):
+        getattr(fit, name)

@@ -386,3 +386,13 @@ def test_an_absent_level_does_not_make_a_group_too_small(chunked):
     assert "fewer rows" not in str(caught[0].message)
     close(fits.params.loc["B"], [5, 2, np.nan])
     assert fits.bse.loc["B"].isna().all()
+
+
+def test_a_name_of_one_fit_gets_advice_that_works(houses):
+    fits = bh.ols_by("price ~ flr", houses, by="st")
+    with pytest.raises(AttributeError, match=r"fits\[key\]\.anova"):
+        fits.anova()
+    with pytest.raises(AttributeError, match="lower and upper of summary"):
+        fits.conf_int()
+    key = next(iter(fits))
+    close(fits.summary().to_frame().loc[key, ["lower", "upper"]], fits[key].conf_int())

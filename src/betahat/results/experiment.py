@@ -12,7 +12,9 @@ from betahat.design.spec import Design
 from betahat.estimate.sample import InMemory
 from betahat.plots import experiments, kinds
 from betahat.report.table import Table
+from betahat.results.fit import Fit
 from betahat.results.follow_ups import FollowUps
+from betahat.results.signposts import SAVING, Signposts, public_names
 from betahat.storage.design_state import design_state, restore_design
 from betahat.storage.sample_state import restore_sample, sample_state
 from betahat.storage.sections import PICKLE, State
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Experiment(FollowUps, ABC):
+class Experiment(FollowUps, Signposts, ABC):
     _formula: str
 
     @abstractmethod
@@ -76,6 +78,14 @@ class Experiment(FollowUps, ABC):
         rows, values, name = self._residuals()
         observed = rows.values[self._model.response]
         return experiments.plot_residuals(kind, rows, observed, values, name, int(labels), ax)
+
+    def _instead_of(self, name: str) -> str | None:
+        if name == "save":
+            return SAVING
+        if not hasattr(Fit, name):
+            return None
+        own = ", ".join(public_names(self))
+        return f"That belongs to a fit with one error term. This one has {own}."
 
     def __repr__(self) -> str:
         return repr(self.summary())

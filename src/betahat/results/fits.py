@@ -12,6 +12,7 @@ from betahat.arrays import Array, ratio
 from betahat.inference.distributions import t_p_value
 from betahat.report.table import Table
 from betahat.results.fit import Fit
+from betahat.results.signposts import SAVING, Signposts
 from betahat.storage.pickling import RESTORERS, reduce_result
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ def _handed_out(frame: pd.DataFrame) -> pd.DataFrame:
     return copy
 
 
-class Fits:
+class Fits(Signposts):
     """Many fits of one formula, from `ols_by` or `ols_rolling`. It never changes.
 
     Results have a row for each group, or for each row of the data. ``fits[key]`` is that row's
@@ -169,6 +170,15 @@ class Fits:
         from betahat.plots import many
 
         return many.plot(self._family, x, alpha, ax)
+
+    def _instead_of(self, name: str) -> str | None:
+        if name == "save":
+            return SAVING
+        if name == "conf_int":
+            return "The intervals are the columns lower and upper of summary().to_frame()."
+        if hasattr(Fit, name):
+            return f"Each of its fits has that: fits[key].{name}, or loop over fits.items()."
+        return None
 
     def __getitem__(self, key: Any) -> Fit:
         from betahat.many import single

@@ -5,17 +5,18 @@ import importlib
 import inspect
 import re
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from betahat.design.patsy_view import view_of
-from betahat.errors import BetahatError, DataError, listing, nearest
+from betahat.errors import BetahatError, DataError, listing
 from betahat.estimate.model import Model
 from betahat.inference.robust import KINDS
 from betahat.results import handover
 from betahat.results.estimates import Estimates
+from betahat.results.signposts import Signposts
 from betahat.storage.pickling import RESTORERS
 
 FitClass = TypeVar("FitClass", bound=type)
@@ -81,7 +82,7 @@ class KeywordError(BetahatError, TypeError):
     """A keyword is statsmodels' and not ours."""
 
 
-class StatsmodelsMethods(Estimates):
+class StatsmodelsMethods(Estimates, Signposts):
     def to_statsmodels(self) -> Any:
         """This fit as a real statsmodels result, for tools that check the type.
 
@@ -104,20 +105,10 @@ class StatsmodelsMethods(Estimates):
             theirs, model, view, model.params_covariance(), **settings
         )
 
-    if not TYPE_CHECKING:  # or every misspelling would pass the type checker
-
-        def __getattr__(self, name: str) -> Any:
-            if hasattr(type(self), name):  # a property failed; let its own error be seen
-                return object.__getattribute__(self, name)
-            message = f"{type(self).__name__!r} object has no attribute {name!r}."
-            if name in _OUR_WAY:
-                message += (
-                    f" That is statsmodels' name; here, use {_OUR_WAY[name]}. {COMPAT_ADVICE}"
-                )
-            elif not name.startswith("_"):
-                close = nearest(name, (own for own in dir(self) if not own.startswith("_")))
-                message += "" if close is None else f" Did you mean {close!r}?"
-            raise AttributeError(message)
+    def _instead_of(self, name: str) -> str | None:
+        if name not in _OUR_WAY:
+            return None
+        return f"That is statsmodels' name; here, use {_OUR_WAY[name]}. {COMPAT_ADVICE}"
 
 
 def explain_statsmodels_calls(cls: FitClass) -> FitClass:
