@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+# The tool that is betahat on ten times the size. As a tool it takes turns with the case's own size.
+TENFOLD = "10× rows"
+
 
 @dataclass(frozen=True)
 class Case:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from case import TENFOLD
 
 
 def betahat(work, data, solver="auto"):
@@ -140,6 +141,7 @@ TOOLS = {
     "R": R,
     "cholesky": partial(betahat, solver="cholesky"),
     "betahat": betahat,
+    TENFOLD: betahat,
     "statsmodels": statsmodels,
     "pyfixest": pyfixest,
     "polars-ols": polars_ols,

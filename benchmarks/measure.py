@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from case import all_cases
+from case import TENFOLD, all_cases
 
 SECONDS_OF_A_ROUND = 0.4
 STATUS = Path("/proc/self/status")
@@ -59,7 +59,7 @@ def serve(case, tool):
     warnings.simplefilter("ignore")
     prepare = case.tools[tool]
     one_round(prepare(case.data(case.tiny)), 0, False)  # pays for imports and compilation
-    call = prepare(case.data(case.size))
+    call = prepare(case.data(case.size * (10 if tool == TENFOLD else 1)))
     print("ready", file=replies, flush=True)
     for number, _ in enumerate(sys.stdin):
         seconds, extra, answer = one_round(call, SECONDS_OF_A_ROUND, fresh=number == 0)

@@ -16,11 +16,12 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-from case import cases_by_topic
+from case import TENFOLD, cases_by_topic
 from measure import numbers, one_round
 
 PACKAGES = ("numpy", "scipy", "pandas", "statsmodels", "pyfixest", "polars-ols", "pingouin")
-SECONDS_OF_A_TOOL = 15  # a slower tool sits out the remaining rounds
+# A peer that has used up these seconds sits out the remaining rounds, once it has had a few.
+SECONDS_OF_A_PEER, FEWEST_ROUNDS = 15, 3
 
 
 @dataclass
@@ -49,10 +50,10 @@ def run_timed(case, tools, rounds):
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             workers[tool] = stack.enter_context(subprocess.Popen(command, **pipes))
             reply(tool)
-        for _ in range(rounds):
+        for number in range(rounds):
             for tool in tools:
-                slow = tool in results and sum(results[tool].seconds) > SECONDS_OF_A_TOOL
-                if slow and tool != "betahat":
+                slow = number >= FEWEST_ROUNDS and sum(results[tool].seconds) > SECONDS_OF_A_PEER
+                if slow and tool not in ("betahat", TENFOLD):
                     continue
                 print(file=workers[tool].stdin, flush=True)
                 seconds, extra, answer = json.loads(reply(tool))
@@ -64,7 +65,7 @@ def disagreements(case, results):
     ours = np.array(results["betahat"].answer)
     for tool, result in results.items():
         theirs = np.array(result.answer)
-        if tool == "betahat" or not theirs.size:
+        if tool in ("betahat", TENFOLD) or not theirs.size:
             continue
         if theirs.shape != ours.shape or (np.isnan(theirs) != np.isnan(ours)).any():
             yield f"{tool} gives other quantities on {case.name}."
@@ -111,7 +112,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help="a case, or a file of cases/")
     parser.add_argument("--without", nargs="*", default=[], metavar="TOOL", help="peers to skip")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--tiny", action="store_true", help="run each case once, small and untimed")
     parser.add_argument("--nist", type=Path, help="a folder with NIST's StRD files, as Filip.dat")
     options, topics = parser.parse_args(), cases_by_topic()

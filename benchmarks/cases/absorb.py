@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from case import Case
+from case import TENFOLD, Case
 
 YEARS = 10
 PREDICTORS = [f"x{j}" for j in range(5)]
@@ -78,14 +78,11 @@ def pyfixest(absorbed, demeaner, data):
     return call
 
 
-def cases(name, about, data, formula, absorbed, demeaners):
-    """Beside pyfixest with each demeaner that may be its best, and alone on ten times the rows."""
-    ours = {"betahat": partial(betahat, formula)}
+def case(name, about, data, formula, absorbed, demeaners):
+    """Beside pyfixest with each demeaner that may be its best."""
+    ours = partial(betahat, formula)
     peers = {label: partial(pyfixest, absorbed, demeaner) for label, demeaner in demeaners.items()}
-    return [
-        Case(name, about, data, MILLION, TINY, ours | peers, 1e-6),
-        Case(f"{name}-x10", "ten times the rows", data, 10 * MILLION, TINY, ours),
-    ]
+    return Case(name, about, data, MILLION, TINY, {"betahat": ours, **peers, TENFOLD: ours}, 1e-6)
 
 
 LSMR = {"pyfixest, LSMR": "LsmrDemeaner"}
@@ -96,11 +93,11 @@ THREE = "worker + firm + year"
 def three_factors(kind, moves, demeaners):
     about = f"1e6 × 5, absorbing workers, firms and years; {kind} moves"
     data, formula = partial(panel, moves), f"{SLOPES} | {THREE}"
-    return cases(f"absorb-{kind}", about, data, formula, THREE, demeaners)
+    return case(f"absorb-{kind}", about, data, formula, THREE, demeaners)
 
 
 CASES = [
-    *cases(
+    case(
         "absorb-workers",
         "1e6 × 5, absorbing 100,000 workers",
         partial(panel, random_moves),
@@ -109,10 +106,10 @@ CASES = [
         BOTH,
     ),
     # Its default demeaner is tens of times slower where workers seldom move, or move in a chain.
-    *three_factors("random", random_moves, BOTH),
-    *three_factors("sticky", sticky_moves, LSMR),
-    *three_factors("chain", chain_moves, LSMR),
-    *cases(
+    three_factors("random", random_moves, BOTH),
+    three_factors("sticky", sticky_moves, LSMR),
+    three_factors("chain", chain_moves, LSMR),
+    case(
         "clusters",
         "1e6 × 5 and C(g) of 200 levels, which pyfixest absorbs; 1,000 clusters",
         clustered,

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from case import Case
+from case import TENFOLD, Case
 from core_tools import TOOLS
 
 FITTERS = ("statsmodels", "pyfixest", "polars-ols", "R")
@@ -61,28 +61,15 @@ class Workload:
         return Case(self.name, self.about, self.data, self.rows, tiny, tools, self.tolerance)
 
 
-def tenfold(workload):
-    name, rows = f"{workload.name}-x10", 10 * workload.rows
-    return replace(workload, name=name, about="ten times the rows", rows=rows, peers=())
-
-
 FLOOR, BOTH = (*FITTERS, "X'X"), ("statsmodels", "R")
 SMALL = Workload("small", "100 × 5, repeated", "fit", 100, 5)
-TALL = Workload("tall", "1e6 × 20", "fit", 10**6, 20, peers=(*FLOOR, "cholesky"))
-FACTOR = Workload(
-    "factor", "1e6 × 5 and a text factor of 200 levels", "fit", 10**6, 5, (200,), ("pyfixest",)
-)
-ANOVA = Workload(
-    "anova", "Type 2 table of 4 × 5 × 6 text factors, 1e6 rows", "anova", 10**6, 0, (4, 5, 6), BOTH
-)
 INFLUENCE = Workload(
     "influence", "the table and DFBETAS of a fit of 5,000 × 10", "influence", 5_000, 10, (), BOTH
 )
 WORKLOADS = [
     SMALL,
     replace(SMALL, name="cold", about="the same, with the formula caches emptied", task="cold"),
-    TALL,
-    tenfold(TALL),
+    Workload("tall", "1e6 × 20", "fit", 10**6, 20, peers=(*FLOOR, "cholesky", TENFOLD)),
     Workload(
         "wide", "20,000 × 1,000", "fit", 20_000, 1_000, peers=("statsmodels", "pyfixest", "X'X")
     ),
@@ -96,8 +83,15 @@ WORKLOADS = [
         correlation=1 - 1e-8,
         tolerance=1e-4,  # for the peers' own errors
     ),
-    FACTOR,
-    tenfold(FACTOR),
+    Workload(
+        "factor",
+        "1e6 × 5 and a text factor of 200 levels",
+        "fit",
+        10**6,
+        5,
+        (200,),
+        ("pyfixest", TENFOLD),
+    ),
     Workload(
         "crossed",
         "200,000 × 5 and text factors of 300 and 200 levels",
@@ -108,8 +102,15 @@ WORKLOADS = [
         ("pyfixest", "cholesky"),
         tolerance=1e-6,
     ),
-    ANOVA,
-    tenfold(ANOVA),
+    Workload(
+        "anova",
+        "Type 2 table of 4 × 5 × 6 text factors, 1e6 rows",
+        "anova",
+        10**6,
+        0,
+        (4, 5, 6),
+        (*BOTH, TENFOLD),
+    ),
     Workload(
         "tukey", "all pairs of 20 levels, 400 rows", "tukey", 400, 0, (20,), BOTH, tolerance=1e-5
     ),

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from case import Case
+from case import TENFOLD, Case
 
 FORMULA, PREDICTORS, WINDOW = "y ~ x0 + x1 + x2", ["x0", "x1", "x2"], 250
 ROWS, COMPARED = 1_000_000, 100
@@ -67,15 +67,12 @@ def polars_windows(pl, table, y):
     return table.select(model).to_series().struct.field("x0").to_numpy()[-COMPARED:]
 
 
-def cases(name, about, own, peer):
-    tools = {"betahat": own, "polars-ols": partial(polars_ols, peer)}
-    return [
-        Case(name, about, data, ROWS, 2_000, tools),
-        Case(f"{name}-x10", "ten times the rows", data, 10 * ROWS, 2_000, {"betahat": own}),
-    ]
+def case(name, about, own, peer):
+    tools = {"betahat": own, "polars-ols": partial(polars_ols, peer), TENFOLD: own}
+    return Case(name, about, data, ROWS, 2_000, tools)
 
 
 CASES = [
-    *cases("groups", "10,000 groups, 3 predictors", betahat_groups, polars_groups),
-    *cases("windows", "windows of 250, 3 predictors", betahat_windows, polars_windows),
+    case("groups", "10,000 groups, 3 predictors", betahat_groups, polars_groups),
+    case("windows", "windows of 250, 3 predictors", betahat_windows, polars_windows),
 ]

@@ -4,7 +4,7 @@ import tempfile
 
 import numpy as np
 import pandas as pd
-from case import Case
+from case import TENFOLD, Case
 
 NAMES = [f"x{i}" for i in range(10)]
 FORMULA = "y ~ " + " + ".join(NAMES)
@@ -50,7 +50,7 @@ def on_dataset(job):
     return prepare
 
 
-STREAM = {"betahat": lambda rows: lambda: checked_fit(lambda: chunks(rows))}
+STREAM = dict.fromkeys(("betahat", TENFOLD), lambda rows: lambda: checked_fit(lambda: chunks(rows)))
 PARQUET = {
     "betahat": on_dataset(lambda dataset, columns: checked_fit(dataset)),
     "reading a table": on_dataset(lambda dataset, columns: len(dataset.to_table(columns))),
@@ -60,6 +60,5 @@ PARQUET = {
 }
 CASES = [
     Case("stream", "1e7 × 10 in chunks, with the time to make them", int, 10**7, 500, STREAM),
-    Case("stream-x10", "ten times the rows", int, 10**8, 500, STREAM),
     Case("parquet", "1e7 × 10 from Parquet files", parquet_folder, 10**7, 500, PARQUET),
 ]
