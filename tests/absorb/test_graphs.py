@@ -37,6 +37,12 @@ def mixed_with_a_tail(random):
     return np.hstack([mixed(random), np.add(chain(random), 2999)])
 
 
+def sparse_and_skewed(random, count=3000):
+    """As real firms are: a few large ones, many with a link or two, and many small components."""
+    sizes = 0.2 + random.pareto(2, count)
+    return random.choice(count, (2, 2 * count), p=sizes / sizes.sum())
+
+
 def movers(graph, spread=0.0):
     """A worker for each edge, with two rows at each of its firms; and the exact residuals."""
     random = np.random.default_rng(3)
@@ -54,7 +60,9 @@ def movers(graph, spread=0.0):
     return data.assign(x=x + effects, y=2 * x - effects + errors), errors
 
 
-@pytest.mark.parametrize("graph", [chain, tree, lattice, mixed, mixed_with_a_tail])
+@pytest.mark.parametrize(
+    "graph", [chain, tree, lattice, mixed, mixed_with_a_tail, sparse_and_skewed]
+)
 @pytest.mark.parametrize(("factors", "spread"), [("", 0), (" + shift", 0), ("", 3)])
 def test_every_graph_gives_ten_digits(graph, factors, spread):
     data, errors = movers(graph, spread)
@@ -64,10 +72,13 @@ def test_every_graph_gives_ten_digits(graph, factors, spread):
     assert "bounded" not in str(fit)
 
 
-def test_threads_give_the_same_digits(monkeypatch):
+@pytest.mark.parametrize("graph", [mixed, sparse_and_skewed])
+def test_threads_give_the_same_digits(monkeypatch, graph):
     monkeypatch.setattr(iteration, "_ENTRIES_WORTH_THREADS", 0)
+    monkeypatch.setattr("betahat.estimate.reduction._ENTRIES_WORTH_THREADS", 0)
+    monkeypatch.setattr("betahat.design.blocks.block_rows", lambda width: 2048)
     monkeypatch.setattr("betahat.threads.thread_count", lambda: 2)
-    data, errors = movers(mixed)
+    data, errors = movers(graph)
     with patch.object(iteration, "map_in_threads", wraps=iteration.map_in_threads) as threads:
         fit = bh.ols("y ~ x | worker + firm + shift", data, weights="w")
     assert threads.called
@@ -99,6 +110,31 @@ def test_elimination_inverts_exactly_where_no_core_is_left(graph):
         lambda own, most: factorise(own, most) if own.shape[0] < 2000 else None,
     ):
         close(elimination.approximate_inverse(matrix, 10**6)(matrix @ vectors), vectors, atol=1e-11)
+
+
+def test_the_thin_inverse_is_exact_on_short_chains():
+    random = np.random.default_rng(0)
+    links = random.uniform(0.1, 1, 399) * (np.arange(399) % 4 < 3)
+    matrix = sparse.csr_array(sparse.diags([-links, np.full(400, 2.1), -links], [-1, 0, 1]))
+    vectors = random.normal(size=(400, 2))
+    close(elimination.thin_inverse(matrix)(matrix @ vectors), vectors, atol=1e-13)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_eliminating_thin_levels_keeps_the_rank_and_the_residuals(seed, hidden):
+    random = np.random.default_rng(seed)
+    firm = np.column_stack(sparse_and_skewed(random, 250)).ravel().repeat(2)
+    worker = np.arange(len(firm)) // 4
+    third = worker % 2 + firm % 3 if hidden else random.integers(3, size=len(firm))
+    factors = pd.DataFrame({"worker": worker, "firm": firm, "third": third})
+    y, columns = random.normal(size=len(firm)), pd.get_dummies(factors.astype(str)).to_numpy(float)
+    with patch.object(iteration, "thin_inverse", wraps=iteration.thin_inverse) as thin:
+        fit = bh.ols("y ~ 1 | worker + firm + third", factors.assign(y=y))
+    assert thin.called
+    effects, _, rank, _ = np.linalg.lstsq(columns, y, rcond=1e-10)
+    assert fit.rank == rank
+    close(fit.resid, y - columns @ effects, atol=1e-11)
 
 
 def trade(countries, years):

@@ -138,10 +138,10 @@ def remember_codes(rows: Rows, levels: Levels, codes: list[Array]) -> None:
 
 
 def within_blocks(
-    design: Design, rows: Rows, codes: list[Array], effects: list[Array]
+    design: Design, rows: Rows, codes: list[Array], effects: list[Array], stripe: slice = blocks.ALL
 ) -> Iterator[tuple[slice, Array]]:
     """Transposed blocks of as many columns as have effects, less those effects."""
-    for part, block in blocks.buffers(rows.size, len(effects[0])):
+    for part, block in blocks.buffers(rows.size, len(effects[0]), stripe=stripe):
         blocks.fill(design, rows, part, block)
         for factor_effects, factor_codes in zip(effects, codes):
             for values, own in zip(block, factor_effects):

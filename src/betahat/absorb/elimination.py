@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from betahat.absorb.tables import scale_rows
+from betahat.absorb.tables import entries, scale_rows
 from betahat.arrays import Array
 
 Inverse = Callable[[Array], Array]
@@ -24,6 +24,7 @@ Inverse = Callable[[Array], Array]
 _MOST_FILL = 8
 _ENTRIES_WITHOUT_FILL, _LEAST_THIN, _MOST_THIN_ROUNDS = 4, 5, 40
 _MOST_NEIGHBOURS, _LEAST_SHARE, _MOST_GROWTH = 24, 0.01, 3
+_THIN_SHARE, _THIN_ROUNDS = 0.2, 3
 
 
 class _Round(NamedTuple):
@@ -58,11 +59,8 @@ def approximate_inverse(matrix: Any, envelope: int) -> Inverse:
         elif chosen.mean() < _LEAST_SHARE or matrix.nnz > most_entries:
             matrix, most_envelope = _heaviest_tree(matrix), np.inf
             continue
-        eliminated, remaining = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-        pivots, links = matrix.diagonal()[eliminated], matrix[eliminated][:, remaining]
-        multipliers = scale_rows(links, 1 / pivots)
-        matrix = sparse.csr_array(matrix[remaining][:, remaining] - links.T @ multipliers)
-        rounds.append(_Round(eliminated, remaining, pivots[:, None], multipliers))
+        step, matrix = _eliminate(matrix, chosen)
+        rounds.append(step)
 
     def inverse(vectors: Array) -> Array:
         own = []
@@ -77,6 +75,53 @@ def approximate_inverse(matrix: Any, envelope: int) -> Inverse:
         return solved
 
     return inverse
+
+
+def is_mostly_thin(matrix: Any) -> bool:
+    """Whether enough levels have few neighbours for `thin_inverse` to repay its cost."""
+    counts = np.diff(matrix.indptr)
+    return bool(np.mean((counts > 1) & (counts <= _ENTRIES_WITHOUT_FILL)) >= _THIN_SHARE)
+
+
+def thin_inverse(matrix: Any) -> Inverse:
+    """A cheaper map: a few rounds that add no fill, and the diagonal for the rest.
+
+    With L D L' for that partial factorisation, it is applied as (I + N)' D⁻¹ (I + N), where
+    I + N = L⁻¹ is formed. So few rounds keep N sparse.
+    """
+    size = matrix.shape[0]
+    levels, pivots, below = np.arange(size), np.empty(size), sparse.csr_array((size, size))
+    for _ in range(_THIN_ROUNDS):
+        chosen = _independent_levels(matrix) & (np.diff(matrix.indptr) <= _ENTRIES_WITHOUT_FILL)
+        if chosen.all() or not chosen.any():
+            break
+        step, matrix = _eliminate(matrix, chosen)
+        eliminated, levels = levels[step.eliminated], levels[step.remaining]
+        pivots[eliminated], (row, column, values) = step.pivots[:, 0], entries(step.multipliers)
+        own = sparse.csr_array((-values, (levels[column], eliminated[row])), below.shape)
+        below = below + own + own @ below
+    pivots[levels] = matrix.diagonal()
+    below = sparse.coo_array(below)  # its rows are too uneven for a fast product by rows
+    above = below.T
+
+    def inverse(vectors: Array) -> Array:
+        result = np.empty_like(vectors)
+        for vector, out in zip(vectors.T, result.T):
+            np.add(vector, below @ vector, out=out)
+            out /= pivots
+            out += above @ out
+        return result
+
+    return inverse
+
+
+def _eliminate(matrix: Any, chosen: Array) -> tuple[_Round, Any]:
+    """The round, and the matrix of the levels that remain."""
+    eliminated, remaining = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+    pivots, links = matrix.diagonal()[eliminated], matrix[eliminated][:, remaining]
+    multipliers = scale_rows(links, 1 / pivots)
+    rest = sparse.csr_array(matrix[remaining][:, remaining] - links.T @ multipliers)
+    return _Round(eliminated, remaining, pivots[:, None], multipliers), rest
 
 
 def _factorise(matrix: Any, most_envelope: float) -> Inverse | None:

@@ -1,8 +1,8 @@
 """Conjugate gradients on the Schur complement, which take up heavier means only as needed.
 
 They start with products through the tables and a diagonal preconditioner, which is enough where
-levels mix well. The complement is formed once that would have paid, and factorised if the steps
-then stall.
+levels mix well. The complement is formed once that would have paid. If many of its levels then have
+few neighbours, the preconditioner eliminates those. It is factorised if the steps still stall.
 
 The complement is singular: effects can shift within a component. Pinning one of its levels rules
 that out, but adds a small eigenvalue. So until a factorisation needs the pins, a component with the
@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from betahat.absorb.elimination import Inverse, approximate_inverse
+from betahat.absorb.elimination import Inverse, approximate_inverse, is_mostly_thin, thin_inverse
 from betahat.absorb.schur import Schur
-from betahat.absorb.tables import times
+from betahat.absorb.tables import is_dense, times
 from betahat.arrays import Array, nonzero
 from betahat.design.blocks import spans
 from betahat.errors import ModelError
@@ -55,7 +55,7 @@ class Iteration:
         self._pinned = self._heaviest[~free[self._heaviest]]
         loadings = np.where(free, np.bincount(components, self.diagonal)[components] ** -0.5, 0.0)
         self._shifts: Any = sparse.csr_array((loadings, components, np.arange(len(free) + 1)))
-        self._inverses: list[tuple[Array, Inverse]] = []
+        self._inverses: list[tuple[Array | slice, Inverse]] = []
         self._steps_to_form = schur.steps_to_form()
         self._envelopes = list(_ENVELOPES) if self._steps_to_form < np.inf else []
         self._regular, self.stalled, self._envelope = False, False, 0
@@ -70,10 +70,10 @@ class Iteration:
         """Improve ``start`` until each column's residual, scaled by the diagonal, is that short."""
         solution, right = np.array(start, order="F"), np.asfortranarray(right)
         if start.any():
-            solution -= self._shift_part(solution * self.diagonal[:, None])
+            self._unshift(solution)
         while self._envelopes:
             if self._run_columns(right, solution, target, _STEPS_BEFORE_FACTORISING):
-                return solution
+                return self._unshift(solution) if self._inverses else solution
             self.stalled, self._envelope = True, self._envelopes.pop(0)
             self._shifts, self._pinned = None, self._heaviest
             self._factorise()
@@ -90,13 +90,17 @@ class Iteration:
         """At each level of a free component, the component's sum over that of its diagonal."""
         return 0.0 if self._shifts is None else times(self._shifts, times(self._shifts.T, vectors))
 
+    def _unshift(self, solution: Array) -> Array:
+        """In place. Only steps under the diagonal preconditioner add no shift of their own."""
+        solution -= self._shift_part(solution * self.diagonal[:, None])
+        return solution
+
     def _factorise(self) -> None:
         """Small factors apart from large ones, as a level that meets all others ruins an order."""
         schur, self._inverses = self.schur, []
         if not schur.formed:
             schur.form()
-        added = (_SHIFT if self._regular else _WARY_SHIFT) * self.diagonal
-        added[self._pinned] += self.diagonal[self._pinned]
+        added = self._added_diagonal(_SHIFT if self._regular else _WARY_SHIFT)
         small = [span.stop - span.start <= _FEW_LEVELS for span in schur.spans]
         for kind in set(small):
             factors = [factor for factor, own in enumerate(small) if own == kind]
@@ -104,9 +108,24 @@ class Iteration:
             matrix = sparse.csr_array(schur.submatrix(factors) + sparse.diags(added[levels]))
             self._inverses.append((levels, approximate_inverse(matrix, self._envelope)))
 
+    def _eliminate_thin_levels(self) -> bool:
+        """Precondition the largest factor left, if many of its levels have few neighbours."""
+        block, levels = self.schur.blocks[0, 0], self.schur.spans[0]
+        if is_dense(block) or not is_mostly_thin(block):
+            return False
+        added = sparse.diags(self._added_diagonal(_WARY_SHIFT)[levels])
+        self._inverses = [(levels, thin_inverse(sparse.csr_array(block + added)))]
+        return True
+
+    def _added_diagonal(self, shift: float) -> Array:
+        """What makes the complement definite, for a preconditioner."""
+        added: Array = shift * self.diagonal
+        added[self._heaviest] += self.diagonal[self._heaviest]
+        return added
+
     def _run_columns(self, right: Array, solution: Array, target: float, most_steps: int) -> bool:
         """`_run`, on half of the columns in each of two threads once they outgrow the cache."""
-        is_settled = self.schur.formed and not self._inverses  # so a step changes nothing shared
+        is_settled = self.schur.formed and not self._envelope  # so a step changes nothing shared
         if not is_settled or right.size < _ENTRIES_WORTH_THREADS:
             return self._run(right, solution, target, most_steps)
 
@@ -138,6 +157,8 @@ class Iteration:
                 self._steps_to_form = math.inf
                 if self.schur.is_smaller_formed():
                     self.schur.form()
+                    if self._eliminate_thin_levels():
+                        return self._run(right, solution, target, most_steps - step)
             if (better := (sizes < least / 2) & (sizes < slack)).any():
                 least[better], idle = sizes[better], 0
                 np.copyto(best, solution, where=better)

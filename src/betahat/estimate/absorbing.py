@@ -26,6 +26,7 @@ from betahat.absorb.pile import Pile
 from betahat.absorb.tally import Tally, add_sums, add_tallies, tally_rows
 from betahat.arrays import EPS, Array, norm, norms
 from betahat.design import centering
+from betahat.design.blocks import ALL
 from betahat.design.rows import Rows
 from betahat.design.spec import Design
 from betahat.errors import ModelError
@@ -34,7 +35,7 @@ from betahat.estimate.chosen_solver import solve_as_chosen
 from betahat.estimate.model import Model
 from betahat.estimate.prepare import FitInputs
 from betahat.estimate.r_factor import RFactor, with_constant
-from betahat.estimate.reduction import Reduction, reduce_rows
+from betahat.estimate.reduction import Reduction, reduce_rows, stripes_of
 from betahat.estimate.sample import changed_source
 from betahat.formula.variable_spec import VariableSpec
 from betahat.solvers import householder
@@ -133,10 +134,10 @@ class _Reducer:
             raise changed_source("other levels")
         sums = [np.zeros_like(own) for own in self.effects] if with_sums else []
 
-        def weighted() -> Iterator[Array]:
+        def weighted(stripe: slice = ALL) -> Iterator[Array]:
             for own in sums:  # the blocks may be read twice
                 own[:] = 0.0
-            for part, block in within_blocks(self.design, rows, codes, self.effects):
+            for part, block in within_blocks(self.design, rows, codes, self.effects, stripe):
                 if with_sums:
                     add_sums(sums, block, codes, part, weights)
                 if weights is not None:
@@ -144,10 +145,12 @@ class _Reducer:
                 yield block.T
 
         shape = rows.size, len(self.effects[0])
+        # Threads would race to add to the sums.
+        stripes = [] if with_sums else [partial(weighted, s) for s in stripes_of(rows, shape[1])]
         if self.solver is None:
-            triangle, from_gram, doubt = *reduce_blocks(weighted, *shape), None
+            triangle, from_gram, doubt = *reduce_blocks(weighted, *shape, stripes), None
         else:
-            triangle, from_gram, doubt = run_solver(self.solver, weighted, *shape)
+            triangle, from_gram, doubt = run_solver(self.solver, weighted, *shape, stripes)
         return _Within(triangle, sums, from_gram, doubt)
 
 
