@@ -3,6 +3,7 @@
 The response is built from known residuals that are exactly orthogonal to every indicator.
 """
 
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -63,7 +64,9 @@ def movers(graph, spread=0.0):
 @pytest.mark.parametrize(
     "graph", [chain, tree, lattice, mixed, mixed_with_a_tail, sparse_and_skewed]
 )
-@pytest.mark.parametrize(("factors", "spread"), [("", 0), (" + shift", 0), ("", 3)])
+@pytest.mark.parametrize(
+    ("factors", "spread"), [("", 0), (" + shift", 0), ("", 3), (" + shift", 4)]
+)
 def test_every_graph_gives_ten_digits(graph, factors, spread):
     data, errors = movers(graph, spread)
     fit = bh.ols(f"y ~ x | worker + firm{factors}", data, weights="w")
@@ -84,6 +87,17 @@ def test_threads_give_the_same_digits(monkeypatch, graph):
     assert threads.called
     close(fit.params, 2, 1e-11)
     assert data.w @ (fit.resid - errors) ** 2 < 1e-20 * fit.ssr
+
+
+@pytest.mark.parametrize("in_chunks", [False, True])
+@pytest.mark.parametrize(("graph", "count"), [(tree, 1000), (chain, 2000)])
+def test_a_light_link_is_not_taken_for_a_dependence(graph, count, in_chunks):
+    """Without a cycle, workers and firms already fit every cell, so the shift adds nothing."""
+    data, errors = movers(partial(graph, count=count), 4)
+    source = [data[start::3] for start in range(3)] if in_chunks else data
+    fit = bh.ols("y ~ x | worker + firm + shift", source, weights="w")
+    assert fit.rank == len(data) // 2 + 1
+    assert data.w @ (data.y - fit.predict(data) - errors) ** 2 < 1e-20 * fit.ssr
 
 
 def test_it_raises_if_it_cannot_converge():
@@ -154,11 +168,12 @@ def test_dependences_that_no_pair_shows_are_counted():
     assert "bounded" not in str(fit)
 
 
-def test_the_summary_says_where_the_rank_is_only_bounded():
-    data = trade(16, 40)
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_the_summary_says_where_the_rank_is_only_bounded(weights):
+    data = trade(16, 40).assign(w=lambda own: 1.5 + np.sin(own.index))
     with patch.object(equations, "_PROBED_ENTRIES", 0):
-        fit = bh.ols(GRAVITY, data)
-    exact = bh.ols(GRAVITY, data)
+        fit = bh.ols(GRAVITY, data, weights=weights)
+    exact = bh.ols(GRAVITY, data, weights=weights)
     assert fit.df_resid < exact.df_resid == 15 * 15 * 39 - 1
     for table in (fit.summary(), fit.anova(2), bh.model_table([fit])):
         assert "only bounded" in " ".join(str(table).split())

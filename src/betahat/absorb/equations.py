@@ -3,7 +3,8 @@
 Three or more factors can have dependences that no pair of them shows, as age, period and cohort
 do. Solving the homogeneous equations from a random start leaves that start's part in their null
 space. If nothing is left, the rank from the pairs is exact. If something is, more starts count the
-dimensions, as far as that is affordable.
+dimensions, as far as that is affordable. Weights change no dependence, but a light link can pass
+for one, so the count is made without them.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from betahat.absorb.effects import NULL_VECTORS
 from betahat.absorb.iteration import Iteration, no_convergence
 from betahat.absorb.schur import Schur
 from betahat.absorb.tables import components, least_entry
-from betahat.absorb.tally import Pairs
+from betahat.absorb.tally import Margins
 from betahat.arrays import Array, nonzero, norms
 from betahat.design import blocks
 
@@ -27,7 +28,8 @@ _WEAK = 1e-9
 class Equations:
     """D'WD e = D'Wz. ``rank`` is that of D; an upper bound unless ``rank_is_exact``."""
 
-    def __init__(self, weights: list[Array], pairs: Pairs) -> None:
+    def __init__(self, margins: Margins, unweighted: Margins | None = None) -> None:
+        weights, pairs = margins
         self.weights, factors = weights, range(len(weights))
         self.connections = Connections(
             [len(own) for own in weights],
@@ -39,6 +41,9 @@ class Equations:
         self._iteration: Iteration | None = None
         self._weak_link = any(least_entry(own) < _WEAK * weights[0].sum() for own in pairs.values())
         self._null = np.empty((0, 0))
+        self._pins: Array | None = None
+        if unweighted is not None:
+            self._take_dependences(Equations(unweighted))
         if len(weights) > 1:
             labels, free, start = [], [], 0
             for pair in partners(counts, self._order):
@@ -48,15 +53,17 @@ class Equations:
             self._iteration = Iteration(
                 Schur(weights, pairs, self._order), np.concatenate(labels), np.concatenate(free)
             )
-            if len(weights) > 2:
+            if len(weights) > 2 and unweighted is None:
                 self._find_dependences(self._iteration)
-            if self.regular:
-                self._iteration.declare_regular()
+            if self.rank_is_exact:
+                self._iteration.declare_dependences(self._pins)
+            elif unweighted is not None:
+                self._probe(self._iteration, 1)  # it raises if the weights hide slow directions
 
     @property
     def regular(self) -> bool:
-        """Whether the pairs' components show all the dependences."""
-        return not self._null.size
+        """Whether the steps meet no dependence that the pairs' components do not show."""
+        return self._iteration is None or self._iteration.regular
 
     @property
     def ill_conditioned(self) -> bool:
@@ -85,9 +92,9 @@ class Equations:
     def random_null(self) -> list[Array]:
         """By factor, effects of size about 1 that add up to zero only where a sum is estimable."""
         counts, iteration = self.connections.counts, self._iteration
-        needed = not self.regular or np.triu(counts, 1).max() > 1
+        needed = self._null.size or np.triu(counts, 1).max() > 1
         null = self.connections.random_null(self._random, NULL_VECTORS if needed else 0)
-        if iteration is not None and not self.regular:
+        if iteration is not None and self._null.size:
             basis = self._null / np.abs(self._null).max(axis=0)
             mixed = basis @ self._random.uniform(-1, 1, (basis.shape[1], NULL_VECTORS))
             null = [one + other for one, other in zip(null, self._by_factor(iteration, mixed))]
@@ -98,6 +105,10 @@ class Equations:
         parts = [-iteration.schur.gather(vectors), *(vectors[s] for s in iteration.schur.spans)]
         return [parts[place].T for place in np.argsort(self._order)]
 
+    def _take_dependences(self, other: "Equations") -> None:
+        self._null, self._pins = other._null, other._pins
+        self.rank, self.rank_is_exact = other.rank, other.rank_is_exact
+
     def _find_dependences(self, iteration: Iteration) -> None:
         size, count = iteration.schur.entries + len(iteration.diagonal), 1
         most = min(max(_PROBED_ENTRIES // size, _LEAST_PROBES), _MOST_PROBES)
@@ -105,6 +116,8 @@ class Equations:
             count = min(6 * count, most)
         self._null = null / np.sqrt(iteration.diagonal)[:, None]
         self.rank, self.rank_is_exact = self.rank - null.shape[1], null.shape[1] < count
+        if null.size and self.rank_is_exact:
+            self._pins = iteration.pins_for(self._null)
 
     def _probe(self, iteration: Iteration, count: int) -> Array:
         """An orthonormal basis of up to ``count`` null vectors, scaled by the diagonal's root."""

@@ -7,13 +7,14 @@ few neighbours, the preconditioner eliminates those. It is factorised if the ste
 The complement is singular: effects can shift within a component. Pinning one of its levels rules
 that out, but adds a small eigenvalue. So until a factorisation needs the pins, a component with the
 first factor stays free, and only the rounding that adds up over it is taken off the residual.
+Any further dependences that are known get their pins at the same time.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from betahat.absorb.elimination import Inverse, approximate_inverse, is_mostly_thin, thin_inverse
 from betahat.absorb.schur import Schur
@@ -58,11 +59,22 @@ class Iteration:
         self._inverses: list[tuple[Array | slice, Inverse]] = []
         self._steps_to_form = schur.steps_to_form()
         self._envelopes = list(_ENVELOPES) if self._steps_to_form < np.inf else []
-        self._regular, self.stalled, self._envelope = False, False, 0
+        self._components, self._free = components, free
+        self._all_pins: Array | None = None
+        self.regular, self.stalled, self._envelope = False, False, 0
 
-    def declare_regular(self) -> None:
-        """Say that no dependence is left but those of the components."""
-        self._regular = True
+    def pins_for(self, null: Array) -> Array:
+        """Levels whose pins rule out these further dependences and the components' shifts.
+
+        ``null`` must be from `solve`, so that it is zero at the levels that are pinned already.
+        """
+        at_pins = null[self._heaviest][self._components] * self._free[:, None]
+        order = linalg.qr((null - at_pins).T, mode="r", pivoting=True, check_finite=False)[1]
+        return np.append(self._heaviest, order[: null.shape[1]])
+
+    def declare_dependences(self, pins: Array | None) -> None:
+        """Say that all are known: those of `pins_for`, or with None only the components'."""
+        self._all_pins, self.regular = pins, pins is None
         if self._envelope:
             self._factorise()
 
@@ -75,7 +87,6 @@ class Iteration:
             if self._run_columns(right, solution, target, _STEPS_BEFORE_FACTORISING):
                 return self._unshift(solution) if self._inverses else solution
             self.stalled, self._envelope = True, self._envelopes.pop(0)
-            self._shifts, self._pinned = None, self._heaviest
             self._factorise()
         if not self._run_columns(right, solution, target, MOST_STEPS):
             raise no_convergence()
@@ -98,9 +109,12 @@ class Iteration:
     def _factorise(self) -> None:
         """Small factors apart from large ones, as a level that meets all others ruins an order."""
         schur, self._inverses = self.schur, []
+        if self._all_pins is not None:
+            self._heaviest, self.regular = self._all_pins, True
+        self._shifts, self._pinned = None, self._heaviest
         if not schur.formed:
             schur.form()
-        added = self._added_diagonal(_SHIFT if self._regular else _WARY_SHIFT)
+        added = self._added_diagonal(_SHIFT if self.regular else _WARY_SHIFT)
         small = [span.stop - span.start <= _FEW_LEVELS for span in schur.spans]
         for kind in set(small):
             factors = [factor for factor, own in enumerate(small) if own == kind]
@@ -108,14 +122,12 @@ class Iteration:
             matrix = sparse.csr_array(schur.submatrix(factors) + sparse.diags(added[levels]))
             self._inverses.append((levels, approximate_inverse(matrix, self._envelope)))
 
-    def _eliminate_thin_levels(self) -> bool:
+    def _eliminate_thin_levels(self) -> None:
         """Precondition the largest factor left, if many of its levels have few neighbours."""
         block, levels = self.schur.blocks[0, 0], self.schur.spans[0]
-        if is_dense(block) or not is_mostly_thin(block):
-            return False
-        added = sparse.diags(self._added_diagonal(_WARY_SHIFT)[levels])
-        self._inverses = [(levels, thin_inverse(sparse.csr_array(block + added)))]
-        return True
+        if not is_dense(block) and is_mostly_thin(block):
+            added = sparse.diags(self._added_diagonal(_WARY_SHIFT)[levels])
+            self._inverses = [(levels, thin_inverse(sparse.csr_array(block + added)))]
 
     def _added_diagonal(self, shift: float) -> Array:
         """What makes the complement definite, for a preconditioner."""
@@ -141,7 +153,7 @@ class Iteration:
         direction, last = np.zeros_like(solution), np.ones(right.shape[1])
         least, best, idle = np.full(right.shape[1], np.inf), solution.copy("F"), 0
         history, slack = [], max(_SUFFICIENT / target, 1e3)
-        if self._inverses and self._regular:
+        if self._inverses and self.regular:
             target *= _FINER
         for step in range(most_steps):
             if step % _STEPS_PER_CLEANING == 0:
@@ -157,12 +169,12 @@ class Iteration:
                 self._steps_to_form = math.inf
                 if self.schur.is_smaller_formed():
                     self.schur.form()
-                    if self._eliminate_thin_levels():
-                        return self._run(right, solution, target, most_steps - step)
+                    self._eliminate_thin_levels()
+                    return self._run_columns(right, solution, target, most_steps - step)
             if (better := (sizes < least / 2) & (sizes < slack)).any():
                 least[better], idle = sizes[better], 0
                 np.copyto(best, solution, where=better)
-            if (idle := idle + 1) > _PATIENCE and not self._regular and (least < slack).all():
+            if (idle := idle + 1) > _PATIENCE and not self.regular and (least < slack).all():
                 np.copyto(solution, best, where=active)
                 self.stalled = True
                 return True

@@ -162,7 +162,7 @@ class WithinFit:
         self.solver_name, self.solver = find_solver(inputs.sample.fit_options.solver)
         tally, specs = inputs.reduction.tallies.total(), inputs.reduction.specs
         pooled = with_constant(self.design, inputs.reduction.pooled.triangle)
-        equations = Equations(tally.weights, tally.pairs)
+        equations = Equations(*tally.margins)
         lengths = norms(pooled[:, :-1])
         effects = equations.solve(tally.sums, lengths)
         reducer = _Reducer(self.design, tally.levels, effects, self.solver)
@@ -171,7 +171,7 @@ class WithinFit:
         self.absorbed = Absorbed(
             specs,
             tally.levels,
-            tally.weights,
+            equations.weights,
             effects,
             pooled,
             equations.rank,
