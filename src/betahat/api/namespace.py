@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from betahat.errors import BetahatError, nearest
 from betahat.results.fit import Fit
+from betahat.results.signposts import public_names
 from betahat.results.statsmodels_names import COMPAT_ADVICE
 
 _OTHER_MODELS = (
@@ -50,7 +51,7 @@ def _advice(package: str, name: str) -> str:
         return f" Use bh.ols(formula, data), with weights= if there are any. {COMPAT_ADVICE}"
     if name in _OTHER_MODELS:
         return f" It fits linear models only; betahat.compat.{name} hands over to statsmodels."
-    spellings = {own: f"fit.{own}" for own in dir(Fit) if not own.startswith("_")}
+    spellings = {own: f"fit.{own}" for own in public_names(Fit)}
     spellings |= {own: f"bh.{own}" for own in sys.modules[package].__all__ if own != name}
     close = nearest(name, spellings)
     if close is None:

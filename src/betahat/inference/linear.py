@@ -111,17 +111,8 @@ def fixed_by(known: Array, rows: Array) -> Array:
     return np.asarray(within & ~rows[:, ~used].any(axis=1))
 
 
-def fixed(solution: Solution, rows: Array) -> Array:
-    """Which functions the restrictions leave no freedom."""
-    if solution.restrictions is None:
-        return np.zeros(len(rows), dtype=bool)
-    return fixed_by(of_params(solution, solution.restrictions.matrix).rows, rows)
-
-
-def fixed_at_zero(solution: Solution, functions: Functions) -> Array:
-    """Which of some `fixed` functions are zero. The coefficients would give only rounding."""
-    assert solution.restrictions is not None
-    known = of_params(solution, solution.restrictions.matrix, solution.restrictions.values)
+def _fixed_at_zero(known: Functions, functions: Functions) -> Array:
+    """Which combinations of the ``known`` zeros are zero too. Coefficients would give rounding."""
     by_row, by_column = balancing(known.rows)
     balanced, rows = known.rows * by_row * by_column, functions.rows * by_column
     weights = np.linalg.lstsq(balanced.T, rows.T, rcond=None)[0].T
@@ -132,9 +123,12 @@ def fixed_at_zero(solution: Solution, functions: Functions) -> Array:
 
 def settle_fixed(solution: Solution, functions: Functions, values: Array, errors: Array) -> None:
     """Clears the rounding, in place, from what the restrictions leave no freedom."""
-    if len(places := np.flatnonzero(fixed(solution, functions.rows))):
+    if (held := solution.restrictions) is None:
+        return
+    known = of_params(solution, held.matrix, held.values)
+    if len(places := np.flatnonzero(fixed_by(known.rows, functions.rows))):
         errors[places] = 0.0
-        values[places[fixed_at_zero(solution, functions.take(places))]] = 0.0
+        values[places[_fixed_at_zero(known, functions.take(places))]] = 0.0
 
 
 FIXED_BY_MODEL = "The formula or the restrictions fix a value that has no standard error."
