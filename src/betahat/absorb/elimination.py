@@ -24,7 +24,8 @@ Inverse = Callable[[Array], Array]
 _MOST_FILL = 8
 _ENTRIES_WITHOUT_FILL, _LEAST_THIN, _MOST_THIN_ROUNDS = 4, 5, 40
 _MOST_NEIGHBOURS, _LEAST_SHARE, _MOST_GROWTH = 24, 0.01, 3
-_THIN_SHARE, _THIN_ROUNDS = 0.2, 3
+# With more rounds a long chain would not stall, and it is a stall that has a solution checked.
+_THIN_SHARE, _EARLY_ROUNDS = 0.2, 3
 
 
 class _Round(NamedTuple):
@@ -77,7 +78,7 @@ def approximate_inverse(matrix: Any, envelope: int) -> Inverse:
     return inverse
 
 
-def is_mostly_thin(matrix: Any) -> bool:
+def is_thin_enough(matrix: Any) -> bool:
     """Whether enough levels have few neighbours for `thin_inverse` to repay its cost."""
     counts = np.diff(matrix.indptr)
     return bool(np.mean((counts > 1) & (counts <= _ENTRIES_WITHOUT_FILL)) >= _THIN_SHARE)
@@ -91,7 +92,7 @@ def thin_inverse(matrix: Any) -> Inverse:
     """
     size = matrix.shape[0]
     levels, pivots, below = np.arange(size), np.empty(size), sparse.csr_array((size, size))
-    for _ in range(_THIN_ROUNDS):
+    for _ in range(_EARLY_ROUNDS):
         chosen = _independent_levels(matrix) & (np.diff(matrix.indptr) <= _ENTRIES_WITHOUT_FILL)
         if chosen.all() or not chosen.any():
             break

@@ -31,19 +31,20 @@ class Equations:
     def __init__(self, margins: Margins, unweighted: Margins | None = None) -> None:
         weights, pairs = margins
         self.weights, factors = weights, range(len(weights))
-        self.connections = Connections(
-            [len(own) for own in weights],
-            {pair: components(table) for pair, table in pairs.items()},
-        )
+        if unweighted is None:
+            self.connections = Connections(
+                [len(own) for own in weights],
+                {pair: components(table) for pair, table in pairs.items()},
+            )
+            self.rank, self.rank_is_exact = rank_bound(self.connections.counts, factors), True
+            self._null = np.empty((0, 0))
+            self._pins: Array | None = None
+        else:
+            self._take_dependences(Equations(unweighted))
         counts = self.connections.counts
-        self.rank, self.rank_is_exact = rank_bound(counts, factors), True
         self._order, self._random = largest_first(counts, factors), np.random.default_rng(0)
         self._iteration: Iteration | None = None
         self._weak_link = any(least_entry(own) < _WEAK * weights[0].sum() for own in pairs.values())
-        self._null = np.empty((0, 0))
-        self._pins: Array | None = None
-        if unweighted is not None:
-            self._take_dependences(Equations(unweighted))
         if len(weights) > 1:
             labels, free, start = [], [], 0
             for pair in partners(counts, self._order):
@@ -106,7 +107,7 @@ class Equations:
         return [parts[place].T for place in np.argsort(self._order)]
 
     def _take_dependences(self, other: "Equations") -> None:
-        self._null, self._pins = other._null, other._pins
+        self.connections, self._null, self._pins = other.connections, other._null, other._pins
         self.rank, self.rank_is_exact = other.rank, other.rank_is_exact
 
     def _find_dependences(self, iteration: Iteration) -> None:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from betahat.absorb.elimination import Inverse, approximate_inverse, is_mostly_thin, thin_inverse
+from betahat.absorb.elimination import Inverse, approximate_inverse, is_thin_enough, thin_inverse
 from betahat.absorb.schur import Schur
 from betahat.absorb.tables import is_dense, times
 from betahat.arrays import Array, nonzero
@@ -52,8 +52,8 @@ class Iteration:
         self.diagonal = np.where(diagonal > 1e-13 * schur.weights, diagonal, schur.weights)
         self._jacobi = 1 / self.diagonal[:, None]
         heaviest = np.argsort(-self.diagonal, kind="stable")
-        self._heaviest = heaviest[np.unique(components[heaviest], return_index=True)[1]]
-        self._pinned = self._heaviest[~free[self._heaviest]]
+        self._to_pin = heaviest[np.unique(components[heaviest], return_index=True)[1]]
+        self._pinned = self._to_pin[~free[self._to_pin]]
         loadings = np.where(free, np.bincount(components, self.diagonal)[components] ** -0.5, 0.0)
         self._shifts: Any = sparse.csr_array((loadings, components, np.arange(len(free) + 1)))
         self._inverses: list[tuple[Array | slice, Inverse]] = []
@@ -68,9 +68,9 @@ class Iteration:
 
         ``null`` must be from `solve`, so that it is zero at the levels that are pinned already.
         """
-        at_pins = null[self._heaviest][self._components] * self._free[:, None]
+        at_pins = null[self._to_pin][self._components] * self._free[:, None]
         order = linalg.qr((null - at_pins).T, mode="r", pivoting=True, check_finite=False)[1]
-        return np.append(self._heaviest, order[: null.shape[1]])
+        return np.append(self._to_pin, order[: null.shape[1]])
 
     def declare_dependences(self, pins: Array | None) -> None:
         """Say that all are known: those of `pins_for`, or with None only the components'."""
@@ -110,8 +110,8 @@ class Iteration:
         """Small factors apart from large ones, as a level that meets all others ruins an order."""
         schur, self._inverses = self.schur, []
         if self._all_pins is not None:
-            self._heaviest, self.regular = self._all_pins, True
-        self._shifts, self._pinned = None, self._heaviest
+            self._to_pin, self.regular = self._all_pins, True
+        self._shifts, self._pinned = None, self._to_pin
         if not schur.formed:
             schur.form()
         added = self._added_diagonal(_SHIFT if self.regular else _WARY_SHIFT)
@@ -125,14 +125,14 @@ class Iteration:
     def _eliminate_thin_levels(self) -> None:
         """Precondition the largest factor left, if many of its levels have few neighbours."""
         block, levels = self.schur.blocks[0, 0], self.schur.spans[0]
-        if not is_dense(block) and is_mostly_thin(block):
+        if not is_dense(block) and is_thin_enough(block):
             added = sparse.diags(self._added_diagonal(_WARY_SHIFT)[levels])
             self._inverses = [(levels, thin_inverse(sparse.csr_array(block + added)))]
 
     def _added_diagonal(self, shift: float) -> Array:
         """What makes the complement definite, for a preconditioner."""
         added: Array = shift * self.diagonal
-        added[self._heaviest] += self.diagonal[self._heaviest]
+        added[self._to_pin] += self.diagonal[self._to_pin]
         return added
 
     def _run_columns(self, right: Array, solution: Array, target: float, most_steps: int) -> bool:
