@@ -18,8 +18,8 @@ from case import TENFOLD
 
 def betahat(work, data, solver="auto"):
     import betahat as bh
-    from betahat.design import coding
-    from betahat.formula import expression, parse
+    from betahat.inputs.design import coding
+    from betahat.inputs.formula import expression, parse
 
     def fit():
         result, last = bh.ols(work.formula, data, solver=solver), work.numeric + 1

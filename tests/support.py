@@ -79,3 +79,13 @@ def same_fit(got, want, rtol=1e-10):
     assert (got.nobs, got.rank, got.df_resid) == (want.nobs, want.rank, want.df_resid)
     for name in ("params", "bse", "ssr", "rsquared", "llf"):
         close(getattr(got, name), getattr(want, name), rtol)
+
+
+def with_errors(fit, errors):
+    """The same fit under another error model, as a kind of its own would give it."""
+
+    class Other(type(fit._model)):
+        def model_errors(self):
+            return errors
+
+    return bh.Fit(Other.extending(fit._model))

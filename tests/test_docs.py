@@ -11,15 +11,6 @@ import betahat as bh
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SHARED = {
-    "cell_means",
-    "marginal_means",
-    "pairwise",
-    "contrast",
-    "dunnett",
-    "simple_effects",
-    "plot",
-}
 
 
 def read(page):
@@ -61,11 +52,8 @@ def test_the_reference_equals_the_public_names():
     kinds |= {"strata": bh.StrataFit, "repeated": bh.RepeatedFit}
     for word, kind in kinds.items():
         own = {name for name in dir(kind) if not name.startswith("_")}
-        if word in ("strata", "repeated"):
-            assert all(
-                parameters(getattr(kind, n)) == parameters(getattr(bh.Fit, n)) for n in SHARED
-            )
-            own -= SHARED
+        if issubclass(kind, bh.Result) and kind is not bh.Fit:  # what it inherits is listed once
+            own &= set(vars(kind))
         public |= {f"{word}.{name}": getattr(kind, name) for name in own}
     listed = {}
     for row in re.findall(r"^\| (.*?) \| ", read(ROOT / "docs" / "reference.md"), re.MULTILINE):

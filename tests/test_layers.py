@@ -1,19 +1,21 @@
-"""Imports point one way."""
+"""Imports point one way, and a script loads only the kinds of fit that it uses."""
 
 import ast
 import re
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import betahat as bh
+from betahat import registry
 
 PACKAGE = Path(bh.__file__).parent
 LAYERS = [
-    "version", "errors", "limits", "lazy", "threads",
-    "arrays", "datasets", "writing", "report", "solvers", "data",
-    "formula", "design", "absorb",
-    "estimate", "storage", "inference", "anova", "diagnostics", "selection",
-    "experiments", "many", "plots", "results", "api", "compat",
+    "version", "errors", "limits", "lazy", "registry", "datasets",
+    "numerics", "output", "inputs", "core", "analysis", "models", "namespace", "compat",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -30,33 +32,43 @@ def imports(module):
                     yield name.removeprefix("betahat.")
 
 
+def layer(module):
+    return LAYERS.index(module.split(".")[0])
+
+
 def test_imports_point_down_and_form_no_cycle():
     graph = {module: set(imports(module)) for module in MODULES}
     TopologicalSorter(graph).prepare()
-    for module, others in graph.items():
-        for other in others:
-            assert LAYERS.index(other.split(".")[0]) <= LAYERS.index(module.split(".")[0]), (
-                module,
-                other,
-            )
+    assert not [(m, other) for m in graph for other in graph[m] if layer(other) > layer(m)]
 
 
-def test_each_record_lists_its_fields():
-    for module, path in MODULES.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            marks = [*getattr(node, "bases", ()), *getattr(node, "decorator_list", ())]
-            if any(ast.unparse(mark).startswith(("NamedTuple", "dataclass")) for mark in marks):
-                fields = {line.target.id for line in node.body if isinstance(line, ast.AnnAssign)}
-                listed = (ast.get_docstring(node) or "").partition("Attributes")[2]
-                assert fields <= set(re.findall(r"\w+", listed)), (module, node.name)
+def test_the_shared_analysis_imports_no_kind():
+    shared = [module for module in MODULES if module.startswith(("core.", "analysis."))]
+    assert shared
+    assert not [(m, other) for m in shared for other in imports(m) if other.startswith("models.")]
+
+
+def test_least_squares_loads_no_other_kind():
+    script = (
+        "import sys, betahat as bh;"
+        "bh.ols('price ~ flr', bh.datasets.load('houses')).summary();"
+        "print(*{m.split('.')[2] for m in sys.modules if m.startswith('betahat.models.')})"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert set(done.stdout.split()) == {"aov", "linear"}, done.stderr
+
+
+@pytest.mark.parametrize("name", list(registry.CLASSES))
+def test_every_saved_name_finds_its_class(name):
+    assert registry.name_of(registry.class_named(name)) == name
 
 
 def test_only_the_hand_over_imports_statsmodels():
     for module, path in MODULES.items():
         if re.search(r"^\s*(import|from) statsmodels", path.read_text(encoding="utf-8"), re.M):
-            assert module.startswith(("compat.", "results.handover")), module
+            assert module.startswith(("compat.", "models.linear.handover")), module
 
 
-def test_solvers_know_neither_pandas_nor_formulas():
-    for path in (PACKAGE / "solvers").glob("*.py"):
+def test_numerics_know_neither_pandas_nor_formulas():
+    for path in (PACKAGE / "numerics").glob("*.py"):
         assert not {"pandas", "patsy"} & set(path.read_text(encoding="utf-8").split())

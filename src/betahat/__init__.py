@@ -9,23 +9,11 @@ The names in ``__all__`` are public. Every module but ``betahat.datasets`` and
 ``betahat.compat`` is private.
 """
 
+import typing as _typing
+
 from betahat import datasets
-from betahat.api import namespace as _namespace
-from betahat.api.comparing import (
-    anova_lm,
-    compare,
-    games_howell,
-    levene,
-    model_table,
-    welch_anova,
-)
-from betahat.api.experiments import manova, repeated_measures
-from betahat.api.explaining import partial_corr, worksheet
-from betahat.api.fitting import aov, gls, ols, ols_many
-from betahat.api.loading import _unpickle as _unpickle
-from betahat.api.loading import load
-from betahat.api.many_fits import ols_by, ols_rolling
-from betahat.api.selecting import best_subsets, stepwise
+from betahat import namespace as _namespace
+from betahat.analysis.result import Result, compare, load
 from betahat.errors import (
     BetahatError,
     BetahatWarning,
@@ -34,15 +22,23 @@ from betahat.errors import (
     LimitError,
     ModelError,
 )
-from betahat.report.table import Table
-from betahat.results.fit import Fit
-from betahat.results.fits import Fits
-from betahat.results.repeated import RepeatedFit
-from betahat.results.ridge import Ridge
-from betahat.results.strata import StrataFit
-from betahat.solvers.protocol import Solver
-from betahat.solvers.registry import register_solver
+from betahat.models.aov import aov
+from betahat.models.linear.fit import Fit, anova_lm, gls, ols, ols_many
+from betahat.numerics.solvers import Solver, register_solver
+from betahat.output.table import Table
 from betahat.version import __version__ as __version__
+
+if _typing.TYPE_CHECKING:  # at run time these are imported on use; see `namespace.ON_USE`
+    from betahat.analysis.model_table import model_table
+    from betahat.models.linear.diagnostics.worksheet import worksheet
+    from betahat.models.linear.oneway import games_howell, levene, welch_anova
+    from betahat.models.linear.ridge import Ridge
+    from betahat.models.linear.selection.stepwise import stepwise
+    from betahat.models.linear.selection.subsets import best_subsets
+    from betahat.models.many.fit import Fits, ols_by, ols_rolling
+    from betahat.models.multivariate import manova, partial_corr
+    from betahat.models.repeated.fit import RepeatedFit, repeated_measures
+    from betahat.models.strata.fit import StrataFit
 
 __all__ = [
     "BetahatError",
@@ -54,6 +50,7 @@ __all__ = [
     "LimitError",
     "ModelError",
     "RepeatedFit",
+    "Result",
     "Ridge",
     "Solver",
     "StrataFit",
@@ -86,4 +83,4 @@ def __dir__() -> list[str]:
     return [*__all__, "compat", "__version__"]
 
 
-_namespace.explain_mistakes(__name__)
+_namespace.install(globals())

@@ -95,8 +95,12 @@ def _brief_traceback(error: BaseException, shell: Any) -> list[str]:
     lines += ["", f"{name}: {error}", *getattr(error, "__notes__", ())]
     cause = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
     frames = [] if cause is None else traceback.extract_tb(cause.__traceback__)
-    if own := [frame for frame in frames if not _is_library(frame.filename)]:
-        lines += ["", f"It followed {type(cause).__name__}: {cause}", *_frame_lines(own[-1], shell)]
+    if users := [frame for frame in frames if not _is_library(frame.filename)]:
+        lines += [
+            "",
+            f"It followed {type(cause).__name__}: {cause}",
+            *_frame_lines(users[-1], shell),
+        ]
     return [*lines, "", "For the full traceback, run %tb plain"]
 
 

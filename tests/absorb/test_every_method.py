@@ -12,7 +12,7 @@ import pytest
 from support import close, load, quiet
 
 import betahat as bh
-from betahat.plots.kinds import KINDS
+from betahat.models.linear.plots import LINEAR_PLOTS as KINDS
 
 PANEL = load("panel").astype({"year": str})
 LEFT = "x * a + z + b + a:b"

@@ -288,3 +288,15 @@ def test_the_limit_on_levels_points_to_the_bar(tmp_path):
         bh.ols("y ~ C(id)", data)
     bh.ols("y ~ 1 | id", data).save(tmp_path / "fit.json")
     assert bh.load(tmp_path / "fit.json").df_resid == 12_000
+
+
+def test_components_are_those_with_the_factor_that_splits_most():
+    """Workers never change their country, but every year has them all."""
+    worker, year = np.divmod(np.arange(48), 6)
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"worker": worker, "year": year, "firm": worker // 4 * 2 + random.integers(2, size=48)}
+    )
+    data = data.assign(x=random.normal(size=48), y=random.normal(size=48))
+    table = bh.ols("y ~ x | worker + year + firm", data).fixed_effects().to_frame()
+    assert table.loc["worker", "component"].tolist() == [0] * 4 + [1] * 4

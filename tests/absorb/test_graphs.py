@@ -13,7 +13,7 @@ from scipy import sparse
 from support import close, quiet
 
 import betahat as bh
-from betahat.absorb import elimination, equations, iteration
+from betahat.core.absorbing import elimination, equations, iteration
 
 
 def chain(random, count=3000):
@@ -78,9 +78,9 @@ def test_every_graph_gives_ten_digits(graph, factors, spread):
 @pytest.mark.parametrize("graph", [mixed, sparse_and_skewed])
 def test_threads_give_the_same_digits(monkeypatch, graph):
     monkeypatch.setattr(iteration, "_ENTRIES_WORTH_THREADS", 0)
-    monkeypatch.setattr("betahat.estimate.reduction._ENTRIES_WORTH_THREADS", 0)
-    monkeypatch.setattr("betahat.design.blocks.block_rows", lambda width: 2048)
-    monkeypatch.setattr("betahat.threads.thread_count", lambda: 2)
+    monkeypatch.setattr("betahat.core.reduction._ENTRIES_WORTH_THREADS", 0)
+    monkeypatch.setattr("betahat.inputs.design.blocks.block_rows", lambda width: 2048)
+    monkeypatch.setattr("betahat.numerics.threads.thread_count", lambda: 2)
     data, errors = movers(graph)
     with patch.object(iteration, "map_in_threads", wraps=iteration.map_in_threads) as threads:
         fit = bh.ols("y ~ x | worker + firm + shift", data, weights="w")

@@ -9,12 +9,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import close, fit_case, load, quiet, r_cases
+from support import close, fit_case, load, quiet, r_cases, with_errors
 
 import betahat as bh
 from betahat import limits
-from betahat.anova.largest_t import LargestT
-from betahat.estimate.error_model import Classical
+from betahat.core.error_models import Classical, ErrorModel
+from betahat.numerics.largest_t import LargestT
 
 TEST = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
 INTERVAL = ["estimate", "std_error", "lower", "upper"]
@@ -323,7 +323,7 @@ def test_a_fit_without_the_columns_means_asks_for_them(trial):
 
 
 def test_errors_and_df_come_from_the_error_model_alone(trial):
-    class Given:
+    class Given(ErrorModel):
         """Twice the classical errors, on df that depend on the combination."""
 
         negligible = 0.0
@@ -332,17 +332,17 @@ def test_errors_and_df_come_from_the_error_model_alone(trial):
             for name in ("cov_root_of", "std_errors_of")
         )
 
-        def df_of(self, loadings):
-            return 1 / (loadings**2).sum(axis=1)
+        def df_of(self, coordinates):
+            return 1 / (coordinates**2).sum(axis=1)
 
-        def joint_df(self, loadings):
+        def joint_df(self, coordinates):
             return 7.5
 
-        def note_of(self, loadings):
+        def note_of(self, coordinates):
             return "Against the given error."
 
     fit = bh.ols("y ~ a + b", trial)
-    other = bh.Fit(replace(fit._model, given_errors=Given()))
+    other = with_errors(fit, Given())
     for call in (
         lambda f: f.marginal_means("b"),
         lambda f: f.pairwise("b", adjust="none"),
@@ -360,7 +360,7 @@ def test_errors_and_df_come_from_the_error_model_alone(trial):
 
 
 def test_tests_of_coefficients_take_their_df_from_the_error_model_too(trial):
-    fit = bh.Fit(replace(bh.ols("y ~ x", trial)._model, given_errors=Classical(2.0, 7)))
+    fit = with_errors(bh.ols("y ~ x", trial), Classical(2.0, 7))
     want, test = 2 * stats.t.sf(abs(fit.tvalues["x"]), 7), fit.f_test("x = 0")
     close([fit.pvalues["x"], fit.t_test("x = 0")["p_value"].iloc[0], test.pvalue], [want] * 3)
     assert test.df_denom == 7
@@ -482,3 +482,47 @@ def test_the_real_limits_on_cells_and_pairs():
 def test_mistakes_are_explained(trial, call, message):
     with pytest.raises(bh.BetahatError, match=message):
         call(bh.ols("log(y) ~ a + b + x + I(x**2) + log(z)", trial))
+
+
+def test_holm_is_its_definition(trial):
+    """No pair is more significant than one whose own p-value is smaller."""
+    fit = bh.ols("y ~ firm", trial)
+    raw = fit.pairwise("firm", adjust="none")["p_value"].to_numpy()
+    stepped = np.array([p * np.sum(raw >= p) for p in raw])
+    want = np.minimum([stepped[raw <= p].max() for p in raw], 1)
+    assert (want > stepped).any()
+    close(fit.pairwise("firm", adjust="holm")["p_value"], want)
+
+
+def test_infinite_df_give_the_normal_and_chi_squared(trial):
+    fit = with_errors(bh.ols("y ~ b + x", trial), Classical(2.0, np.inf))
+    close(fit.pvalues, 2 * stats.norm.sf(abs(fit.tvalues)))
+    close(fit.conf_int()["upper"], fit.params + stats.norm.isf(0.025) * fit.bse)
+    test = fit.f_test("b[T.b2] = 0, x = 1")
+    close(test.pvalue, stats.chi2.sf(2 * test.statistic, 2))
+    tukey, scheffe = (fit.pairwise("b", adjust=adjust) for adjust in ("tukey", "scheffe"))
+    z = tukey["statistic"]
+    close(tukey["p_value"], stats.studentized_range.sf(abs(z) * 2**0.5, 4, np.inf), 1e-6, 1e-12)
+    close(scheffe["p_value"], stats.chi2.sf(z**2, 3))
+    assert "z value" in str(tukey)
+    nearly = with_errors(bh.ols("y ~ b + x", trial), Classical(2.0, 1e10))
+    for ask in (
+        lambda fit: fit.dunnett("b"),
+        lambda fit: fit.pairwise("b"),
+        lambda fit: fit.pairwise("b", adjust="scheffe"),
+    ):
+        close(ask(fit).to_frame(), ask(nearly).to_frame(), 1e-5)
+
+
+def test_contrasts_and_controls_on_the_responses_scale(trial):
+    for left in ("log(z)", "sqrt(z)"):
+        fit = bh.ols(f"{left} ~ c + x", trial)
+        means = fit.marginal_means("c", scale="response")["estimate"].to_numpy()
+        want = means[1] / means[0] if "log" in left else means[1] - means[0]
+        pair = fit.pairwise("c", scale="response").to_frame()
+        for table in (
+            fit.dunnett("c", scale="response"),
+            fit.contrast("c", "consecutive", scale="response"),
+        ):
+            close(table["estimate"], [want])
+            close(table["p_value"], pair["p_value"], 1e-7)

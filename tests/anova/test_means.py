@@ -9,7 +9,7 @@ from scipy import stats
 from support import close, fit_case, load, quiet, r_cases
 
 import betahat as bh
-from betahat.anova import studentized_range
+from betahat.numerics import studentized as studentized_range
 
 INTERVAL = ["estimate", "std_error", "lower", "upper"]
 
@@ -97,15 +97,19 @@ def test_levels_share_a_letter_unless_they_differ(seed, count):
 @pytest.mark.parametrize("df", [1, 2.5, 9, 10, 60, 5000, 1e8])
 def test_studentized_range_of_two_is_t(df):
     q = np.array([0, 0.01, 1, 3, 8, 20, 45])
-    close(studentized_range.upper_tail(q, 2, df), 2 * stats.t.sf(q / 2**0.5, df), 1e-10, 0)
+    close(studentized_range.range_upper_tail(q, 2, df), 2 * stats.t.sf(q / 2**0.5, df), 1e-10, 0)
 
 
 @pytest.mark.parametrize(("k", "df"), [(3, 2), (5, 12), (20, 380), (200, 30)])
 def test_studentized_range_equals_scipy(k, df):
     q = np.array([1.5, 4, 6.5])
-    close(studentized_range.upper_tail(q, k, df), stats.studentized_range.sf(q, k, df), atol=1e-10)
+    close(
+        studentized_range.range_upper_tail(q, k, df),
+        stats.studentized_range.sf(q, k, df),
+        atol=1e-10,
+    )
     for alpha in (0.05, 0.5, 0.9):
-        critical = studentized_range.quantile(alpha, k, df)
+        critical = studentized_range.range_quantile(alpha, k, df)
         close(stats.studentized_range.sf(critical, k, df), alpha, 1e-8)
 
 

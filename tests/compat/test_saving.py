@@ -7,6 +7,7 @@ import pickletools
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import close, quiet
@@ -84,7 +85,9 @@ sys.modules["statsmodels"] = None
 import betahat as bh
 assert "betahat.compat" not in sys.modules
 result, data = pickle.load(sys.stdin.buffer)
-from betahat.compat import anova_lm, logit, ols
+from betahat.compat import anova_lm
+from betahat.compat import logit
+from betahat.compat import ols
 fit = bh.compat.ols("y ~ x + a", data).fit(cov_type="HC3")
 print(result.summary(), fit.summary2(), anova_lm(fit, typ=2), fit.outlier_test())
 print(fit.get_prediction(data).summary_frame(), fit.t_test_pairwise("a"))
@@ -106,3 +109,10 @@ def test_a_fresh_process_without_statsmodels(data):
     )
     assert done.returncode == 0, done.stderr.decode()
     assert done.stdout.count(b"pip install statsmodels") == 3
+
+
+def test_any_covariance_can_be_saved(data, tmp_path):
+    options = {"groups": np.arange(len(data)) // 10, "maxlags": 2}
+    result = bh.compat.ols("y ~ x", data).fit(cov_type="hac-panel", cov_kwds=options)
+    result.native.save(tmp_path / "fit.json")
+    close(bh.load(tmp_path / "fit.json").bse, result.bse)

@@ -22,8 +22,8 @@ from hypothesis import strategies as st
 from support import SOLVERS, close, load, quiet, same_fit
 
 import betahat as bh
-from betahat.data import arrow
-from betahat.estimate.sample import ChunkReader
+from betahat.inputs.data import sources as arrow
+from betahat.inputs.sample import ChunkReader
 
 TRIAL = load("trial")
 FORMULAS = [

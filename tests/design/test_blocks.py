@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from support import SOLVERS, close, load, quiet, same_fit
 
 import betahat as bh
-from betahat.design import blocks
-from betahat.estimate import reduction
+from betahat.core import reduction
+from betahat.inputs.design import blocks
 
 TRIAL = load("trial").assign(flag=lambda d: d.u > 300)
 KNOTS = [9, 11]

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import SOLVERS, close, load, quiet, same_fit
 
 import betahat as bh
-from betahat.estimate import reduction
+from betahat.core import reduction
 
 RANDOM = np.random.default_rng(0)
 CUBE = pd.DataFrame(itertools.product("pq", "pqr", "pq", "pq", "pq"), columns=list("abcde")).assign(

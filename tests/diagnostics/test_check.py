@@ -10,8 +10,7 @@ from scipy import special, stats
 from support import close, fit_case, load, quiet, r_cases
 
 import betahat as bh
-from betahat.diagnostics.normality import shapiro_wilk
-from betahat.diagnostics.serial import chance_negative
+from betahat.models.linear.diagnostics.assumptions import chance_negative, shapiro_wilk
 
 TESTS = ["constant_variance", "normality", "independence", "linearity", "outliers"]
 

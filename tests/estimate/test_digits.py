@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from support import close, exact, exact_answers, load, quiet, same_fit
 
 import betahat as bh
-from betahat.estimate import reduction, refinement
-from betahat.solvers import auto, doubled
+from betahat.core import reduction, refinement
+from betahat.numerics import doubled
+from betahat.numerics import triangles as auto
 
 RANDOM = np.random.default_rng(0)
 CURVE = pd.DataFrame(
@@ -111,7 +112,7 @@ def test_threads_and_the_preconditioner_lose_nothing(gap, seed):
     data, (params, errors, _) = neighbours(gap, seed=seed)
     with (
         patch.multiple(reduction, _ENTRIES_WORTH_THREADS=0, _ROWS_WORTH_A_SKETCH=0),
-        patch("betahat.threads.thread_count", lambda: 3),
+        patch("betahat.numerics.threads.thread_count", lambda: 3),
         patch.object(auto, "reflect", side_effect=AssertionError),
     ):
         fit = bh.ols("y ~ .", pd.concat([data] * 1700))
@@ -125,7 +126,7 @@ def test_the_number_of_threads_changes_no_digit(solver):
     for count in (1, 3):
         with (
             patch.object(reduction, "_ENTRIES_WORTH_THREADS", 0),
-            patch("betahat.threads.thread_count", return_value=count),
+            patch("betahat.numerics.threads.thread_count", return_value=count),
         ):
             fits.append(bh.ols("y ~ .", data, solver=solver))
     close(fits[0].params, fits[1].params, 0, 0)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import SOLVERS, close, load, quiet, same_fit
 
 import betahat as bh
-from betahat.design import blocks
+from betahat.inputs.design import blocks
 
 TRIAL = load("trial")
 formulas = st.sampled_from(

@@ -108,8 +108,7 @@ def test_every_data_file_is_in_the_catalogue():
 @pytest.mark.parametrize(
     ("name", "advice"),
     [
-        ("params", "one error term. This one has anova, cell_means"),
-        ("save", r"Pickle it instead"),
+        ("rsquared", "least-squares fit. This one has aliased, anova, bse"),
         ("pairwize", "Did you mean 'pairwise'"),
     ],
 )

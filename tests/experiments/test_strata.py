@@ -9,7 +9,7 @@ from scipy import stats
 from support import close, load, quiet, r_cases
 
 import betahat as bh
-from betahat.experiments import batches
+from betahat.models.strata import batches
 
 OATS = "grain ~ variety * nitrogen + Error(block / variety)"
 COLUMNS = ["df", "sum_sq", "mean_sq", "statistic", "p_value"]
@@ -302,3 +302,37 @@ def test_a_column_or_function_called_error_is_no_stratum():
     field = load("field").assign(ErrorRate=lambda d: d.c)
     close(bh.aov("y ~ Error(x)", field).params, bh.ols("y ~ I(x ** 2)", field).params)
     close(bh.aov("y ~ ErrorRate", field).params, bh.ols("y ~ c", field).params)
+
+
+def test_a_joint_test_across_strata_has_the_fewest_df_of_its_rows():
+    fit = bh.aov("grain ~ variety + I(nitrogen) + Error(block / variety)", load("oats"))
+    assert fit.f_test("variety[T.Victory] = 0").df_denom == 10
+    assert fit.f_test("I(nitrogen) = 0").df_denom == 53
+    assert fit.f_test("variety[T.Victory] = 0, I(nitrogen) = 0").df_denom == 10
+
+
+def test_coefficients_are_tested_as_the_table_tests_their_terms():
+    fit = bh.aov("grain ~ variety + nitrogen + Error(block / variety)", load("oats"))
+    table = fit.anova().to_frame().droplevel(0)
+    for term in ("variety", "nitrogen"):
+        test = fit.f_test([name for name in fit.params.index if name.startswith(term)])
+        close([test.statistic, test.pvalue], table.loc[term, ["statistic", "p_value"]])
+
+
+def test_predictions_add_the_effects_of_the_groups_that_they_name():
+    oats = load("oats")
+    fit = bh.aov(OATS, oats)
+    plots = bh.aov("grain ~ block * variety + variety * nitrogen", oats)
+    close(fit.predict(oats), plots.fittedvalues)
+    treatments = oats.groupby(["variety", "nitrogen"]).grain.transform("mean")
+    close(fit.predict(oats.drop(columns="block")), treatments)
+    with pytest.warns(bh.BetahatWarning, match="has not seen"):
+        close(fit.predict(oats.assign(block="new")), treatments)
+
+
+def test_a_saved_fit_keeps_its_variance_components(tmp_path):
+    fit = bh.aov(OATS, load("oats"))
+    fit.save(tmp_path / "fit.json")
+    assert str(bh.load(tmp_path / "fit.json").variance_components()) == str(
+        fit.variance_components()
+    )

@@ -5,7 +5,7 @@ import pytest
 from support import close, load, same_fit
 
 import betahat as bh
-from betahat.formula.naming import find_variables
+from betahat.inputs.formula.binding import find_variables
 
 TRIAL = load("trial")
 power = 1

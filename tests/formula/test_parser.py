@@ -8,10 +8,13 @@ import warnings
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import load
 
 import betahat as bh
-from betahat.formula.parse import parse
+from betahat.inputs.formula import parse as parser
+from betahat.inputs.formula.parse import parse
 
 DATA = load("trial")[:30].assign(
     p=lambda d: d.v > 1, **{"x.1": lambda d: d.z, "a b": lambda d: d.u}
@@ -122,3 +125,17 @@ def test_long_formulas_are_refused_under_a_cap_on_time():
 def test_a_power_that_is_no_whole_number_shows_both_fixes(terms):
     with pytest.raises(bh.FormulaError, match=r"write I\(x\^0.5\).* write a:b"):
         bh.ols(f"y ~ {terms}", DATA)
+
+
+PLAIN_NAMES = st.sampled_from(
+    ["y", "x", "x_1", "Q", "C", "Error", "if", "in", "None", "TRUE", "lambda", "offset", "cbind"]
+)
+
+
+@given(st.lists(PLAIN_NAMES, min_size=2, max_size=4), st.sampled_from(["", " ", "  "]))
+def test_the_short_cut_for_a_plain_sum_reads_as_patsy_does(names, gap):
+    text = f"{gap}{names[0]}{gap}~{gap}{f'{gap}+{gap}'.join(names[1:])}{gap}"
+    if (quick := parser._sum_of_names(text)) is None:
+        assert len(set(names)) < len(names) or {"if", "in", "None", "lambda"} & set(names)
+    else:
+        assert vars(quick) == vars(parser._parse_any(text, (), parser.Context()))

@@ -8,7 +8,7 @@ from scipy import stats
 from support import close, fit_case, quiet, r_cases
 
 import betahat as bh
-from betahat.design import blocks
+from betahat.inputs.design import blocks
 
 OPTIONS = {"cluster": {"groups": "firm"}, "HAC": {"maxlags": 3}}
 

@@ -8,9 +8,10 @@ import pytest
 from support import close, quiet
 
 import betahat as bh
-from betahat.design import blocks
-from betahat.inference import clusters, robust
-from betahat.inference.basis import Basis
+from betahat.analysis import clusters
+from betahat.analysis import sandwiches as robust
+from betahat.analysis.basis import Basis
+from betahat.inputs.design import blocks
 
 
 def table(rows=1500):

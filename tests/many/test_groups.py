@@ -62,9 +62,9 @@ def test_each_group_is_its_own_fit(trial, formula, options):
 
 
 def test_threads_give_the_same_fits(trial, monkeypatch):
-    monkeypatch.setattr("betahat.many.groups._ENTRIES_WORTH_THREADS", 0)
-    monkeypatch.setattr("betahat.many.groups._TABULATED_ROWS", 7)
-    monkeypatch.setattr("betahat.threads.thread_count", lambda: 2)
+    monkeypatch.setattr("betahat.models.many.groups._ENTRIES_WORTH_THREADS", 0)
+    monkeypatch.setattr("betahat.models.many.groups._TABULATED_ROWS", 7)
+    monkeypatch.setattr("betahat.numerics.threads.thread_count", lambda: 2)
     fits = bh.ols_by("y ~ x * z", trial, by="a", weights="w")
     for key, rows in trial.groupby("a"):
         agree(fits, key, bh.ols("y ~ x * z", rows, weights="w"))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import close, quiet, same_fit
 
 import betahat as bh
-from betahat.many import rolling
+from betahat.models.many import windows as rolling
 
 
 def series(size, seed=0):

@@ -12,8 +12,8 @@ from matplotlib.text import Text
 from support import close, quiet
 
 import betahat as bh
-from betahat.plots import text
-from betahat.plots.selection import cp_plot
+from betahat.models.linear.selection.subsets import cp_plot
+from betahat.output import plot_text as text
 
 DISTRICTS = [
     *(

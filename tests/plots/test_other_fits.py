@@ -1,17 +1,14 @@
 """Plots of many fits, of absorbed fits, and of fits with errors of their own."""
 
-from dataclasses import replace
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import close, quiet
+from support import close, quiet, with_errors
 
 import betahat as bh
-from betahat.estimate.error_model import Classical
-from betahat.results.fit import model_of
+from betahat.core.error_models import Classical
 
 
 @pytest.fixture(autouse=True)
@@ -100,7 +97,7 @@ def test_several_absorbed_factors_plot_what_they_can(trial):
 
 def test_errors_and_df_come_from_the_error_model(trial):
     plain = bh.ols("y ~ x", trial)
-    fit = bh.Fit(replace(model_of(plain), given_errors=Classical(2 * plain.sigma, 4)))
+    fit = with_errors(plain, Classical(2 * plain.sigma, 4))
     quantile = stats.t.ppf(0.975, 4)
     close(np.diff(bars(fit.plot("coefficients").axes[0])), [[4 * quantile * plain.bse.x]], 1e-7)
     ax = fit.plot("fit").axes[0]

@@ -12,8 +12,8 @@ from scipy import stats
 from support import close, load, quiet
 
 import betahat as bh
-from betahat.plots.kinds import KINDS
-from betahat.plots.selection import cp_plot
+from betahat.models.linear.plots import LINEAR_PLOTS as KINDS
+from betahat.models.linear.selection.subsets import cp_plot
 
 HOUSES = "price ~ flr + rms + bdr + gar + st"
 
@@ -146,7 +146,7 @@ def test_cp(first):
         cp_plot(frame.assign(cp=np.nan), coefficients=[2, 4, 5])
 
 
-@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("kind", list(KINDS)[1:])
 def test_single_plots_draw_on_the_axes_given(trial, kind):
     figure = Figure()
     ax, x = figure.subfigures(1, 2)[0].subplots(), "x" if kind == "added_variable" else None

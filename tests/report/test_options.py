@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import close
 
 import betahat as bh
-from betahat.report import numbers
+from betahat.output import numbers
 
 
 @pytest.fixture

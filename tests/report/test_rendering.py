@@ -6,8 +6,8 @@ import pytest
 from support import close, fit_case, r_cases
 
 import betahat as bh
-from betahat.report import numbers
-from betahat.report.document import display_width
+from betahat.output import numbers
+from betahat.output.document import display_width
 
 LEVELS = {"a1": "base", "a2": "<script>alert(1)</script>", "a3": "x|y_z 5% & $9 \\ *{b}*\nnext"}
 

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from support import close
 
 import betahat as bh
-from betahat.report import latex_text, workbook
+from betahat.output import latex as latex_text
+from betahat.output import workbook
 
 LEVELS = ["=1+1", "#N/A", "≥ 65", "−5 °C", "007", "_x0041_", "bell\a\uffff", "<b>&"]
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from support import close
 
 import betahat as bh
-from betahat.report.document import display_width
-from betahat.report.layout import wrap
+from betahat.output.document import display_width
+from betahat.output.text import wrap
 
 AREAS = [f"South_and_West_of_the_State_University_{number:02}" for number in range(28)]
 

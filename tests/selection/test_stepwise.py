@@ -6,8 +6,9 @@ import pytest
 from support import close, fit_case, load, quiet, r_cases, same_fit
 
 import betahat as bh
-from betahat.selection import moves as moving
-from betahat.selection.stepwise import Rule, stepwise
+from betahat.models.linear.selection import moves as moving
+from betahat.models.linear.selection.stepwise import Rule
+from betahat.models.linear.selection.stepwise import search_stepwise as stepwise
 
 
 def moves(fit):

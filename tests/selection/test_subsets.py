@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from support import close, fit_case, quiet, r_cases, same_fit
 
 import betahat as bh
-from betahat.selection import nodes, search
+from betahat.models.linear.selection import search
+from betahat.models.linear.selection import search as nodes
 
 
 @r_cases("selection", "subsets")

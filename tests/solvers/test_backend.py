@@ -8,7 +8,7 @@ import pytest
 from support import SOLVERS, close, load, quiet, same_fit
 
 import betahat as bh
-from betahat.solvers import backend
+from betahat.numerics import triangles as backend
 
 TRIAL = load("trial")
 CHUNKS = [TRIAL[start : start + 30] for start in range(0, 120, 30)]

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from support import SOLVERS, close, exact, exact_answers, quiet, same_fit
 
 import betahat as bh
-from betahat.solvers import doubled
-from betahat.solvers.registry import find_solver
+from betahat.numerics import doubled
+from betahat.numerics.solvers import find_solver
 
 
 class Eigen:

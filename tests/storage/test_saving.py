@@ -18,7 +18,7 @@ from storage import released
 from support import close, quiet, same_fit
 
 import betahat as bh
-from betahat.storage.versions import VERSION
+from betahat.core.saving.versions import VERSION
 
 HERE = Path(__file__).parent
 with quiet():

@@ -14,7 +14,7 @@ from typing import Any
 
 from betahat.compat.anova import anova_lm
 from betahat.compat.model import gls, ols, wls
-from betahat.results.handover import import_statsmodels as _import_statsmodels
+from betahat.models.linear.handover import import_statsmodels as _import_statsmodels
 
 _PASSED_THROUGH = (
     "conditional_logit", "conditional_mnlogit", "conditional_poisson", "gee", "glm", "glmgam",

@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from betahat.anova import tables
-from betahat.arrays import ratio
-from betahat.compat.comparing import is_nested
+from betahat.analysis.anova import read_type
 from betahat.compat.covariances import choose_covariance
-from betahat.compat.estimates import Estimates
-from betahat.design.spec import Subterm
+from betahat.compat.estimates import Estimates, is_nested, joint_test
 from betahat.errors import BetahatError, listing, require_choice, warn
-from betahat.estimate.fitting import submodel
-from betahat.inference import combinations
-from betahat.inference.distributions import f_p_value
-from betahat.results.handover import import_statsmodels
+from betahat.inputs.design.spec import Subterm
+from betahat.models.linear.anova import anova
+from betahat.models.linear.fitting import submodel
+from betahat.models.linear.handover import import_statsmodels
+from betahat.numerics.arrays import ratio
+from betahat.numerics.distributions import f_p_value
 
 Tests = dict[str, tuple[float, int]]
 
@@ -49,7 +48,7 @@ def anova_lm(*results: Any, **options: Any) -> pd.DataFrame:
         )
     if unknown := [name for name in options if name not in ("typ", "robust", "test", "scale")]:
         warn(f"anova_lm() has no use for {listing(unknown)}, as in statsmodels.")
-    kind, test = tables.read_type("typ", options.get("typ", 1)), options.get("test") or "F"
+    kind, test = read_type("typ", options.get("typ", 1)), options.get("test") or "F"
     require_choice("test", test, ("F", "Chisq"))
     if len(results) > 1:
         if kind != 1 or options.get("robust"):
@@ -77,11 +76,11 @@ def _table(result: Estimates, kind: int, test: str, robust: str | None) -> pd.Da
         terms = list(view.terms)
         _warn_of_coding(result)
         picks = (np.eye(model.design.width)[term.columns] for term in terms)
-        tests = [combinations.joint_test(model, rows, np.zeros(len(rows)), None) for rows in picks]
+        tests = [joint_test(model, rows, np.zeros(len(rows)), None) for rows in picks]
         statistics, df = np.array(tests, dtype=float).reshape(-1, 2).T
     else:
         terms = [term for term in view.terms if term.variables]
-        frame = tables.anova(model, kind).to_frame().iloc[:-1].loc[[term.name for term in terms]]
+        frame = anova(model, kind).to_frame().iloc[:-1].loc[[term.name for term in terms]]
         statistics, df = (frame[name].to_numpy(dtype=float) for name in ("statistic", "df"))
     classically = kind != 3 and model.covariance is None
     sum_sq = frame["sum_sq"] if classically else statistics * df * result.mse_resid
@@ -103,7 +102,7 @@ def _tested(f_values: Any, df: Any, df_denom: float, test: str) -> tuple[Any, An
 
 def _warn_of_coding(result: Estimates) -> None:
     subterms = result._fitted.design.layout.subterms
-    names = dict.fromkeys(name for subterm in subterms for name in _uncentred_factors(subterm))
+    names = dict.fromkeys(name for subterm in subterms for name in _uncentered_factors(subterm))
     if names:
         warn(
             f"Under treatment coding of {listing(list(map(result._view.label, names)))}, Type 3 "
@@ -112,7 +111,7 @@ def _warn_of_coding(result: Estimates) -> None:
         )
 
 
-def _uncentred_factors(subterm: Subterm) -> list[str]:
+def _uncentered_factors(subterm: Subterm) -> list[str]:
     """The factors of an interaction whose contrasts do not sum to zero."""
     if len(subterm.numerics) + len(subterm.factors) < 2:
         return []
@@ -127,10 +126,10 @@ def _uncentred_factors(subterm: Subterm) -> list[str]:
 def _between(results: tuple[Any, ...], test: str, scale: float | None) -> pd.DataFrame:
     valid = [False, *(is_nested(small, large) for small, large in pairwise(results))]
     df_resid, ssr = (
-        np.array([getattr(own, name) for own in results], dtype=float)
+        np.array([getattr(result, name) for result in results], dtype=float)
         for name in ("df_resid", "ssr")
     )
-    if any(getattr(own, "cov_type", "nonrobust") != "nonrobust" for own in results):
+    if any(getattr(result, "cov_type", "nonrobust") != "nonrobust" for result in results):
         warn("These tests assume equal variances. For the robust covariance use f_test().")
     if len(results) > 2 and test == "F":
         warn(

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from betahat.arrays import Array
-from betahat.design.patsy_view import PatsyView
 from betahat.errors import BetahatError, DataError, caller, listing, warn
-from betahat.estimate.fitting import submodel
-from betahat.estimate.model import Model
-from betahat.estimate.prepare import CallerScope
+from betahat.inputs.formula.scope import CallerScope
+from betahat.models.linear.fitting import submodel
+from betahat.models.linear.model import LinearModel
+from betahat.models.linear.patsy_view import PatsyView
+from betahat.numerics.arrays import Array
 
 
 def scope_of(eval_env: Any) -> Mapping[str, Any]:
@@ -97,7 +97,7 @@ def per_row(vector: Any, what: str, index: "pd.Index[Any]", positions: Array | N
     return values[positions] if values.ndim == 1 else values[np.ix_(positions, positions)]
 
 
-def without_columns(model: Model, view: PatsyView, drop_cols: Any) -> Model:
+def without_columns(model: LinearModel, view: PatsyView, drop_cols: Any) -> LinearModel:
     """The model without these columns, which must make up whole terms."""
     places = np.flatnonzero(np.isin(view.names, list(drop_cols)))
     dropped, terms = set(view.order[places].tolist()), model.design.layout.terms

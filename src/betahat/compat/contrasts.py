@@ -1,5 +1,6 @@
 """The results of statsmodels' tests of linear hypotheses."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -9,12 +10,18 @@ import pandas as pd
 import patsy
 from scipy import special
 
-from betahat.arrays import Array
-from betahat.compat import distributions
-from betahat.compat.pickling import Pickled
+from betahat.analysis.tests import t_columns
 from betahat.compat.tables import SimpleTable, t_headings, t_table
-from betahat.inference.distributions import f_p_value
-from betahat.storage.sections import State
+from betahat.core.saving.fields import State
+from betahat.core.saving.pickling import Pickled
+from betahat.errors import require_alpha, require_choice
+from betahat.numerics.arrays import Array
+from betahat.numerics.distributions import (
+    ADJUSTMENT_METHODS,
+    adjust_p_values,
+    f_p_value,
+    t_p_value,
+)
 
 
 class ContrastResults(Pickled):
@@ -24,7 +31,7 @@ class ContrastResults(Pickled):
 
     @property
     def dist(self) -> Any:
-        return distributions.scipy_distribution(self.distribution.lower())
+        return scipy_distribution(self.distribution.lower())
 
     def summary(self) -> Any:
         raise NotImplementedError
@@ -37,7 +44,7 @@ class ContrastResults(Pickled):
 
 
 @dataclass(eq=False, repr=False)
-class SeparateTests(ContrastResults, kind="t_test"):
+class SeparateTests(ContrastResults):
     """A t or z test of each of m combinations.
 
     Attributes
@@ -56,8 +63,8 @@ class SeparateTests(ContrastResults, kind="t_test"):
     distribution: str
 
     @property
-    def _df(self) -> float | None:
-        return self.df_denom if self.distribution == "t" else None
+    def _df(self) -> float:
+        return self.df_denom if self.distribution == "t" else math.inf
 
     @property
     def tvalue(self) -> Array:
@@ -65,18 +72,18 @@ class SeparateTests(ContrastResults, kind="t_test"):
 
     @property
     def pvalue(self) -> Array:
-        return np.squeeze(distributions.two_sided(self.statistic, self._df))
+        return np.squeeze(t_p_value(self.statistic, self._df))
 
     @property
     def dist_args(self) -> tuple[float, ...]:
-        return () if self._df is None else (self._df,)
+        return (self._df,) if self.distribution == "t" else ()
 
     @property
     def c_names(self) -> list[str]:
         return [f"c{number}" for number in range(len(self.effect))]
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        return distributions.intervals(self.effect, self.sd.ravel(), self._df, alpha)
+        return t_matrix(self.effect, self.sd.ravel(), self._df, alpha)[:, -2:]
 
     def _columns(self, alpha: float) -> Array:
         vectors = map(np.ravel, (self.effect, self.sd, self.statistic, self.pvalue))
@@ -89,12 +96,12 @@ class SeparateTests(ContrastResults, kind="t_test"):
             self.c_names if xname is None else xname,
             "Test for Constraints" if title is None else title,
         )
-        return t_table(names, self._columns(alpha), self._df is not None, alpha, title)
+        return t_table(names, self._columns(alpha), self.distribution == "t", alpha, title)
 
     def summary_frame(
         self, xname: Sequence[str] | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        test = t_headings(self._df is not None, alpha)[:2]
+        test = t_headings(self.distribution == "t", alpha)[:2]
         headings = ["coef", "std err", *test, "Conf. Int. Low", "Conf. Int. Upp."]
         return pd.DataFrame(
             self._columns(alpha), list(self.c_names if xname is None else xname), headings
@@ -102,7 +109,7 @@ class SeparateTests(ContrastResults, kind="t_test"):
 
 
 @dataclass(eq=False, repr=False)
-class JointTest(ContrastResults, kind="wald_test"):
+class JointTest(ContrastResults):
     """An F or χ² test that several equations hold together.
 
     Attributes
@@ -153,7 +160,7 @@ class JointTest(ContrastResults, kind="wald_test"):
         )
 
 
-class WaldTestResults(Pickled, kind="wald_test_terms"):
+class WaldTestResults(Pickled):
     """``table`` has a joint test in each row."""
 
     dist_args = None
@@ -183,7 +190,7 @@ class WaldTestResults(Pickled, kind="wald_test_terms"):
 
 
 @dataclass(eq=False, repr=False)
-class MultiCompResult(Pickled, kind="t_test_pairwise"):
+class MultiCompResult(Pickled):
     """The m pairs of a factor's k levels.
 
     Attributes
@@ -216,3 +223,29 @@ class MultiCompResult(Pickled, kind="t_test_pairwise"):
     @classmethod
     def _restore(cls, state: State) -> Self:
         return super()._restore(state | {"result_frame": pd.DataFrame(**state["result_frame"])})
+
+
+_ADJUSTMENTS = {
+    "b": "bonferroni", "bonf": "bonferroni", "s": "sidak", "h": "holm", "hs": "holm-sidak",
+    "sh": "simes-hochberg", "ho": "hommel", "fdr_i": "fdr_bh", "fdr_p": "fdr_bh",
+    "fdr_n": "fdr_by", "fdr_c": "fdr_by",
+}  # fmt: skip
+
+
+def t_matrix(values: Array, errors: Array, df: float, alpha: float) -> Array:
+    """Estimates, errors, statistics, p-values and both limits, a combination to a row."""
+    require_alpha(alpha)
+    return np.column_stack(list(t_columns(values, errors, df, alpha).values()))
+
+
+def scipy_distribution(name: str) -> Any:
+    from scipy import stats  # slow to import, and only wanted for a result's ``dist``
+
+    return getattr(stats, name)
+
+
+def adjusted_p_values(p_values: Array, method: str) -> Array:
+    """``method`` is spelt as in statsmodels' ``multipletests``."""
+    name = _ADJUSTMENTS.get(str(method).lower(), str(method).lower())
+    require_choice("method", name, ADJUSTMENT_METHODS)
+    return adjust_p_values(p_values, name)

@@ -8,14 +8,29 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array
+from betahat.analysis.sandwiches import (
+    autocorrelated,
+    heteroskedastic,
+    jackknife,
+    require_residual_df,
+    robust,
+    with_covariance,
+)
 from betahat.compat.arguments import by_position
-from betahat.design.model_frame import require_column
-from betahat.design.rows import Rows
-from betahat.errors import BetahatError, DataError, ModelError, listing, require_choice, warn
-from betahat.estimate.model import Model
-from betahat.inference import meats
-from betahat.inference.robust import robust
+from betahat.core.error_models import Covariance
+from betahat.errors import (
+    BetahatError,
+    DataError,
+    ModelError,
+    listing,
+    quietly,
+    require_choice,
+    warn,
+)
+from betahat.inputs.design.model_frame import require_column
+from betahat.inputs.design.rows import Rows
+from betahat.models.linear.model import LinearModel
+from betahat.numerics.arrays import Array
 
 _CLASSICAL = "Standard errors are classical: they take the model's error structure on trust."
 _LAGS = ("maxlags", "kernel", "weights_func", "use_correction")
@@ -36,23 +51,15 @@ _KERNELS: dict[str, Callable[[int], Array]] = {
 
 
 class Chosen(NamedTuple):
-    """A fit under the covariance that was asked for.
+    """A fit under the covariance that was asked for."""
 
-    Attributes
-    ----------
-    fitted : Model
-    cov_type : str
-    cov_kwds : dict
-        As statsmodels reports them, with a ``description``.
-    """
-
-    fitted: Model
+    fitted: LinearModel
     cov_type: str
-    cov_kwds: dict[str, Any]
+    cov_kwds: dict[str, Any]  # as statsmodels reports them, with a `description`
 
 
 def choose_covariance(
-    model: Model, cov_type: str, options: Mapping[str, Any], use_t: bool
+    model: LinearModel, cov_type: str, options: Mapping[str, Any], use_t: bool
 ) -> Chosen:
     kind = _SPELLINGS.get(str(cov_type).lower(), cov_type)
     require_choice("cov_type", kind, _OPTIONS)
@@ -60,8 +67,7 @@ def choose_covariance(
         warn(f"cov_type={cov_type!r} has no use for {listing(unused)}.")
     if kind == "nonrobust":
         return Chosen(model, kind, {"description": _CLASSICAL})
-    if model.df_resid <= 0:
-        raise ModelError("A robust covariance needs residual degrees of freedom. Use fewer terms.")
+    require_residual_df(model)
     request = _Request(model, kind, {k: v for k, v in options.items() if k not in unused})
     build = {
         "fixed scale": _fixed_scale, "HAC": _hac, "hac-panel": _panel, "hac-groupsum": _groupsum,
@@ -77,19 +83,11 @@ def choose_covariance(
 
 
 class _Request(NamedTuple):
-    """What was asked for.
+    """What was asked for."""
 
-    Attributes
-    ----------
-    model : Model
-    kind : str
-    options : dict
-        Defaults join them as they are used.
-    """
-
-    model: Model
+    model: LinearModel
     kind: str
-    options: dict[str, Any]
+    options: dict[str, Any]  # defaults join them as they are used
 
     def required(self, name: str) -> Any:
         if name not in self.options:
@@ -114,13 +112,22 @@ class _Request(NamedTuple):
             raise BetahatError(f"use_correction={form!r} must be False, 'hac' or 'cluster'.")
         return nobs / df if form else 1.0
 
-    def with_meat(self, meat: Array, df: int, description: str) -> "_Built":
+    def under(self, covariance: Covariance, factor: float, df: int, description: str) -> "_Built":
+        """The model under a multiple of one of betahat's covariances, on these df."""
+        scale, overlap = math.sqrt(factor), covariance.overlap_root
         # Under a name of its own, Fit.update() cannot take it for one of Fit.robust()'s.
-        kind = f"statsmodels' {self.kind}"
-        return meats.with_meat(self.model, kind, description, meat, df), description
+        translated = Covariance(
+            f"statsmodels' {self.kind}",
+            description,
+            covariance.meat_root * scale,
+            df,
+            {},
+            None if overlap is None else overlap * scale,
+        )
+        return with_covariance(self.model, translated), description
 
 
-_Built = tuple[Model, str]
+_Built = tuple[LinearModel, str]
 
 
 def read_labels(rows: Rows, given: Any, what: str) -> list[Any]:
@@ -165,8 +172,8 @@ def _fixed_scale(request: _Request) -> _Built:
     model, scale = request.model, request.options.setdefault("scale", 1.0)
     if not isinstance(scale, numbers.Real) or not 0 < float(scale) < math.inf:
         raise BetahatError(f"scale={scale!r} must be a positive number: the errors' variance.")
-    meat = float(scale) * np.eye(model.solution.rank)
-    return request.with_meat(meat, model.df_resid, "those of the given error variance")
+    unit = Covariance("", "", np.eye(model.solution.rank), model.df_resid, {})
+    return request.under(unit, float(scale), model.df_resid, "those of the given error variance")
 
 
 def _heteroskedastic(request: _Request) -> _Built:
@@ -180,8 +187,9 @@ def _heteroskedastic(request: _Request) -> _Built:
             f"Some rows have leverage 1, so their residuals are zero whatever the error. {kind} "
             "understates the variance of coefficients that rest on those rows."
         )
-    meat = meats.leverage_adjusted(model, 1 if kind == "HC2" else 2)
-    return request.with_meat(meat, model.df_resid, description)
+    with quietly():
+        covariance = heteroskedastic(model, kind, strict=False)
+    return request.under(covariance, 1.0, model.df_resid, description)
 
 
 def _hac(request: _Request) -> _Built:
@@ -194,9 +202,8 @@ def _hac(request: _Request) -> _Built:
     )
     if len(options) == 2 and not corrected and lags is not None and lags < model.totals.nobs:
         return robust(model, "HAC", maxlags=lags), description
-    meat = meats.lagged(meats.scores_of(model), weights)
-    meat *= request.correction(corrected and "hac", 0)
-    return request.with_meat(meat, model.df_resid, description)
+    factor = request.correction(corrected and "hac", 0)
+    return request.under(autocorrelated(model, weights), factor, model.df_resid, description)
 
 
 def _cluster(request: _Request) -> _Built:
@@ -205,26 +212,21 @@ def _cluster(request: _Request) -> _Built:
     if len(ways) > (2 if kind == "cluster" else 1):
         raise BetahatError("groups may have two columns for 'cluster', and one for the jackknife.")
     codes = [pd.factorize(labels)[0] for labels in ways]
-    counts = [int(own.max()) + 1 for own in codes]
+    counts = [int(way.max()) + 1 for way in codes]
     if min(counts) < 2:
         raise DataError("groups has a single cluster; a cluster covariance needs at least 2.")
     df = request.df(min(counts))
     variant = {"cluster": " (CRV1)", "cluster-crv3": " (CRV3)"}.get(kind, "")
     description = f"clustered{variant}"
     if kind != "cluster":
-        meat = meats.jackknife(model, codes[0], about_mean=kind == "cluster-jk")
-        return request.with_meat(meat * (1 - 1 / counts[0] if corrected else 1), df, description)
+        covariance = jackknife(model, codes[0], about_mean=kind == "cluster-jk")
+        return request.under(covariance, 1 - 1 / counts[0] if corrected else 1, df, description)
+    groups = np.column_stack(codes).squeeze()
     if corrected and df == min(counts) - 1:
-        return robust(model, "cluster", groups=np.column_stack(codes).squeeze()), description
-    parts = [(1, own) for own in codes]
-    if len(ways) == 2:
-        parts.append((-1, pd.factorize(codes[0] * counts[1] + codes[1])[0]))
-    scores = meats.scores_of(model)
-    meat = np.zeros((model.solution.rank,) * 2)
-    for sign, own in parts:
-        factor = request.correction(corrected and "cluster", int(own.max()) + 1)
-        meat += sign * factor * meats.clustered(scores, own)
-    return request.with_meat(meat, df, description)
+        return robust(model, "cluster", groups=groups), description
+    from betahat.analysis.clusters import clustered  # it loads scipy.sparse
+
+    return request.under(clustered(model, groups, bool(corrected)), 1.0, df, description)
 
 
 def _panel(request: _Request) -> _Built:
@@ -236,9 +238,9 @@ def _panel(request: _Request) -> _Built:
         starts = np.diff(pd.factorize(request.labels("time")[0], sort=True)[0]) < 0
     runs, count = np.append(0, starts.cumsum()), int(starts.sum()) + 1
     weights = lag_weights(request.options, len(runs) // count)
-    meat = meats.lagged(meats.scores_of(request.model), weights, runs)
-    meat *= request.correction(request.options.setdefault("use_correction", "hac"), count)
-    return request.with_meat(meat, request.df(count), "HAC within each panel")
+    covariance = autocorrelated(request.model, weights, series=runs)
+    factor = request.correction(request.options.setdefault("use_correction", "hac"), count)
+    return request.under(covariance, factor, request.df(count), "HAC within each panel")
 
 
 def _groupsum(request: _Request) -> _Built:
@@ -248,9 +250,9 @@ def _groupsum(request: _Request) -> _Built:
     periods, seen = pd.factorize(time, sort=True)
     if time.dtype.kind in "iu" and 0 <= time.min() <= time.max() <= 2 * len(time):
         periods = time.to_numpy(dtype=np.intp)
-    sums = meats.group_sums(meats.scores_of(request.model), periods)
-    meat = meats.lagged(sums, lag_weights(request.options, len(sums)))
-    meat *= request.correction(request.options.setdefault("use_correction", "cluster"), len(seen))
+    weights = lag_weights(request.options, int(periods.max()) + 1)
+    covariance = autocorrelated(request.model, weights, periods=periods)
+    factor = request.correction(request.options.setdefault("use_correction", "cluster"), len(seen))
     panels = int(np.sum(np.diff(periods) < 0)) + 1
     description = "Driscoll and Kraay's: HAC of each period's sums"
-    return request.with_meat(meat, request.df(panels), description)
+    return request.under(covariance, factor, request.df(panels), description)

@@ -5,23 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array
 from betahat.compat.reading import Translation
-from betahat.design.blocks import design_matrix
-from betahat.design.patsy_info import design_info
-from betahat.design.patsy_view import view_of
-from betahat.design.rows import Rows
 from betahat.errors import ModelError, listing, warn
-from betahat.estimate.model import Model
-from betahat.estimate.sample import InMemory
+from betahat.inputs.design.blocks import design_matrix
+from betahat.inputs.design.rows import Rows
+from betahat.inputs.sample import InMemory
 from betahat.lazy import lazy
-from betahat.results.handover import frame_of_rows
+from betahat.models.linear.handover import design_info, frame_of_rows
+from betahat.models.linear.model import LinearModel
+from betahat.models.linear.patsy_view import view_of
+from betahat.numerics.arrays import Array
 
 
 class ModelData:
     """``xnames`` and ``ynames`` may be changed, which renames what the results show."""
 
-    def __init__(self, fitted: Model, translation: Translation, formula: str | None) -> None:
+    def __init__(self, fitted: LinearModel, translation: Translation, formula: str | None) -> None:
         self._fitted, self._translation, self.formula = fitted, translation, formula
         self._view = view_of(fitted.design, translation.formula, translation.shown)
         self.xnames, self.ynames = list(self._view.names), self._view.label(fitted.response)

@@ -6,20 +6,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array, ratio
+from betahat.analysis.plots import marks
 from betahat.compat.estimates import Estimates
-from betahat.compat.pickling import Pickled, restore, state_of
-from betahat.compat.tables import Cell, SimpleTable, number
-from betahat.diagnostics.deletion import Deletion
+from betahat.compat.tables import Cell, SimpleTable, number, restore, state_of
+from betahat.core.saving.fields import State
+from betahat.core.saving.pickling import Pickled
 from betahat.errors import BetahatError, require_choice, warn
-from betahat.inference.distributions import f_p_value, t_quantile
-from betahat.plots import canvas, marks
-from betahat.storage.sections import State
+from betahat.models.linear.diagnostics.influence import Deletion
+from betahat.numerics.arrays import Array, ratio
+from betahat.numerics.distributions import f_p_value, t_quantile
+from betahat.output import canvas
 
 _MOST_LABELS = 50
 
 
-class OLSInfluence(Pickled, kind="influence"):
+class OLSInfluence(Pickled):
     """What deleting each row would do. No row is refitted."""
 
     table_data: Array | None = None
@@ -206,7 +207,7 @@ class OLSInfluence(Pickled, kind="influence"):
                 "cook": self._deletion.cooks_d, "hat": self._deletion.leverage,
                 "lever": self._deletion.leverage, "resid_stu": self._deletion.standardized,
             }  # fmt: skip
-            known = [own for start, own in measures.items() if y_var.startswith(start)]
+            known = [measure for start, measure in measures.items() if y_var.startswith(start)]
             values, name = known[0] if known else getattr(self, y_var), y_var
             values = values if known or idx is None else values[idx]
         if np.shape(values) != (self.nobs,):

@@ -13,15 +13,14 @@ from betahat.compat import arguments, regularized
 from betahat.compat.covariances import choose_covariance
 from betahat.compat.data import ModelData
 from betahat.compat.model_arrays import ModelArrays
-from betahat.compat.reading import Translation, fit_formula
+from betahat.compat.reading import Translation, fit_formula, warn_of_differences
 from betahat.compat.results import RegressionResults
-from betahat.compat.spelling import warn_of_differences
-from betahat.data.frame import read_frame
-from betahat.design.model_frame import RowOptions
-from betahat.design.patsy_view import view_of
 from betahat.errors import BetahatError, listing, require_choice, warn
-from betahat.estimate.fitting import fit_quietly, saturation_advice
-from betahat.estimate.sample import FitOptions
+from betahat.inputs.data.frame import read_frame
+from betahat.inputs.design.model_frame import RowOptions
+from betahat.inputs.sample import FitOptions
+from betahat.models.linear.fitting import fit_quietly, saturation_advice
+from betahat.models.linear.patsy_view import view_of
 
 
 class RegressionModel(ModelArrays):
@@ -188,17 +187,17 @@ class RegressionModel(ModelArrays):
         )
 
 
-class OLS(RegressionModel, kind="ols"):
+class OLS(RegressionModel):
     """Ordinary least squares."""
 
 
-class WLS(RegressionModel, kind="wls"):
+class WLS(RegressionModel):
     """Weighted least squares."""
 
     _takes = "weights"
 
 
-class GLS(RegressionModel, kind="gls"):
+class GLS(RegressionModel):
     """Generalised least squares."""
 
     _takes = "sigma"

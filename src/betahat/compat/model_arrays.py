@@ -1,23 +1,23 @@
 """The part of a statsmodels model that shows its arrays and its likelihood."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array
+from betahat.analysis.sandwiches import basis_and_residuals
 from betahat.compat.data import ModelData
-from betahat.compat.pickling import Pickled
 from betahat.compat.reading import Translation
-from betahat.design import blocks
+from betahat.core.saving.fields import State
+from betahat.core.saving.pickling import Pickled, unpickle
 from betahat.errors import DataError, listing, warn
-from betahat.estimate.model import Model
-from betahat.inference import likelihood, meats
+from betahat.inputs.design import blocks
 from betahat.lazy import lazy
-from betahat.results import handover
-from betahat.storage.model_state import model_state
-from betahat.storage.pickling import unpickle_model
-from betahat.storage.sections import State
+from betahat.models.linear import handover
+from betahat.models.linear.fit import Fit
+from betahat.models.linear.model import LinearModel
+from betahat.numerics.arrays import Array, norm
 
 
 class ModelArrays(Pickled):
@@ -105,7 +105,7 @@ class ModelArrays(Pickled):
 
     @lazy
     def pinv_wexog(self) -> Array:
-        return np.asarray(self._cov_root() @ meats.basis_rows(self.data._fitted).T)
+        return np.asarray(self._cov_root() @ basis_and_residuals(self.data._fitted)[0].T)
 
     def _cov_root(self) -> Array:
         return np.asarray(self.data._fitted.solution.cov_root_params[self.data._view.order])
@@ -147,17 +147,17 @@ class ModelArrays(Pickled):
 
     def loglike(self, params: Any, scale: float | None = None) -> np.float64:
         """The log-likelihood; without ``scale``, at the best error variance."""
-        return np.float64(likelihood.log_likelihood(*self._at(params, scale)))
+        return np.float64(log_likelihood(*self._at(params, scale)))
 
     def score(self, params: Any, scale: float | None = None) -> Array:
         """The gradient of `loglike`."""
-        return likelihood.score(*self._at(params, scale))[self.data._view.order]
+        return score(*self._at(params, scale))[self.data._view.order]
 
     def hessian(self, params: Any, scale: float | None = None) -> Array:
         """The second derivatives of `loglike`."""
         if scale is None:
             warn("Without scale=, statsmodels' hessian has half of the term in X'X; this is exact.")
-        return self.data._view.square(likelihood.hessian(*self._at(params, scale)))
+        return self.data._view.square(hessian(*self._at(params, scale)))
 
     def hessian_factor(
         self, params: Any, scale: float | None = None, observed: bool = True
@@ -185,7 +185,7 @@ class ModelArrays(Pickled):
             theirs.data.xnames, theirs.data.ynames = list(data.xnames), data.ynames
         return theirs
 
-    def _holding(self, fitted: Model) -> Self:
+    def _holding(self, fitted: LinearModel) -> Self:
         """The same model, with another record of its fit."""
         model, data = type(self).__new__(type(self)), self.data
         model.data, model._labelled = (
@@ -198,7 +198,7 @@ class ModelArrays(Pickled):
     def _state(self) -> State:
         data = self.data
         return {
-            "fit": model_state(data._fitted, whole=True),
+            "fit": Fit(data._fitted).__reduce__()[1][0],
             "translation": data._translation.state(),
             "formula": data.formula,
             "xnames": list(data.xnames),
@@ -209,7 +209,39 @@ class ModelArrays(Pickled):
     @classmethod
     def _restore(cls, state: State) -> Self:
         model, translation = cls.__new__(cls), Translation.restore(state["translation"])
-        model.data = ModelData(unpickle_model(state["fit"]), translation, state["formula"])
+        model.data = ModelData(unpickle(state["fit"])._model, translation, state["formula"])
         model.data.xnames, model.data.ynames = state["xnames"], state["ynames"]
         model._labelled = state["labelled"]
         return model
+
+
+# The Gaussian log-likelihood at any coefficients, with its derivatives, from the R factor.
+#
+# `scale` is the errors' variance. If it is None, it takes its best value for those coefficients.
+
+
+def _parts(model: LinearModel, params: Array, scale: float | None) -> tuple[Array, Array, float]:
+    """The columns, the residuals and the variance, in the R factor's rows."""
+    columns, response = model.r_factor.original[:, :-1], model.r_factor.original[:, -1]
+    residuals = response - columns @ params
+    return columns, residuals, norm(residuals) ** 2 / model.totals.nobs if scale is None else scale
+
+
+def log_likelihood(model: LinearModel, params: Array, scale: float | None) -> float:
+    _, residuals, variance = _parts(model, params, scale)
+    constant = model.totals.log_weights - model.totals.nobs * math.log(2 * math.pi * variance)
+    return (constant - norm(residuals) ** 2 / variance) / 2
+
+
+def score(model: LinearModel, params: Array, scale: float | None) -> Array:
+    columns, residuals, variance = _parts(model, params, scale)
+    return np.asarray(residuals @ columns / variance)
+
+
+def hessian(model: LinearModel, params: Array, scale: float | None) -> Array:
+    columns, _, variance = _parts(model, params, scale)
+    curvature: Array = -columns.T @ columns / variance
+    if scale is None:
+        slope = score(model, params, None)
+        curvature += 2 * np.outer(slope, slope) / model.totals.nobs
+    return curvature

@@ -1,39 +1,32 @@
 """New rows in the forms that statsmodels takes, and its prediction results."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array
-from betahat.compat import distributions
+from betahat.analysis.prediction import in_place, predict
+from betahat.compat.contrasts import scipy_distribution, t_matrix
 from betahat.compat.data import ModelData
-from betahat.compat.pickling import Pickled
-from betahat.data.frame import read_frame
-from betahat.design.blocks import design_matrix
-from betahat.design.rows import Rows, encode_new
+from betahat.compat.estimates import estimate_combinations
+from betahat.core.saving.fields import State
+from betahat.core.saving.pickling import Pickled
+from betahat.core.saving.sample import index_state, restore_index
 from betahat.errors import DataError, listing, warn
-from betahat.inference import combinations, predict
-from betahat.storage.sample_state import index_state, restore_index
-from betahat.storage.sections import State
+from betahat.inputs.data.frame import read_frame
+from betahat.inputs.design.blocks import design_matrix
+from betahat.inputs.design.rows import Rows, encode_new
+from betahat.numerics.arrays import Array
 
 
 class NewRows(NamedTuple):
-    """m rows to predict: a table, or else rows of the design matrix.
-
-    Attributes
-    ----------
-    data : ModelData
-    table : table or None
-    given : ndarray, (m, p), or None
-        In the design's order.
-    labels : Index or None
-    """
+    """m rows to predict: a table, or else rows of the design matrix."""
 
     data: ModelData
     table: Any
-    given: Array | None
+    given: Array | None  # (m, p): in the design's order
     labels: "pd.Index[Any] | None"
 
     def _encoded(self) -> Rows:
@@ -45,19 +38,19 @@ class NewRows(NamedTuple):
             return self.given
         rows, design = self._encoded(), self.data._fitted.design
         known = design_matrix(design, rows) if rows.size else np.empty((0, design.width))
-        return predict.in_place(rows, self.table, known)[0]
+        return in_place(rows, self.table, known)[0]
 
     def offset(self) -> Array | float:
         if self.given is not None or not self.data._fitted.design.offsets:
             return 0.0
         rows = self._encoded()
-        return 0.0 if rows.offset is None else predict.in_place(rows, self.table, rows.offset)[0]
+        return 0.0 if rows.offset is None else in_place(rows, self.table, rows.offset)[0]
 
     def predicted(self) -> Array:
         fitted = self.data._fitted
         if self.given is None:
-            return predict.predict(fitted, self.table).to_numpy(copy=True)
-        values = combinations.estimates(fitted, self.given, None)[0]
+            return predict(fitted, self.table).to_numpy(copy=True)
+        values = estimate_combinations(fitted, self.given, None)[0]
         if (np.isnan(values) & ~np.isnan(self.given).any(axis=1)).any():
             warn("Some predictions are NaN: they depend on how the aliased columns are resolved.")
         return values
@@ -101,7 +94,7 @@ def new_rows(data: ModelData, exog: Any, transform: bool) -> NewRows:
 
 
 @dataclass(eq=False, repr=False)
-class PredictionResults(Pickled, kind="prediction"):
+class PredictionResults(Pickled):
     """The predictions of m rows, with their variances.
 
     Attributes
@@ -142,7 +135,7 @@ class PredictionResults(Pickled, kind="prediction"):
 
     @property
     def dist(self) -> Any:
-        return distributions.scipy_distribution("t" if self.use_t else "norm")
+        return scipy_distribution("t" if self.use_t else "norm")
 
     @property
     def dist_args(self) -> tuple[float, ...]:
@@ -150,8 +143,8 @@ class PredictionResults(Pickled, kind="prediction"):
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Limits for the mean response, or with ``obs`` for one new observation."""
-        errors, df = self.se_obs if obs else self.se_mean, self.df if self.use_t else None
-        return distributions.intervals(self.predicted, errors, df, alpha)
+        errors, df = self.se_obs if obs else self.se_mean, self.df if self.use_t else math.inf
+        return t_matrix(self.predicted, errors, df, alpha)[:, -2:]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The mean, its standard error, and both kinds of limits."""

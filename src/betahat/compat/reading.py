@@ -8,46 +8,225 @@ Most formulas mean the same to betahat, which then fits them as they are. Two ki
 """
 
 import ast
+import re
 from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from betahat.compat.ready import ReadyColumn, values_of
-from betahat.compat.spelling import column_of, respelt
-from betahat.data.columns import Column, present_levels, read_labels
-from betahat.data.frame import Frame, frame_of, read_frame
-from betahat.design.patsy_view import Written, read_written
-from betahat.errors import BetahatError, DataError, FormulaError, warn
-from betahat.estimate.fitting import fit_quietly
-from betahat.estimate.model import Model
-from betahat.estimate.sample import FitOptions
-from betahat.formula.factors import is_categorised, unboxed
-from betahat.formula.update import write_formula
-from betahat.storage.sections import State
+from betahat.core.saving.fields import State
+from betahat.core.saving.sample import column_state, restore_column
+from betahat.core.saving.values import pack_all, unpack_all
+from betahat.errors import BetahatError, DataError, FormulaError, listing, warn
+from betahat.inputs.data.columns import Column, as_array, present_levels, read_labels
+from betahat.inputs.data.frame import Frame, frame_of, read_frame
+from betahat.inputs.design.model_frame import find_missing
+from betahat.inputs.formula.expression import called_name, value_name
+from betahat.inputs.formula.factors import is_categorised, unboxed
+from betahat.inputs.formula.variables import Absent, absent_error, evaluate, explained
+from betahat.inputs.sample import FitOptions
+from betahat.inputs.update import write_formula
+from betahat.models.linear.fitting import fit_quietly
+from betahat.models.linear.model import LinearModel
+from betahat.models.linear.patsy_view import PatsyView, Written, read_written, with_python_powers
+
+# Variables that patsy evaluates itself, and hands to betahat as ready columns.
+
+
+@dataclass(eq=False)
+class ReadyColumn:
+    """One variable of a formula, evaluated by patsy."""
+
+    code: str
+    scope: dict[str, Any]  # the caller's objects that it names
+    # The columns that its stateful transforms learnt from, if it has any.
+    learnt_from: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, code: str, frame: Frame, scope: Mapping[str, Any]) -> "ReadyColumn":
+        names = {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
+        used = {name: scope[name] for name in names if name in scope and name not in frame}
+        result = cls(code, used)
+        if result._start()[2]:
+            result.learnt_from = {
+                name: as_array(x).copy() for name, x in result.inputs(frame).items()
+            }
+        return result
+
+    def evaluate(self, frame: Frame) -> Any:
+        """Its value, which is boxed with any contrast if the code calls ``C()``."""
+        for name, value in self.scope.items():
+            if value is Absent:
+                raise absent_error(name)
+        factor, state, passes = self._start()
+        with explained(self.code), np.errstate(all="ignore"):
+            for number in range(passes):
+                seen = {name: pd.Series(x) for name, x in self.learnt_from.items()}
+                factor.memorize_chunk(state, number, seen)
+                factor.memorize_finish(state, number)
+            return factor.eval(state, self.inputs(frame))
+
+    def _start(self) -> tuple[Any, dict[str, Any], int]:
+        factor, environment = (
+            patsy.EvalFactor(self.code),
+            patsy.EvalEnvironment([self.scope, {"np": np}]),
+        )
+        state: dict[str, Any] = {}
+        return factor, state, factor.memorize_passes_needed(state, environment)
+
+    def inputs(self, frame: Frame) -> dict[str, "pd.Series[Any]"]:
+        """The columns that the code may read, directly or through ``Q()``."""
+        texts = " ".join([self.code, *(x for x in self.scope.values() if isinstance(x, str))])
+        return {
+            name: pd.Series(frame.raw(name), frame.index, name=name, copy=True)
+            for name in frame.names
+            if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", texts)
+        }
+
+    def state(self) -> State:
+        learnt_from = {name: column_state(x) for name, x in self.learnt_from.items()}
+        return {"code": self.code, "scope": pack_all(self.scope, True), "learnt_from": learnt_from}
+
+    @classmethod
+    def restore(cls, state: State) -> "ReadyColumn":
+        learnt_from = {name: restore_column(x) for name, x in state["learnt_from"].items()}
+        return cls(state["code"], unpack_all(state["scope"], True, {}), learnt_from)
+
+
+def values_of(value: Any) -> Any:
+    """The values alone, with a single column as a vector."""
+    values = as_array(unboxed(value))
+    return values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
+
+
+# Variables that patsy reads otherwise than betahat, and warnings where it would misread them.
+
+
+_LITERAL_POWER = re.compile(r"\^ ?\(?-?[\d.]")
+
+
+def column_of(code: str, frame: Frame) -> str | None:
+    """The column, if the code is just one, or a factor made of one."""
+    name = _name_in(code)
+    return name if name is not None and name in frame else None
+
+
+@lru_cache(maxsize=4096)
+def _name_in(code: str) -> str | None:
+    node: Any = ast.parse(code, mode="eval").body
+    return value_name(node.args[0] if called_name(node) == "C" and node.args else node)
+
+
+def respelt(code: str, frame: Frame, scope: Mapping[str, Any], is_response: bool) -> str:
+    """What betahat must be told, for it to read the variable as its author meant."""
+    if "^" in code and with_python_powers(code) != code:
+        return str(patsy.EvalFactor(_without_carets(code, frame, scope)).code)
+    name = column_of(code, frame)
+    if name is None or is_response or code.startswith("C("):
+        return code
+    dtype = frame.raw(name).dtype
+    if (
+        dtype.kind not in "OM"
+        or frame.column(name).levels is not None
+        or frame.column(name).is_empty()
+    ):
+        return code
+    if (
+        dtype.kind == "O"
+        and not isinstance(dtype, pd.PeriodDtype)
+        and frame.column(name).kind == "number"
+    ):
+        warn(
+            f"{name!r} holds numbers but has the dtype object, so it is fitted as a factor, as in "
+            f"statsmodels. For a slope, convert it with pd.to_numeric; otherwise write C({code})."
+        )
+    return f"C({code})"
+
+
+def _without_carets(code: str, frame: Frame, scope: Mapping[str, Any]) -> str:
+    """Between booleans a caret is an exclusive or. Anywhere else a power was meant."""
+    if not _LITERAL_POWER.search(code):
+        with suppress(BetahatError):
+            if values_of(ReadyColumn.of(code, frame, scope).evaluate(frame)).dtype.kind == "b":
+                return f"I({ast.unparse(_Unequal().visit(ast.parse(code, mode='eval')))})"
+    power = with_python_powers(code)
+    if called_name(ast.parse(power, mode="eval").body) is None:
+        power = f"I({power})"
+    warn(f"{code} is taken as the power {power}. statsmodels reads ^ as a bitwise exclusive or.")
+    return power
+
+
+class _Unequal(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitXor):
+            return ast.Compare(node.left, [ast.NotEq()], [node.right])
+        return node
+
+
+def warn_of_differences(model: LinearModel, view: PatsyView) -> None:
+    """Say where the design leaves out columns or rows that statsmodels would have kept."""
+    rows = model.rows("betahat.compat")
+    for name, variable in model.design.variables.items():
+        spec = variable.spec
+        declares = variable.kind == "category" or spec.levels is not None
+        if variable.levels and not spec.stateful and (declares or rows.used_rows is not None):
+            column = evaluate(spec, rows.frame)
+            known = (column.coding and column.coding.levels) or column.levels or ()
+            if unused := [level for level in known if level not in set(variable.levels)]:
+                warn(
+                    f"{view.label(name)} has unused levels, with no rows in the fit: "
+                    f"{listing(unused)}. They get no column; statsmodels gives each one of zeros."
+                )
+    if model.totals.n_dropped:
+        _warn_of_conditions(model, view)
+
+
+def _warn_of_conditions(model: LinearModel, view: PatsyView) -> None:
+    """Only where a condition costs rows that no other variable does."""
+    rows, variables = model.rows("betahat.compat"), model.design.variables
+    conditions = [
+        name
+        for name, variable in variables.items()
+        if variable.spec.column is None
+        and (
+            variable.spec.expression.compared
+            or any(level is True for level in variable.levels or ())
+        )
+    ]
+    if not conditions:
+        return
+    missing = {name: np.zeros(rows.frame.size, dtype=bool) for name in variables}
+    for name, own in variables.items():
+        if not own.spec.stateful:
+            for _, mask in find_missing(own.spec, evaluate(own.spec, rows.frame), rows.frame, []):
+                missing[name] |= False if mask is None else mask
+    lost_anyway = np.any([mask for name, mask in missing.items() if name not in conditions], axis=0)
+    for name in conditions:
+        if (lost := missing[name] & ~lost_anyway).any():
+            warn(
+                f"{view.label(name)} is missing in {rows.frame.name_rows(lost)}, which the fit "
+                "leaves out. statsmodels takes a comparison with a missing value as False."
+            )
+
+
+# Fitting a formula as patsy reads it.
 
 
 @dataclass(eq=False)
 class Translation:
-    """How a user's formula was put to betahat.
+    """How a user's formula was put to betahat."""
 
-    Attributes
-    ----------
-    formula : str
-        The one that was fitted.
-    shown : dict of str
-        The user's spelling of each of its variables that stands in for another.
-    ready : dict of ReadyColumn
-        By the name of the column that each of its predictors adds to the data.
-    """
-
-    formula: str
+    formula: str  # the one that was fitted
+    # The user's spelling of each of its variables that stands in for another.
     shown: dict[str, str] = field(default_factory=dict)
+    # By the name of the column that each of its predictors adds to the data.
     ready: dict[str, ReadyColumn] = field(default_factory=dict)
 
     def prepare(self, data: Any) -> Any:
@@ -55,21 +234,21 @@ class Translation:
         if not self.ready:
             return data
         frame = read_frame(data)
-        return _joined(frame, {name: own.evaluate(frame) for name, own in self.ready.items()})
+        return _joined(frame, {name: column.evaluate(frame) for name, column in self.ready.items()})
 
     def state(self) -> State:
-        ready = {name: own.state() for name, own in self.ready.items()}
+        ready = {name: column.state() for name, column in self.ready.items()}
         return {"formula": self.formula, "shown": self.shown, "ready": ready}
 
     @classmethod
     def restore(cls, state: State) -> "Translation":
-        ready = {name: ReadyColumn.restore(own) for name, own in state["ready"].items()}
+        ready = {name: ReadyColumn.restore(column) for name, column in state["ready"].items()}
         return cls(state["formula"], state["shown"], ready)
 
 
 def fit_formula(
     formula: str, data: Any, fit_options: FitOptions, scope: Mapping[str, Any]
-) -> tuple[Model, Translation]:
+) -> tuple[LinearModel, Translation]:
     frame = read_frame(data)
     written = read_written(formula) if isinstance(formula, str) else None
     if written is None or ("|" in formula and any(map(_is_bar, written.codes))):
@@ -111,14 +290,18 @@ def _fit_ready(
     frame: Frame,
     fit_options: FitOptions,
     scope: Mapping[str, Any],
-) -> tuple[Model, Translation]:
+) -> tuple[LinearModel, Translation]:
     ready = {
         code: ReadyColumn.of(new, frame, scope)
         for code, new in spelt.items()
         if column_of(new, frame) is None
     }
-    values = {code: own.evaluate(frame) for code, own in ready.items()}
-    if values and len(ready) == len(spelt) and not any(own.inputs(frame) for own in ready.values()):
+    values = {code: column.evaluate(frame) for code, column in ready.items()}
+    if (
+        values
+        and len(ready) == len(spelt)
+        and not any(column.inputs(frame) for column in ready.values())
+    ):
         frame = _frame_for(values[written.response], frame)
     joined, spelt = _joined(frame, values), dict(spelt)
     codings: dict[str, Any] = {}
@@ -144,9 +327,9 @@ def _fit_ready(
     model = fit_quietly(formula, joined, fit_options, ChainMap(codings, scope))  # type: ignore[arg-type]
     for code in constant:
         warn(f"The factor {code} has a single level in the rows used, so it gets no column.")
-    for code, own in ready.items():
-        _warn_of_undefined(code, columns[code], own, frame)
-    predictors = {c: own for c, own in ready.items() if c in spelt and c != written.response}
+    for code, ready_column in ready.items():
+        _warn_of_undefined(code, columns[code], ready_column, frame)
+    predictors = {c: column for c, column in ready.items() if c in spelt and c != written.response}
     return model, Translation(formula, {new: code for code, new in spelt.items()}, predictors)
 
 
@@ -160,11 +343,11 @@ def _frame_for(response: Any, frame: Frame) -> Frame:
 
 def _joined(frame: Frame, values: Mapping[str, Any]) -> Frame:
     """The frame with these columns, in place of any of the same name."""
-    own = [(name, x) for name, x in zip(frame.names, frame.arrays()) if name not in values]
+    pairs = [(name, x) for name, x in zip(frame.names, frame.arrays()) if name not in values]
     for name, value in values.items():
         aligned = frame.align(unboxed(value), name)
-        own.append((name, values_of(aligned)))
-    return frame_of([name for name, _ in own], [x for _, x in own], frame.index)
+        pairs.append((name, values_of(aligned)))
+    return frame_of([name for name, _ in pairs], [x for _, x in pairs], frame.index)
 
 
 def _spelling(name: str, value: Any, codings: dict[str, Any]) -> str:

@@ -5,13 +5,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array
 from betahat.compat.model_arrays import ModelArrays
-from betahat.compat.pickling import Pickled, restore, state_of
 from betahat.compat.prediction import new_rows
-from betahat.errors import BetahatError
-from betahat.inference.elastic_net import elastic_net
-from betahat.storage.sections import State
+from betahat.compat.tables import restore, state_of
+from betahat.core.saving.fields import State
+from betahat.core.saving.pickling import Pickled
+from betahat.errors import BetahatError, ModelError
+from betahat.models.linear.model import LinearModel
+from betahat.numerics.arrays import Array, nonzero, norm, norms
 
 
 def fit(model: ModelArrays, alpha: Any, l1_share: float) -> "RegularizedResults":
@@ -36,7 +37,7 @@ def fit(model: ModelArrays, alpha: Any, l1_share: float) -> "RegularizedResults"
     return RegularizedResults(model, params[data._view.order], labelled)
 
 
-class RegularizedResults(Pickled, kind="regularized"):
+class RegularizedResults(Pickled):
     """Penalised coefficients, which have no standard errors."""
 
     converged = True
@@ -68,3 +69,51 @@ class RegularizedResults(Pickled, kind="regularized"):
     @classmethod
     def _restore(cls, state: State) -> Self:
         return cls(restore(state["model"]), state["params"], state["labelled"])
+
+
+# The elastic net, from the R factor.
+#
+# It minimises |y - X b|² / 2 + Σ (l1 |b| + l2 b² / 2). The squares join X as further rows, which
+# leaves a lasso. That is solved by an active-set search: the coefficient whose slope most exceeds
+# its penalty enters; the active ones move towards their least-squares values under fixed signs; and
+# one that reaches zero on the way leaves. Every step lowers the objective, so the search ends.
+
+
+def elastic_net(model: LinearModel, l1: Array, l2: Array) -> Array:
+    """The coefficients, for a penalty of each kind on each column as it stands."""
+    original, width = model.r_factor.original, model.design.width
+    columns = np.vstack([original[:, :-1], np.diag(np.sqrt(l2))])
+    response, lengths = np.append(original[:, -1], np.zeros(width)), nonzero(norms(columns))
+    columns, l1 = columns / lengths, l1 / lengths
+    params, signs = np.zeros(width), np.zeros(width)
+    for _ in range(100 * width + 1):
+        slopes = (response - columns @ params) @ columns
+        excess = np.where(signs == 0, np.abs(slopes) - l1, 0.0)
+        if excess.max(initial=0.0) <= 1e-13 * norm(response):
+            return np.asarray(params / lengths)
+        signs[excess.argmax()] = np.sign(slopes[excess.argmax()])
+        while not _advance(columns, response, l1, params, signs):
+            pass
+    raise ModelError("The penalised fit did not converge. Standardise the predictors.")
+
+
+def _advance(columns: Array, response: Array, l1: Array, params: Array, signs: Array) -> bool:
+    """Move ``params`` to the best point with these signs, or else until one leaves ``signs``."""
+    active = np.flatnonzero(signs)
+    if not len(active):
+        return True
+    left, sizes, right = np.linalg.svd(columns[:, active], full_matrices=False)
+    pull, singular = right @ (l1 * signs)[active], sizes[-1] <= 1e-14 * sizes[0]
+    if singular:  # along this direction only the penalty changes
+        step = -np.copysign(1.0, pull[-1]) * right[-1]
+    else:
+        step = (response @ left - pull / sizes) / sizes @ right - params[active]
+    shrinking = np.flatnonzero((step * signs[active] < 0) & (singular | (l1[active] > 0)))
+    reach = -params[active[shrinking]] / step[shrinking]
+    if not len(reach) or (reach.min() >= 1 and not singular):
+        params[active] += step
+        return True
+    params[active] += reach.min() * step
+    leaving = active[shrinking[reach.argmin()]]
+    params[leaving] = signs[leaving] = 0.0
+    return False

@@ -10,27 +10,26 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import norms
-from betahat.compat import distributions, summary
-from betahat.compat.comparing import Comparing
+from betahat.compat import summary
+from betahat.compat.contrasts import adjusted_p_values
 from betahat.compat.covariances import Chosen, choose_covariance, read_labels
-from betahat.compat.hypotheses import Hypotheses
+from betahat.compat.estimates import Comparing, Hypotheses, estimate_combinations
 from betahat.compat.influence import OLSInfluence
-from betahat.compat.pickling import restore, state_of
 from betahat.compat.prediction import PredictionResults, new_rows
-from betahat.compat.summary2 import FrameSummary
-from betahat.compat.tables import Summary
-from betahat.design.blocks import design_matrix
+from betahat.compat.summary import FrameSummary
+from betahat.compat.tables import Summary, restore, state_of
+from betahat.core.saving.fields import State
+from betahat.core.saving.values import pack_all, unpack_all
 from betahat.errors import DataError, warn
-from betahat.inference import combinations
+from betahat.inputs.design.blocks import design_matrix
 from betahat.lazy import lazy
-from betahat.results import handover
-from betahat.solvers.householder import triangularise
-from betahat.storage.objects import pack_all, unpack_all
-from betahat.storage.sections import State
+from betahat.models.linear import handover
+from betahat.numerics.arrays import norms
+from betahat.numerics.distributions import t_p_value
+from betahat.numerics.householder import triangularise
 
 
-class RegressionResults(Hypotheses, Comparing, kind="results"):
+class RegressionResults(Hypotheses, Comparing):
     """A fit under statsmodels' names and conventions. ``native`` is the `betahat.Fit`."""
 
     @property
@@ -100,7 +99,7 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
         weights = np.asarray(1.0 if weights is None else weights, dtype=float)
         if (weights.size > 1 and weights.shape != values.shape) or (weights <= 0).any():
             raise DataError("weights must be one positive number, or one for each row to predict.")
-        errors = combinations.estimates(self._fitted, matrix, None)[1]
+        errors = estimate_combinations(self._fitted, matrix, None)[1]
         labels = index if row_labels is None else row_labels
         return PredictionResults(
             values, errors**2, self.scale / weights, self.df_resid, self.use_t, labels
@@ -120,8 +119,8 @@ class RegressionResults(Hypotheses, Comparing, kind="results"):
     ) -> pd.DataFrame:
         """t tests of the studentized residuals, adjusted for their number."""
         residuals = self.get_influence().resid_studentized_external
-        p_values = distributions.two_sided(residuals, self.df_resid - 1)
-        adjusted = distributions.adjusted(p_values, method)
+        p_values = t_p_value(residuals, self.df_resid - 1)
+        adjusted = adjusted_p_values(p_values, method)
         columns = {"student_resid": residuals, "unadj_p": p_values, f"{method}(p)": adjusted}
         index = np.asarray(self.model.data.row_labels if labels is None else labels)
         places = np.argsort(-np.abs(residuals)) if order else np.arange(len(residuals))

@@ -2,20 +2,111 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from betahat.arrays import Array, norm
+from betahat.analysis.tests import SINGULAR_COVARIANCE
 from betahat.compat.estimates import Estimates
-from betahat.compat.summary2 import FrameSummary
-from betahat.compat.tables import Cell, Summary, number, pair_table, t_headings, t_table
-from betahat.diagnostics import normality
-from betahat.diagnostics.omnibus import omnibus
+from betahat.compat.tables import Cell, Exported, Summary, number, pair_table, t_headings, t_table
+from betahat.core.saving.fields import State
 from betahat.errors import BetahatError, listing, missingness_note, plural
-from betahat.estimate.model import Model
-from betahat.inference.linear import SINGULAR_COVARIANCE
+from betahat.models.linear.diagnostics.assumptions import jarque_bera, omnibus, shape
+from betahat.models.linear.model import LinearModel
+from betahat.numerics.arrays import Array, norm
+from betahat.output.document import WHOLE, Block, Grid, Line, Number
+from betahat.output.table import notes
+
+# What `summary2()` gives: a summary whose tables are DataFrames.
+
+
+class FrameSummary(Exported):
+    """``tables`` may be changed or added to before the summary is shown."""
+
+    def __init__(self, title: str | None) -> None:
+        self.title = title
+        self.tables: list[pd.DataFrame] = []
+        self.settings: list[dict[str, Any]] = []
+        self.extra_txt: list[str] = []
+
+    @property
+    def _frame(self) -> pd.DataFrame:  # type: ignore[override]
+        return next((table for table in self.tables if "Coef." in table), self.tables[0])
+
+    def add_df(
+        self,
+        df: pd.DataFrame,
+        index: bool = True,
+        header: bool = True,
+        float_format: str = "%.4f",
+        align: str = "r",
+    ) -> None:
+        self.tables.append(df)
+        self.settings.append(
+            {"index": index, "header": header, "float_format": float_format, "align": align}
+        )
+
+    def add_array(self, array: Any, align: str = "r", float_format: str = "%.4f") -> None:
+        self.add_df(pd.DataFrame(array), False, False, float_format, align)
+
+    def add_dict(
+        self, d: Mapping[Any, Any], ncols: int = 2, align: str = "l", float_format: str = "%.4f"
+    ) -> None:
+        """Labels beside their values, filling ``ncols`` columns from the top down."""
+        pairs = [[str(_text(x, float_format)).strip() for x in pair] for pair in d.items()]
+        pairs += [["", ""]] * (-len(pairs) % ncols)
+        height = len(pairs) // ncols
+        self.add_array(
+            [[x for pair in pairs[row::height] for x in pair] for row in range(height)], align
+        )
+
+    def add_text(self, string: str) -> None:
+        self.extra_txt.append(string)
+
+    def add_title(self, title: str | None = None) -> None:
+        self.title = title
+
+    def _blocks(self) -> list[Block]:
+        grids = [_grid(table, **settings) for table, settings in zip(self.tables, self.settings)]
+        title = [Line(self.title, "title")] if self.title else []
+        return [*title, *grids, *notes(*self.extra_txt)]
+
+    def _content(self) -> State:
+        tables = [table.to_dict("split") for table in self.tables]
+        return {
+            "title": self.title,
+            "tables": tables,
+            "settings": self.settings,
+            "extra_txt": self.extra_txt,
+        }
+
+    @classmethod
+    def _from_content(cls, state: State) -> Self:
+        summary = cls(state["title"])
+        summary.tables = [pd.DataFrame(**table) for table in state["tables"]]
+        summary.settings, summary.extra_txt = state["settings"], state["extra_txt"]
+        return summary
+
+
+def _text(value: Any, float_format: str) -> str:
+    return Number(float_format % value, value) if isinstance(value, float) else str(value)
+
+
+def _grid(table: pd.DataFrame, index: bool, header: bool, float_format: str, align: str) -> Grid:
+    start = 0 if index else 1
+    rows = [
+        [str(label), *(_text(x, float_format) for x in row)][start:]
+        for label, *row in table.itertuples()
+    ]
+    names = ["", *(str(name) if header else "" for name in table.columns)][start:]
+    left = frozenset(range(0, len(names), 2) if align == "l" else ())
+    return Grid(names, rows, 1, left, WHOLE)
+
+
+# The contents of `summary()` and `summary2()`, under statsmodels' labels.
+
 
 _SLIM = ("Dep. Variable:", "Model:", "No. Observations:", "Covariance Type:")
 _MODELS = {
@@ -26,15 +117,15 @@ _MODELS = {
 _LARGE_CONDITION = 1000
 
 
-def residual_tests(model: Model) -> dict[str, float]:
+def residual_tests(model: LinearModel) -> dict[str, float]:
     """Of the whitened residuals, under the keys of statsmodels' ``diagn``."""
     keys = ("jb", "jbpv", "skew", "kurtosis", "omni", "omnipv", "dw")
     if not model.solution.resid_norm or model.totals.nobs < 2:
         return dict.fromkeys(keys, math.nan)
     scaled = model.whitened_residuals(model.rows("summary()")) / model.sigma
-    skewness, excess = normality.shape(scaled, None) if np.ptp(scaled) else (math.nan, math.nan)
+    skewness, excess = shape(scaled, None) if np.ptp(scaled) else (math.nan, math.nan)
     values = (
-        *normality.jarque_bera(skewness, excess, len(scaled)),
+        *jarque_bera(skewness, excess, len(scaled)),
         skewness,
         excess + 3,
         *omnibus(skewness, excess, len(scaled)),

@@ -1,1 +1,0 @@
-"""Absorbing factors: least squares on their indicators, without forming those columns."""

@@ -1,0 +1,303 @@
+"""Planned contrasts, comparisons with a control, and simple effects."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.analysis.comparisons import ADJUSTMENTS, Comparisons, adjusted_tests, labelled, look_of
+from betahat.analysis.covariates import At
+from betahat.analysis.grid import cell_labels
+from betahat.analysis.means import Factors, Family, Means, require_levels
+from betahat.analysis.tests import (
+    SIDES,
+    SINGULAR_COVARIANCE,
+    adjusted_columns,
+    error_notes,
+    f_frame,
+)
+from betahat.core.equations import Equations, independent
+from betahat.core.estimate import Estimate
+from betahat.core.functions import (
+    NO_TEST,
+    Functions,
+    Wald,
+    estimable_part,
+    estimates,
+    of_params,
+    stack,
+    wald,
+)
+from betahat.errors import (
+    BetahatError,
+    ModelError,
+    listing,
+    require_alpha,
+    require_choice,
+    suggestion,
+    warn,
+)
+from betahat.numerics.arrays import Array, norm, norms, ratio
+from betahat.numerics.largest_t import LargestT
+from betahat.numerics.rank import dependence
+from betahat.output.document import Line
+from betahat.output.look import F_HEADINGS
+from betahat.output.table import Table, notes
+
+
+def contrast(
+    model: Estimate,
+    factors: Factors,
+    contrasts: Any,
+    by: Factors | None,
+    adjust: str,
+    alpha: float,
+    at: At,
+    scale: str,
+) -> Table:
+    require_choice("adjust", adjust, [name for name in ADJUSTMENTS if name != "tukey"])
+    require_alpha(alpha)
+    means = Means(model, factors, by, at)
+    comparisons, unbalanced = Comparisons(means, model.link_for(scale)), dict[str, None]()
+    for family in comparisons.families():
+        names, weights = contrast_weights(contrasts, family.levels, comparisons.sign)
+        functions, totals = _combined(family.functions, weights)
+        unbalanced |= {name: None for name, total in zip(names, totals) if total}
+        coordinates = functions.coordinates(model.solution)
+        values, errors = estimates(model, functions)
+        rank = len(dependence(weights.T)[0]) if adjust == "scheffe" and names else 1
+        df = model.error_model.df_of(coordinates)
+        frame = adjusted_tests(names, values, errors, df, adjust, alpha, rank)
+        comparisons.add(family, frame, coordinates)
+    caution = None
+    if unbalanced:
+        require_levels(model, "A contrast whose weights do not sum to zero")
+        warn(
+            caution := f"The weights of {listing(unbalanced)} do not sum to zero, so the test is "
+            "of a combination of the means and not of a difference among them."
+        )
+    how = ADJUSTMENTS[adjust]
+    if adjust == "scheffe":
+        how += " for all combinations of these contrasts"
+    frame, after, look = comparisons.join(how, alpha, _trend_note(contrasts, family), caution)
+    title = Line(f"Contrasts of {comparisons.response} by {', '.join(means.factors)}", "title")
+    return Table(frame, [title], after, look)
+
+
+def _combined(means: Functions, weights: Array) -> tuple[Functions, Array]:
+    """The contrasts, and the sums of their weights."""
+    totals = weights.sum(axis=1)
+    totals[np.abs(totals) <= 1e-12 * np.abs(weights).sum(axis=1)] = 0.0
+    # What the means share then cancels exactly, however large it is.
+    first, rest = means.take(np.array([0])), means.less(0)
+    functions = stack(first, rest).combine(np.column_stack([totals, weights]))
+    # Rounding would be tested like any other multiple of a coefficient.
+    sizes = np.abs(weights) @ (np.abs(means.rows) + np.abs(first.rows))
+    functions.rows[np.abs(functions.rows) <= 1e-14 * sizes] = 0.0
+    return functions, totals
+
+
+def _trend_note(contrasts: Any, family: Family) -> str | None:
+    if contrasts != "poly":
+        return None
+    if level_values(family.levels) is not None:
+        return "Orthogonal trends of unit length, spaced by the levels' values."
+    order = listing(cell_labels(family.levels), 12, quote=False)
+    return f"Orthogonal trends of unit length, with equal steps in the order {order}."
+
+
+def dunnett(
+    model: Estimate,
+    factors: Factors,
+    control: Any,
+    by: Factors | None,
+    alternative: str,
+    alpha: float,
+    at: At,
+    scale: str,
+) -> Table:
+    require_choice("alternative", alternative, SIDES)
+    require_alpha(alpha)
+    means = Means(model, factors, by, at)
+    comparisons = Comparisons(means, model.link_for(scale))
+    for family in comparisons.families():
+        place = 0 if control is None else find_level(control, family.levels)
+        labels, others = cell_labels(family.levels), np.delete(np.arange(len(family.levels)), place)
+        functions = family.functions.less(place).take(others)
+        coordinates = functions.coordinates(model.solution)
+        df = np.broadcast_to(model.error_model.df_of(coordinates), len(others))
+        columns = _dunnett_columns(model, functions, df, alternative, alpha)
+        names = [f"{labels[other]} {comparisons.sign} {labels[place]}" for other in others]
+        comparisons.add(family, labelled(columns, df, names), coordinates)
+    side = f"Alternative: a level's mean {SIDES[alternative]} the control's."
+    frame, after, look = comparisons.join("Dunnett's adjustment", alpha, side)
+    title = f"Comparisons of {comparisons.response} with a control, by {', '.join(means.factors)}"
+    return Table(frame, [Line(title, "title")], after, look)
+
+
+def _dunnett_columns(
+    model: Estimate, functions: Functions, df: Array, alternative: str, alpha: float
+) -> dict[str, Array]:
+    """The family is the comparisons that have a test, with their own correlations."""
+    values, errors = estimates(model, functions)
+    statistics = ratio(values, errors)
+    tested = ~np.isnan(statistics)
+    p_values, critical = np.full(len(values), np.nan), np.where(errors == 0, 0.0, np.nan)
+    if tested.any():
+        root = model.error_model.cov_root_of(functions.take(tested).coordinates(model.solution))
+        root = root / norms(root, axis=1)[:, None]
+        largest = LargestT(root @ root.T, two_sided=alternative == "two-sided")
+        signed = {"two-sided": np.abs(statistics), "less": -statistics, "greater": statistics}
+        p_values = largest.upper_tail(signed[alternative], df)
+        distinct, place = np.unique(df[tested], return_inverse=True)
+        critical[tested] = largest.quantile(alpha, distinct)[place]
+    return adjusted_columns(values, errors, statistics, p_values, critical, alternative)
+
+
+def simple_effects(model: Estimate, factors: Factors, by: Factors, at: At) -> Table:
+    means = Means(model, factors, by, at)
+    if not means.by:
+        raise ModelError(
+            "Simple effects need by=, a factor to hold. For a main effect see anova()."
+        )
+    tests, used = [], []
+    for family in means.families():
+        differences = family.functions.less(0).take(np.arange(1, len(family.levels)))
+        tests.append(_all_zero(model, differences))
+        used.append(model.error_model.note_of(differences.coordinates(model.solution)))
+    sizes = np.array(means.family_sizes)
+    index = means.cells[np.cumsum(sizes) - 1].droplevel(
+        list(range(len(means.by), means.cells.nlevels))
+    )
+    frame = f_frame(tests, index)
+    reasons = []
+    if (fewer := frame["df"].to_numpy() < sizes - 1).any():
+        reasons.append(
+            f"Fewer df than usual at {listing(cell_labels(index[fewer]), quote=False)}: only "
+            "differences that are estimable, and that the model does not fix, are tested. If it "
+            "makes the means differ, there is no test."
+        )
+    untested = frame["statistic"].isna() & (frame["df"] > 0)
+    if untested.any() and model.undefined_reason() is None:
+        reasons.append(SINGULAR_COVARIANCE)
+    for reason in reasons:
+        warn(reason)
+    after = notes(
+        *means.remarks,
+        "Each row tests that the means are equal, with no adjustment for the other rows.",
+        *error_notes(model, used),
+        *reasons,
+    )
+    title = (
+        f"Simple effects of {', '.join(means.factors)} on {model.response}, at each "
+        f"{':'.join(means.by)}"
+    )
+    return Table(frame, [Line(title, "title")], after, look_of(frame, **F_HEADINGS))
+
+
+def _all_zero(model: Estimate, functions: Functions) -> Wald:
+    """The test of what is estimable and free in functions that may depend on each other."""
+    solution, held = model.solution, model.solution.restrictions
+    if not len(functions.rows):
+        return NO_TEST
+    known = None
+    if held is not None:
+        fixed = of_params(solution, held.matrix, held.values)
+        known = Equations(fixed.rows, -fixed.constants, held.labels)
+    equations = Equations(functions.rows, -functions.constants, ("",) * len(functions.rows))
+    try:
+        free = independent(equations, known)[0]
+    except ModelError:  # the model itself makes the means differ
+        return Wald(0, math.nan, math.nan, math.nan)
+    estimable = estimable_part(solution, Functions(free.matrix, -free.values))[0]
+    return wald(model, estimable)
+
+
+# The weights of contrasts on a family's levels, from what the user wrote.
+
+
+_TRENDS = ("linear", "quadratic", "cubic", "quartic")
+
+
+def contrast_weights(contrasts: Any, levels: "pd.Index[Any]", sign: str) -> tuple[list[str], Array]:
+    """The contrasts' names, and a row of weights for each."""
+    if isinstance(contrasts, Mapping) and contrasts:
+        rows = [_read_weights(str(name), given, levels) for name, given in contrasts.items()]
+        return list(map(str, contrasts)), np.array(rows)
+    if not (isinstance(contrasts, str) and contrasts in ("consecutive", "poly")):
+        raise BetahatError(
+            "contrasts must be 'consecutive', 'poly', or a dict of names and weights, such as "
+            "{'treated - control': [-1, 0.5, 0.5]}."
+        )
+    if contrasts == "consecutive":
+        labels = cell_labels(levels)
+        names = [f"{later} {sign} {earlier}" for earlier, later in pairwise(labels)]
+        return names, np.diff(np.eye(len(levels)), axis=0)
+    if levels.nlevels > 1:
+        raise ModelError("Trends run along one factor. Name one, and put the others in by=.")
+    names = [*_TRENDS, *(f"degree {degree}" for degree in range(len(_TRENDS) + 1, len(levels)))]
+    values = level_values(levels)
+    return names[: len(levels) - 1], _trends(np.arange(len(levels)) if values is None else values)
+
+
+def level_values(levels: "pd.Index[Any]") -> Array | None:
+    """The levels as numbers, if they are numbers."""
+    if not all(isinstance(level, numbers.Real) for level in levels):
+        return None
+    values = np.array(levels, dtype=float)
+    return values if np.isfinite(values).all() else None
+
+
+def _trends(values: Array) -> Array:
+    """Orthonormal polynomials by Stieltjes' recurrence; raw powers would lose the high degrees."""
+    centered = values - values.mean()
+    basis = np.full((len(values), len(values)), len(values) ** -0.5)
+    for degree in range(1, len(values)):
+        trend, lower = centered * basis[degree - 1], basis[:degree]
+        for _ in range(2):
+            trend -= (lower @ trend) @ lower
+        basis[degree] = trend / norm(trend)
+    basis[np.abs(basis) < 1e-14] = 0.0  # so that a trend can skip an empty cell
+    return basis[1:]
+
+
+def find_level(level: Any, levels: "pd.Index[Any]") -> int:
+    """The place of a level that is given as itself or as its label."""
+    labels = cell_labels(levels)
+    for known in (levels.tolist(), labels):
+        if not isinstance(level, np.ndarray | pd.Series) and level in known:
+            return known.index(level)
+    if str(level) in labels:
+        return labels.index(str(level))
+    factors = ":".join(map(str, levels.names))
+    raise ModelError(f"{factors} has no level {level!r}. {suggestion(str(level), labels)}")
+
+
+def _read_weights(name: str, given: Any, levels: "pd.Index[Any]") -> Array:
+    by_level = isinstance(given, Mapping | pd.Series)
+    if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex):
+        by_level = set(given.index) <= set(levels)
+    try:
+        weights = np.array([w for _, w in given.items()] if by_level else given, dtype=float)
+    except (TypeError, ValueError):
+        weights = np.array(np.nan)
+    if weights.ndim != 1 or not np.isfinite(weights).all() or not weights.any():
+        raise BetahatError(
+            f"The weights of {name!r} must be numbers, not all zero: a list in the order of the "
+            "levels, or a dict by level."
+        )
+    if by_level:
+        places = [find_level(level, levels) for level, _ in given.items()]
+        if len(set(places)) < len(places):
+            raise BetahatError(f"The weights of {name!r} name a level twice.")
+        return np.bincount(places, weights, len(levels))
+    if len(weights) != len(levels):
+        raise ModelError(
+            f"{name!r} has {len(weights)} weights for the {len(levels)} levels "
+            f"{listing(cell_labels(levels), 12)}. Give one for each, or a dict by level."
+        )
+    return weights

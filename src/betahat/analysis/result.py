@@ -1,0 +1,774 @@
+"""`Result`: the methods that every kind of fit has, each of which only delegates.
+
+A kind subclasses it with its own `Estimate`, a summary, and a way to be fitted again. What few
+scripts need is imported on use, to keep ``import betahat`` quick.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, cast
+
+import numpy as np
+import pandas as pd
+
+from betahat import registry
+from betahat.analysis import comparisons, groups, hypotheses, means, restrictions
+from betahat.analysis.anova import read_type, wald_anova
+from betahat.analysis.coefficients import coefficient_frame, df_of_params, params_of
+from betahat.analysis.contrasts import contrast, dunnett, simple_effects
+from betahat.analysis.fixed_effects import FixedEffects, fixed_effects
+from betahat.analysis.prediction import predict, predict_interval
+from betahat.analysis.restrictions import multiplier_frame
+from betahat.analysis.sandwiches import robust, with_covariance_of
+from betahat.analysis.tests import FTest
+from betahat.core.equations import read_relations
+from betahat.core.estimate import Estimate, Kind
+from betahat.core.saving.pickling import Pickled
+from betahat.errors import BetahatError, ModelError, nearest, warn
+from betahat.inputs.formula.scope import CallerScope
+from betahat.inputs.update import Call, updated_call
+from betahat.numerics.arrays import Array, ratio
+from betahat.numerics.distributions import t_p_value
+from betahat.output.files import PathLike
+from betahat.output.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from betahat.analysis.plots.kinds import Plot
+    from betahat.core.saving.fields import Reading
+
+
+def public_names(owner: object) -> list[str]:
+    return [name for name in dir(owner) if not name.startswith("_")]
+
+
+class Signposts:
+    def _instead_of(self, name: str) -> str | None:
+        """What to use for a name that belongs to another kind of result."""
+        return None
+
+    if not TYPE_CHECKING:  # or every misspelling would pass the type checker
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # a property failed; let its own error be seen
+                return object.__getattribute__(self, name)
+            message = f"{type(self).__name__!r} object has no attribute {name!r}."
+            if name.startswith("_"):
+                raise AttributeError(message)
+            advice = self._instead_of(name)
+            if advice is None and (close := nearest(name, public_names(self))):
+                advice = f"Did you mean {close!r}?"
+            raise AttributeError(message if advice is None else f"{message} {advice}")
+
+
+class Result(Pickled, Signposts, ABC, Generic[Kind]):
+    """A fitted model of any kind. It never changes: its methods return new objects.
+
+    What has no meaning for a kind of fit is a `ModelError` that says why.
+    """
+
+    _kind: ClassVar[Any]  # the class of `_model`
+    _generality: ClassVar[int] = 1  # of the fits that `compare` is given, the most general decides
+
+    def __init__(self, model: Kind) -> None:
+        self._model = model
+
+    # What a kind supplies, or may override.
+
+    @abstractmethod
+    def summary(self) -> Table:
+        """The table that the fit prints as."""
+
+    @abstractmethod
+    def _fit_again(self, call: Call) -> "Result[Any]":
+        """A fit of this kind and with this one's options, for `update`."""
+
+    @property
+    def _estimate(self) -> Estimate:
+        """The model of the coefficients and their errors. A fit that has none raises the reason."""
+        return self._model
+
+    def _plots(self) -> "Mapping[str, Plot]":
+        from betahat.analysis.plots.kinds import PLOTS
+
+        return PLOTS
+
+    def _compare(self, fits: "Sequence[Result[Any]]") -> Table:
+        raise ModelError(
+            f"A {type(self).__name__} has no single likelihood or sum of squares to compare. Test "
+            "the terms with anova() or f_test() on the larger fit."
+        )
+
+    def _state(self, whole: bool = True) -> dict[str, Any]:
+        from betahat.core.saving.estimate import estimate_state
+
+        return estimate_state(self._model, whole)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any], reading: "Reading") -> Self:
+        from betahat.core.saving.estimate import restore_estimate
+
+        return cls(restore_estimate(cls._kind, state, reading))
+
+    def _instead_of(self, name: str) -> str | None:
+        if not hasattr(registry.class_named("betahat-fit"), name):
+            return None
+        return f"That belongs to a least-squares fit. This one has {', '.join(public_names(self))}."
+
+    # Coefficients.
+
+    def _by_coefficient(self, values: Array) -> "pd.Series[float]":
+        return pd.Series(values, self._model.design.layout.index(), copy=False)
+
+    @property
+    def formula(self) -> str:
+        """The formula's text."""
+        return self._model.design.formula
+
+    @property
+    def terms(self) -> list[str]:
+        """The terms on the right, in R's order and without the intercept."""
+        return [term.name for term in self._model.design.layout.predictors]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, each as often as its frequency weight."""
+        return self._model.totals.nobs
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out for missing values."""
+        return self._model.totals.n_dropped
+
+    @property
+    def params(self) -> "pd.Series[float]":
+        """The coefficients; NaN where aliased."""
+        return self._by_coefficient(params_of(self._estimate))
+
+    @property
+    def bse(self) -> "pd.Series[float]":
+        """The coefficients' standard errors."""
+        return self._by_coefficient(self._estimate.std_errors.copy())
+
+    @property
+    def tvalues(self) -> "pd.Series[float]":
+        """Each coefficient over its standard error."""
+        return self._by_coefficient(
+            ratio(self._estimate.solution.params, self._estimate.std_errors)
+        )
+
+    @property
+    def pvalues(self) -> "pd.Series[float]":
+        """Two-sided p-values from the t distribution, or the normal if the scale is known."""
+        return self._by_coefficient(
+            t_p_value(self.tvalues.to_numpy(), df_of_params(self._estimate))
+        )
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that are linear combinations of earlier ones."""
+        return self._estimate.aliased_names
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals of the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, by coefficient.
+        """
+        return coefficient_frame(self._estimate, alpha)[["lower", "upper"]]
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients; NaN where aliased."""
+        layout = self._estimate.design.layout
+        return pd.DataFrame(self._estimate.params_covariance(), layout.index(), layout.index())
+
+    # Tests.
+
+    def t_test(
+        self, hypothesis: Any, alternative: str = "two-sided", *, r: Any = None, alpha: float = 0.05
+    ) -> Table:
+        """Test linear combinations of the coefficients, one at a time.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array or DataFrame
+            Equations such as ``"flr = 2 * rms"``, or the matrix of R β = r. Without ``=``, the null
+            value is 0.
+        alternative : {"two-sided", "less", "greater"}
+            How the left side differs from the right. A one-sided test has a one-sided interval.
+        r : array, optional
+            The null values, if ``hypothesis`` is a matrix.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Table
+            A row per combination, with the columns of `summary`.
+        """
+        return hypotheses.t_test(self._estimate, hypothesis, r, alternative, alpha)
+
+    def f_test(self, R: Any, r: Any = None) -> FTest:
+        """Test linear equations among the coefficients jointly, with this fit's covariance.
+
+        Parameters
+        ----------
+        R, r
+            Equations, as in `t_test`.
+
+        Returns
+        -------
+        Table
+            With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+        """
+        return hypotheses.f_test(self._estimate, R, r)
+
+    def anova(self, type: int | str = 3) -> Table:
+        """A Wald test of each term.
+
+        Parameters
+        ----------
+        type : {3, 2, 1}
+            3 tests each term after all others, under sum-to-zero coding. 2 tests each after all
+            that do not contain it. 1 adds terms in order.
+
+        Returns
+        -------
+        Table
+            By term: ``df, df_denom, statistic, p_value``.
+        """
+        return wald_anova(self._estimate, read_type("type", type))
+
+    # Means.
+
+    def cell_means(self, factors: str | Sequence[str] | None = None) -> Table:
+        """The observed count, weighted mean and standard deviation of each cell.
+
+        Parameters
+        ----------
+        factors : str or list of str, optional
+            By default all of the model's factors.
+
+        Returns
+        -------
+        Table
+            ``count, mean, std``, by cell.
+        """
+        return groups.cell_means(self._model, factors)
+
+    def marginal_means(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "model",
+    ) -> Table:
+        """Means with equal weights over the other factors, and covariates at their means.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            One factor or several, each by its name in the formula or by its column.
+        by : str or list of str, optional
+            Factors to hold at each of their levels.
+        alpha : float
+            0.05 gives 95% intervals.
+        at : dict, optional
+            Where covariates stand in place of their means, by column: ``{"x": 8}``. A list of
+            values gives rows for each, and the covariate may then be named like a factor.
+        scale : {"model", "response"}
+            "response" undoes the link, or else a log or a square root of the response.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error, df, lower, upper``, by level.
+        """
+        return means.marginal_means(self._estimate, factor, by, alpha, at=at, scale=scale)
+
+    def pairwise(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        adjust: str = "tukey",
+        *,
+        alpha: float = 0.05,
+        at: Mapping[str, Any] | None = None,
+        slope: str | None = None,
+        scale: str = "model",
+    ) -> comparisons.Pairwise:
+        """Compare all pairs of marginal means, on the model's own error term.
+
+        Parameters
+        ----------
+        factor, by : str or list of str
+            As in `marginal_means`. Each level of ``by`` is its own family of comparisons.
+        adjust : {"tukey", "holm", "bonferroni", "scheffe", "none"}
+            The adjustment of p-values and intervals. Holm's intervals are Bonferroni's.
+        alpha : float
+            0.05 gives simultaneous 95% intervals.
+        at : dict, optional
+            As in `marginal_means`.
+        slope : str, optional
+            A covariate: compare its slopes, and not the means.
+        scale : {"model", "response"}
+            "response" gives ratios if the model's scale is a log or a logit, and otherwise
+            differences of the means that are transformed back.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error, statistic, p_value, lower, upper``, with ``letters()`` and
+            ``letter_table()``.
+        """
+        return comparisons.pairwise(
+            self._estimate, factor, by, adjust, alpha, at=at, slope=slope, scale=scale
+        )
+
+    def contrast(
+        self,
+        factor: str | Sequence[str],
+        contrasts: str | Mapping[str, Any],
+        by: str | Sequence[str] | None = None,
+        adjust: str = "none",
+        *,
+        alpha: float = 0.05,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "model",
+    ) -> Table:
+        """Test chosen contrasts of marginal means.
+
+        Parameters
+        ----------
+        factor, by : str or list of str
+            As in `marginal_means`. Each level of ``by`` is its own family.
+        contrasts : dict, "consecutive" or "poly"
+            ``{name: weights}``, where the weights are a list in the order of the levels or a dict
+            by level. "consecutive" is each level less the one before. "poly" is all orthogonal
+            trends, spaced by the levels' values if those are numbers.
+        adjust : {"none", "holm", "bonferroni", "scheffe"}
+            The adjustment of p-values and intervals. Holm's intervals are Bonferroni's.
+        alpha : float
+            0.05 gives 95% intervals.
+        at : dict, optional
+            As in `marginal_means`.
+        scale : {"model", "response"}
+            As in `pairwise`.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error, statistic, p_value, lower, upper``, by contrast.
+        """
+        return contrast(self._estimate, factor, contrasts, by, adjust, alpha, at, scale)
+
+    def dunnett(
+        self,
+        factor: str | Sequence[str],
+        control: Any = None,
+        by: str | Sequence[str] | None = None,
+        alternative: str = "two-sided",
+        *,
+        alpha: float = 0.05,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "model",
+    ) -> Table:
+        """Compare each level's marginal mean with a control's, by Dunnett's method.
+
+        Parameters
+        ----------
+        factor, by : str or list of str
+            As in `marginal_means`. Each level of ``by`` is its own family.
+        control : level, optional
+            By default the first. For several factors, a tuple of levels.
+        alternative : {"two-sided", "less", "greater"}
+            How a level differs from the control. A one-sided test has a one-sided interval.
+        alpha : float
+            0.05 gives simultaneous 95% intervals.
+        at : dict, optional
+            As in `marginal_means`.
+        scale : {"model", "response"}
+            As in `pairwise`.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error, statistic, p_value, lower, upper``, for each level less the
+            control.
+        """
+        return dunnett(self._estimate, factor, control, by, alternative, alpha, at, scale)
+
+    def simple_effects(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str],
+        *,
+        at: Mapping[str, Any] | None = None,
+    ) -> Table:
+        """Test that a factor's marginal means are equal, at each level of another.
+
+        Parameters
+        ----------
+        factor, by : str or list of str
+            As in `marginal_means`.
+        at : dict, optional
+            As in `marginal_means`.
+
+        Returns
+        -------
+        Table
+            ``df, df_denom, statistic, p_value``: an F test for each level of ``by``.
+        """
+        return simple_effects(self._estimate, factor, by, at)
+
+    def slopes(
+        self,
+        x: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        at: Mapping[str, Any] | None = None,
+    ) -> Table:
+        """The derivative of the marginal mean in a covariate, as R's ``emmeans::emtrends``.
+
+        Parameters
+        ----------
+        x : str
+            A numeric column. All the terms that use it, such as ``log(x)``, take part.
+        by : str or list of str, optional
+            Factors to hold at each of their levels. The others are averaged with equal weights.
+        alpha : float
+            0.05 gives 95% intervals.
+        at : dict, optional
+            As in `marginal_means`. It may hold ``x`` itself, for the slope of a curve.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error, statistic, p_value, lower, upper``, by level.
+        """
+        return means.slopes(self._estimate, x, by, alpha, at)
+
+    # Rows.
+
+    @property
+    def fittedvalues(self) -> "pd.Series[float]":
+        """The fitted values of the rows used, with any offset."""
+        rows = self._model.measured_rows("fittedvalues")
+        return pd.Series(self._model.fitted(rows), rows.index(), copy=False)
+
+    @property
+    def resid(self) -> "pd.Series[float]":
+        """Observed less fitted, unweighted, unless the kind of fit says otherwise."""
+        rows = self._model.measured_rows("resid")
+        return pd.Series(self._model.residuals_of(rows), rows.index(), copy=False)
+
+    def predict(self, new: Any = None) -> "pd.Series[float]":
+        """Predict the response.
+
+        Parameters
+        ----------
+        new : table or dict, optional
+            Rows to predict, with columns matched by name. By default the rows used.
+
+        Returns
+        -------
+        Series
+            A value per row: NaN where a value is missing or the prediction is not estimable.
+        """
+        return predict(self._model if new is None else self._estimate, new)
+
+    def plot(
+        self,
+        kind: str = "diagnostics",
+        x: str | Sequence[str] | None = None,
+        *,
+        by: str | None = None,
+        alpha: float = 0.05,
+        labels: int = 3,
+        letters: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the fit or its diagnostics. This needs Matplotlib.
+
+        Parameters
+        ----------
+        kind : str
+            "diagnostics" is a panel of "residuals" and "qq". "fit" is the curve along a column. The
+            others are "coefficients", "interaction" (observed cell means) and "marginal_means".
+            A `Fit` adds "scale_location" and "influence" to the panel, "leverage" and "cooks_d" by
+            row, and "added_variable".
+        x : str or list of str, optional
+            For "fit", a numeric column. For "interaction" and "marginal_means", a factor;
+            "interaction" by default draws the model's first interaction. For "added_variable" and
+            "coefficients", terms or coefficients; by default all.
+        by : str, optional
+            For "fit", "interaction" and "marginal_means": a factor, with a line for each level.
+        alpha : float
+            0.05 gives 95% intervals and bands.
+        labels : int
+            How many of the most extreme rows to label, in plots of residuals or influence.
+        letters : bool
+            For "marginal_means": True writes the letters of Tukey's comparisons beside the means.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw a single plot.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from betahat.analysis.plots.kinds import Request, choose_plot
+
+        asked = Request(x, by, alpha, labels, letters, ax)
+        plot = choose_plot(self._plots(), kind, asked)
+        return plot.draw(self._estimate if plot.needs_errors else self._model, asked)
+
+    # Keeping.
+
+    def update(self, formula: str | None = None, data: Any = None) -> Self:
+        """Fit a changed formula, or other data, with the same options.
+
+        Any restrictions and the kind of covariance are kept too.
+
+        Parameters
+        ----------
+        formula : str, optional
+            Each ``.`` stands for that side of the present formula, as in ``". ~ . - rms"``.
+        data : table, optional
+            By default the data as they were when this model was fitted.
+
+        Returns
+        -------
+        fit of the same kind
+        """
+        return cast(Self, self._fit_again(self._updated_call(formula, data)))
+
+    def _updated_call(self, formula: str | None, data: Any) -> Call:
+        model = self._model
+        sample, absorbed = model.require_sample("update()"), model.absorbed
+        clusters = model.covariance and model.covariance.options.get("groups")
+        return updated_call(
+            model.design,
+            sample,
+            formula,
+            data,
+            () if absorbed is None else absorbed.levels.terms,
+            () if absorbed is None else absorbed.specs.values(),
+            clusters if isinstance(clusters, list | tuple) else [clusters],
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as versioned JSON, atomically and without its rows. See `load`.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        from betahat.core.saving.files import save_file
+        from betahat.output.export import EXTENSIONS
+
+        if Path(path).suffix.lower() in EXTENSIONS:
+            warn(
+                "save() writes the model itself, as JSON, whatever the file's name. For a table in "
+                "this format use fit.summary().save(path)."
+            )
+        with np.errstate(all="ignore"):  # saving reports any overflow
+            state = self._state(whole=False)
+        save_file(path, self._saved_name(), state, self._model.design)
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> Self:
+        from betahat.core.saving.fields import PICKLE
+
+        return cls._from_state(state, PICKLE)
+
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> str:
+        return self._shown()._repr_html_()
+
+    def _shown(self) -> Table:
+        return self.summary()
+
+    def __copy__(self) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self))
+        return copy
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self.__copy__()  # nothing in a fit can change, so sharing is safe
+
+
+class Regression(Result[Kind]):
+    """A fit whose rows have scores of their own: it can be restricted, and made robust."""
+
+    def restrict(self, R: Any, r: Any = None, *, relation: str | Sequence[str] = "=") -> Self:
+        """Fit under linear restrictions, in addition to any that already hold.
+
+        Parameters
+        ----------
+        R : str, list of str, array or DataFrame
+            Equations and inequalities such as ``"flr = 2 * rms, 0 <= bdr <= gar"``, or the matrix
+            of R β = r. An array's columns follow ``params``; a DataFrame's are matched by name.
+        r : array, optional
+            The right side, if ``R`` is a matrix. By default zeros.
+        relation : {"=", ">=", "<="}, or a list with one for each row
+            How R β stands to r.
+
+        Returns
+        -------
+        fit of the same kind
+            With `binding` and `multipliers`, and under equalities alone `restriction_test`.
+        """
+        model = self._model
+        relations = read_relations(model.design.layout.names, R, r, relation, model.design)
+        restricted = restrictions.restrict(model, *relations)
+        return type(self)(with_covariance_of(restricted, model))
+
+    def _restricted(self, what: str) -> Estimate:
+        solution = self._model.solution
+        if solution.restrictions is None and solution.inequalities is None:
+            raise ModelError(f"{what} belongs to a restricted fit. Call restrict() first.")
+        return self._model
+
+    @property
+    def binding(self) -> list[str]:
+        """The restrictions that hold with equality: the equalities, then the bounds reached."""
+        return restrictions.binding(self._restricted("binding"))
+
+    @property
+    def restriction_test(self) -> FTest:
+        """The F test of all the restrictions against the unrestricted model."""
+        return restrictions.restriction_test(self._restricted("restriction_test"))
+
+    @property
+    def multipliers(self) -> "pd.Series[float]":
+        """λ in X'Xβ + R'λ = X'y, by restriction; 0 for an inequality that has no effect."""
+        return multiplier_frame(self._restricted("multipliers"))["estimate"].rename(None)
+
+    def robust(self, kind: str = "HC3", *, groups: Any = None, maxlags: int | None = None) -> Self:
+        """The same fit with a sandwich covariance, which all its tests then use.
+
+        Parameters
+        ----------
+        kind : {"HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+            With several absorbed factors, "HC2" and "HC3" are not available.
+        groups : str, vector, list of those, or DataFrame
+            For "cluster": a column's name, or a label per row of the data or of the rows used.
+            Two or more, as in ``["firm", "year"]``, cluster in each of those ways at once.
+        maxlags : int
+            For "HAC": the last lag with a Bartlett weight.
+
+        Returns
+        -------
+        fit of the same kind
+        """
+        return type(self)(robust(self._model, kind, groups, maxlags))
+
+    def predict_interval(
+        self, new: Any = None, kind: str = "confidence", alpha: float = 0.05, *, weights: Any = None
+    ) -> pd.DataFrame:
+        """Predict, with intervals.
+
+        Parameters
+        ----------
+        new : table or dict, optional
+            As in `predict`.
+        kind : {"confidence", "prediction"}
+            For the mean response, or for one new observation.
+        alpha : float
+            0.05 gives 95% intervals.
+        weights : str, float or vector, optional
+            The precision weights of the new observations, for prediction intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, std_error, lower, upper``. For a prediction interval ``std_error`` includes
+            the error of the new observation.
+        """
+        return predict_interval(self._model, new, kind, alpha, weights)
+
+    def fixed_effects(self) -> FixedEffects:
+        """The effects of the factors right of the bar.
+
+        The first factor carries the constant. Each later one is zero at its first level, in each
+        connected component.
+
+        Returns
+        -------
+        Table
+            ``estimate``, ``weight`` (a level's rows, or their total weight) and ``component``, by
+            factor and level. ``["firm"]`` is a Series of that factor's effects.
+        """
+        return fixed_effects(self._model)
+
+    def update(self, formula: str | None = None, data: Any = None) -> Self:
+        old, new = self._model, super().update(formula, data)._model
+        return type(self)(with_covariance_of(restrictions.carry_over(old, new), old))
+
+    update.__doc__ = Result.update.__doc__
+
+
+def require_result(fit: Any) -> Result[Any]:
+    """For functions that take whole fits."""
+    if not isinstance(fit, Result):
+        advice = (
+            " For a result of betahat.compat, pass its .native." if hasattr(fit, "native") else ""
+        )
+        raise BetahatError(
+            f"Expected a fit from bh.ols or bh.aov, not a {type(fit).__name__}.{advice}"
+        )
+    return fit
+
+
+def compare(*fits: Result[Any]) -> Table:
+    """Test nested models against each other.
+
+    Parameters
+    ----------
+    *fits
+        Two or more, in any order, with the same rows, response and weights.
+
+    Returns
+    -------
+    Table
+        From the smallest model up. Least-squares fits are tested on the largest one's error term,
+        with ``df_resid, ssr, df, sum_sq, statistic, p_value``.
+    """
+    if len(fits) < 2:
+        raise ModelError("Give at least two fits to compare. For one, use fit.anova().")
+    return max(map(require_result, fits), key=lambda fit: fit._generality)._compare(fits)
+
+
+def load(path: PathLike, trusted: bool = False) -> Any:
+    """Open a model that ``save`` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+    trusted : bool
+        True lets the file's formula run any Python code, and lets it find your own functions by
+        name where `load` is called.
+
+    Returns
+    -------
+    fit of the kind that was saved
+        Without its rows: what needs them says so.
+    """
+    from betahat.core.saving.files import load_file
+
+    return load_file(path, trusted, CallerScope())

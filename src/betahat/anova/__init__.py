@@ -1,1 +1,0 @@
-"""Analysis of variance, and the comparisons that follow it."""

@@ -1,0 +1,1 @@
+"""Least squares on the indicators of large factors, without forming them."""

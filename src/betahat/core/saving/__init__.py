@@ -1,0 +1,1 @@
+"""Fits as versioned plain state, for files and pickles."""

@@ -1,1 +1,0 @@
-"""Users' tables and chunked sources, read into plain columns."""

@@ -1,1 +1,0 @@
-"""Columns turned into a design: its plain-data description, and its row blocks."""

@@ -1,1 +1,0 @@
-"""Influence, collinearity, correlations and checks of the assumptions."""

@@ -1,1 +1,0 @@
-"""Experiments with more than one error term, or more than one response."""

@@ -1,1 +1,0 @@
-"""Formula text, parsed into terms and bound to columns and functions."""

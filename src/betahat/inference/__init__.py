@@ -1,1 +1,0 @@
-"""Tests, restrictions, robust covariances, prediction and ridge."""

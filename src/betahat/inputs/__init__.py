@@ -1,0 +1,1 @@
+"""From a formula and any data to a design and its rows."""

@@ -1,0 +1,1 @@
+"""Any table or source of chunks, as float columns and integer codes."""

@@ -1,1 +1,0 @@
-"""One formula fitted to each of many groups or windows, in batches."""

@@ -1,0 +1,1 @@
+"""The kinds of fit. Each has its own fitting, result, tables and saved fields."""

@@ -1,0 +1,1 @@
+"""Least squares: `ols`, `gls` and `Fit`."""

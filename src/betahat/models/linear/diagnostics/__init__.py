@@ -1,0 +1,1 @@
+"""Checks of a least-squares fit, influence and collinearity."""

@@ -1,0 +1,601 @@
+"""`Fit`, and the functions that fit by least squares.
+
+What few scripts need is imported on use, to keep ``import betahat`` quick.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
+
+from betahat.analysis import means, sandwiches
+from betahat.analysis.anova import read_type
+from betahat.analysis.fixed_effects import require_absorbed
+from betahat.analysis.result import Regression, Result, require_result
+from betahat.analysis.tests import FTest
+from betahat.errors import BetahatError, DataError, ModelError, listing
+from betahat.inputs.design.blocks import design_matrix
+from betahat.inputs.design.model_frame import RowOptions
+from betahat.inputs.formula.scope import CallerScope
+from betahat.inputs.reading import fit_options_from
+from betahat.inputs.sample import FitOptions
+from betahat.inputs.update import Call
+from betahat.models.linear import summary
+from betahat.models.linear.anova import AnovaTable, anova, lack_of_fit, overview
+from betahat.models.linear.fitting import fit_model, fit_models
+from betahat.models.linear.model import LinearModel, overall_f
+from betahat.models.linear.statsmodels_names import (
+    COMPAT_ADVICE,
+    OUR_WAY,
+    explain_statsmodels_calls,
+)
+from betahat.numerics.solvers import Solver
+from betahat.output.table import Table
+
+if TYPE_CHECKING:
+    from betahat.analysis.plots.kinds import Plot
+    from betahat.models.linear.diagnostics.box_cox import BoxCox
+    from betahat.models.linear.diagnostics.columns import Correlations
+    from betahat.models.linear.diagnostics.influence import Influence
+    from betahat.models.linear.ridge import Ridge
+
+
+@explain_statsmodels_calls
+class Fit(Regression[LinearModel]):
+    """A least-squares fit, from `ols`, `aov`, `gls` or `load`. It never changes."""
+
+    _kind, _generality = LinearModel, 0
+
+    def _fit_again(self, call: Call) -> "Fit":
+        return Fit(fit_model(*call[:4]))
+
+    def _shown(self) -> Table:
+        return overview(self._model) or summary.summary(self._model, brief=True)
+
+    def _plots(self) -> "Mapping[str, Plot]":
+        from betahat.models.linear.plots import LINEAR_PLOTS
+
+        return LINEAR_PLOTS
+
+    def _compare(self, fits: Sequence[Result[Any]]) -> Table:
+        from betahat.models.linear.nested import compare_nested
+
+        return compare_nested([model_of(fit) for fit in fits])
+
+    # Statistics.
+
+    @property
+    def solver(self) -> str:
+        """The name of the solver whose answer this is."""
+        return self._model.solver
+
+    def design_matrix(self) -> pd.DataFrame:
+        """The unweighted n × p matrix of the rows used, built on each call."""
+        design, rows = self._model.design, self._model.rows("The design matrix")
+        return pd.DataFrame(
+            design_matrix(design, rows), rows.index(), design.layout.index(), copy=False
+        )
+
+    @property
+    def rank(self) -> int:
+        """The number of free coefficients, absorbed effects included."""
+        return self._model.rank
+
+    @property
+    def df_model(self) -> int:
+        """The rank, less 1 if the model has a constant."""
+        return self._model.df_model
+
+    @property
+    def df_resid(self) -> int:
+        """``nobs`` less the rank."""
+        return self._model.df_resid
+
+    @property
+    def ssr(self) -> float:
+        """The weighted residual sum of squares."""
+        return self._model.ssr
+
+    @property
+    def ess(self) -> float:
+        """The explained sum of squares: the total behind R², less ``ssr``."""
+        return self._model.ess
+
+    @property
+    def centered_tss(self) -> float:
+        """The weighted sum of squares of the response, less any offset, about its mean."""
+        return self._model.centered_length * self._model.centered_length
+
+    @property
+    def scale(self) -> float:
+        """The residual variance, ``ssr / df_resid``."""
+        return self._model.sigma * self._model.sigma
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard error."""
+        return self._model.sigma
+
+    @property
+    def rsquared(self) -> float:
+        """R²: centred if the constant lies in the model's span, and otherwise uncentred."""
+        return self._model.rsquared
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R², adjusted for degrees of freedom."""
+        return self._model.rsquared_adj
+
+    @property
+    def fvalue(self) -> float:
+        """The overall F statistic; a Wald statistic under a robust covariance."""
+        return overall_f(self._model).statistic
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of ``fvalue``."""
+        return overall_f(self._model).p_value
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood."""
+        return self._model.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion as in statsmodels, which is R's less 2."""
+        return self._model.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion as in statsmodels, which is R's less log(nobs)."""
+        return self._model.bic
+
+    @property
+    def durbin_watson(self) -> float:
+        """The Durbin-Watson statistic of the weighted residuals, in the data's order."""
+        return self._model.durbin_watson
+
+    @property
+    def condition_number(self) -> float:
+        """The ratio of the weighted design's extreme singular values, without aliased columns."""
+        return self._model.condition_number
+
+    def summary(self, alpha: float = 0.05, *, intervals: bool = False) -> Table:
+        """The coefficient table, laid out as R's ``summary.lm``.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        intervals : bool
+            Whether to print the confidence intervals. ``to_frame()`` always has them.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error, statistic, p_value, lower, upper``, by coefficient.
+        """
+        return summary.summary(self._model, alpha, intervals=intervals)
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share that the terms left of the bar explain of what the absorbed factors leave."""
+        require_absorbed(self._model, "rsquared_within")
+        return self._model.within.rsquared
+
+    # The analysis of variance.
+
+    def anova(self, type: int | str = 1) -> AnovaTable:
+        """The analysis of variance.
+
+        Parameters
+        ----------
+        type : {1, 2, 3}
+            1 adds terms in order. 2 tests each term after all that do not contain it. 3 tests each
+            after all others, under sum-to-zero coding whatever coding the fit used.
+
+        Returns
+        -------
+        Table
+            A row per term, then ``Residuals``: ``df, sum_sq, mean_sq, statistic, p_value, eta_sq,
+            partial_eta_sq, omega_sq``. Its ``effect_sizes()`` prints the last three.
+        """
+        return anova(self._model, read_type("type", type))
+
+    def effects(self) -> means.Effects:
+        """The grand mean, and main and interaction effects that sum to zero.
+
+        Returns
+        -------
+        Table
+            ``estimate, std_error`` by term and level. ``.grand_mean`` is a number, and
+            ``["a:b"]`` a Series of that term's effects.
+        """
+        return means.effects(self._model)
+
+    def lack_of_fit(self) -> FTest:
+        """Test the model against pure error, the scatter among rows with equal predictors.
+
+        Returns
+        -------
+        Table
+            With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+        """
+        return lack_of_fit(self._model)
+
+    def box_cox(self, *, alpha: float = 0.05) -> "BoxCox":
+        """Find the power of a positive response that the model fits best; 0 is the log.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives a 95% likelihood interval.
+
+        Returns
+        -------
+        Table
+            ``power, lower, upper, statistic, p_value``, for the best power and for 0 and 1. It has
+            the attributes ``power``, ``lower`` and ``upper``, and ``plot()``.
+        """
+        from betahat.models.linear.diagnostics.box_cox import BoxCox, box_cox
+
+        return BoxCox(box_cox(self._model, alpha), self._model.response, alpha)
+
+    # Diagnostics.
+
+    @property
+    def standardized_params(self) -> "pd.Series[float]":
+        """Each coefficient but the intercept, times its column's SD over the response's."""
+        from betahat.models.linear.diagnostics.columns import standardized_params
+
+        return standardized_params(self._model)
+
+    @property
+    def uncentered_tss(self) -> float:
+        """The weighted sum of squares of the response, less any offset, about zero."""
+        from betahat.models.linear.diagnostics.columns import uncentered_tss
+
+        return uncentered_tss(self._model)
+
+    @property
+    def uncentered_rsquared(self) -> float:
+        """``1 - ssr / uncentered_tss``, whether or not the model has a constant."""
+        from betahat.models.linear.diagnostics.columns import uncentered_rsquared
+
+        return uncentered_rsquared(self._model)
+
+    def influence(self) -> "Influence":
+        """Leverage, scaled residuals, and what deleting each row would change.
+
+        Returns
+        -------
+        Table
+            By row: ``leverage, standardized, studentized, cooks_d, dffits, covratio``. It prints
+            the rows of its ``flagged()``, and has ``dfbetas``. With frequency weights, one copy of
+            a row is deleted.
+        """
+        from betahat.models.linear.diagnostics.influence import Influence
+
+        return Influence(self._model)
+
+    def hat_matrix(self) -> pd.DataFrame:
+        """The matrix H that takes the response to the fitted values, for up to 5,000 rows.
+
+        Returns
+        -------
+        DataFrame
+            X (X'WX)⁻¹ X'W, labelled by row. Its diagonal is the leverage, times any frequency
+            weight. It is symmetric unless the rows are weighted.
+        """
+        from betahat.models.linear.diagnostics.influence import hat_matrix
+
+        return hat_matrix(self._model)
+
+    def vif(self) -> Table:
+        """Variance inflation factors, of the centred and weighted columns.
+
+        Returns
+        -------
+        Table
+            By term: ``df, vif, tolerance``. A term of several columns has the generalised VIF.
+        """
+        from betahat.models.linear.diagnostics.columns import vif
+
+        return vif(self._model)
+
+    def collinearity(self, *, center: bool = False) -> Table:
+        """Condition indices and variance proportions, of the columns scaled to length 1.
+
+        Parameters
+        ----------
+        center : bool
+            True centres the columns first, which leaves out collinearity with the intercept.
+
+        Returns
+        -------
+        Table
+            By dimension: ``eigenvalue``, ``condition_index``, and for each coefficient the
+            proportion of its variance.
+        """
+        from betahat.models.linear.diagnostics.columns import collinearity
+
+        return collinearity(self._model, center)
+
+    def correlations(self) -> "Correlations":
+        """Weighted means, standard deviations and correlations of the columns and the response.
+
+        Returns
+        -------
+        Table
+            ``mean, std``, and the simple ``correlation`` and the ``partial`` one with the
+            response. ``.matrix`` has all the correlations, and ``.multiple`` the multiple one.
+        """
+        from betahat.models.linear.diagnostics.columns import correlations
+
+        return correlations(self._model)
+
+    def check(self, *, alpha: float = 0.05) -> Table:
+        """Test the model's assumptions, and say in words what each test found.
+
+        Parameters
+        ----------
+        alpha : float
+            A p-value under this is a concern.
+
+        Returns
+        -------
+        Table
+            The rows ``constant_variance, normality, independence, linearity, outliers,
+            collinearity``, with ``test, statistic, df, df_denom, p_value, concern, reading``.
+        """
+        from betahat.models.linear.diagnostics import check
+
+        return check.check(self._model, alpha)
+
+    # Selection and shrinkage.
+
+    @property
+    def steps(self) -> Table:
+        """The path by which `stepwise` chose this fit, a row per step after the start.
+
+        ``action`` ("start", "add" or "remove"), ``term``, and the term's ``df`` and partial F as
+        ``statistic``; then ``df_resid, ssr, aic, bic`` of the model after the step.
+        """
+        from betahat.models.linear.selection.steps import steps_table
+
+        if self._model.steps is None:
+            raise ModelError("steps belongs to a fit that stepwise chose. Call bh.stepwise(fit).")
+        return steps_table(self._model.steps)
+
+    def ridge(self, penalty: Any = "gcv") -> "Ridge":
+        """Ridge regression, scaled as ``MASS::lm.ridge``. The intercept is not penalised.
+
+        Parameters
+        ----------
+        penalty : float, sequence of float or "gcv"
+            Of several, or for "gcv" of all, the one with the least GCV score is used.
+
+        Returns
+        -------
+        Ridge
+        """
+        from betahat.models.linear.ridge import Ridge
+
+        return Ridge(self._model, penalty)
+
+    # For statsmodels' users.
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool = True,
+    ) -> "Fit":
+        """For statsmodels scripts: the model is already fitted.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            "nonrobust", or a kind of `robust`. Its tests use t, where statsmodels uses the normal.
+        cov_kwds : dict, optional
+            ``groups`` or ``maxlags``.
+        use_t : bool
+            Only True is accepted.
+
+        Returns
+        -------
+        Fit
+        """
+        if use_t is False:
+            raise BetahatError(
+                f"betahat's tests always use t and F. Leave out use_t=False. {COMPAT_ADVICE}"
+            )
+        options = dict(cov_kwds or {})
+        classical = cov_type in (None, "nonrobust")
+        if unknown := [name for name in options if classical or name not in ("groups", "maxlags")]:
+            raise BetahatError(
+                f"cov_kwds has {listing(unknown)}, but betahat takes only 'groups' for "
+                f"cov_type='cluster' and 'maxlags' for cov_type='HAC'. {COMPAT_ADVICE}"
+            )
+        if cov_type is None or (classical and self._model.covariance is None):
+            return self
+        if not classical:
+            return self.robust(cov_type, **options)
+        base = self._model.unrestricted
+        return Fit(
+            replace(
+                self._model, covariance=None, unrestricted=base and replace(base, covariance=None)
+            )
+        )
+
+    def to_statsmodels(self) -> Any:
+        """This fit as a real statsmodels result, for tools that check the type.
+
+        Returns
+        -------
+        statsmodels.regression.linear_model.RegressionResultsWrapper
+            With this fit's rows, coefficients, covariance and t tests, in statsmodels' order of
+            terms. Aliased columns are left out.
+        """
+        from betahat.models.linear import handover
+        from betahat.models.linear.patsy_view import view_of
+
+        model, formula = self._model, self._model.design.formula
+        view = view_of(model.design, formula, None)
+        theirs = handover.statsmodels_model(
+            model, view, formula, lambda data: data, "to_statsmodels()"
+        )
+        settings = {}
+        if (covariance := model.covariance) is not None:
+            described = covariance.options | {"description": f"Covariance: {covariance.label}."}
+            settings = {"cov_type": covariance.kind, "cov_kwds": described}
+        return handover.statsmodels_result(
+            theirs, model, view, model.params_covariance(), **settings
+        )
+
+    def _instead_of(self, name: str) -> str | None:
+        if name not in OUR_WAY:
+            return None
+        return f"That is statsmodels' name; here, use {OUR_WAY[name]}. {COMPAT_ADVICE}"
+
+
+def model_of(fit: Any) -> LinearModel:
+    """The record behind a fit, for functions that take least-squares fits alone."""
+    if not isinstance(require_result(fit), Fit):
+        raise ModelError(f"Expected a fit from bh.ols or bh.aov, not a {type(fit).__name__}.")
+    return cast(LinearModel, fit._model)
+
+
+def ols(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    freq_weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    solver: str | Solver = "auto",
+    trusted: bool = True,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a linear model by least squares.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"price ~ flr + rms"``. Factors right of a bar, as in ``"y ~ x | firm + year"``,
+        are absorbed: they are fitted but get no coefficients, so they may have any number of
+        levels. The formula is Python code; see ``trusted``.
+    data : table or source of chunks
+        A pandas, Polars or Arrow table, anything with the Arrow stream interface, or a dict of
+        columns. If too big for memory: a ``pyarrow.dataset``, a Polars LazyFrame, a DuckDB
+        relation, a Dask DataFrame, or a function that returns an iterator of DataFrames.
+    weights : str or vector, optional
+        Precision weights, as R's. Zero equals deleting the row.
+    freq_weights : str or vector, optional
+        Counts. Each equals repeating its row, degrees of freedom included.
+    subset : str or vector, optional
+        True for the rows to use.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value that the model uses.
+    solver : str or Solver
+        "auto", "qr", "cholesky", "svd", "sweep", "doolittle", a registered name, or a `Solver`.
+    trusted : bool
+        False admits only columns, literals, arithmetic, comparisons and built-in functions.
+    progress : bool, optional
+        Whether chunked fits show a progress bar. By default, long ones do when interactive.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> fit = bh.ols("premium ~ claims", bh.datasets.load("insurance"))
+    >>> fit.params.round(4).to_dict()
+    {'Intercept': 36.4286, 'claims': 0.0589}
+    """
+    fit_options = FitOptions(
+        RowOptions(weights, freq_weights, subset, missing), solver, trusted, progress=progress
+    )
+    return Fit(fit_model(formula, data, fit_options, CallerScope()))
+
+
+def gls(formula: str, data: Any, sigma: Any, **options: Any) -> Fit:
+    """Fit by generalised least squares.
+
+    Parameters
+    ----------
+    formula, data
+        As in `ols`; the data must be in memory.
+    sigma : matrix, vector or str
+        The errors' covariance up to scale, with a row per row of the data: a positive definite
+        matrix, or its diagonal as a vector or a column's name.
+    **options
+        ``subset``, ``missing``, ``solver`` and ``trusted``, as in `ols`.
+
+    Returns
+    -------
+    Fit
+    """
+    if sigma is None:
+        raise DataError("sigma is None. Give the errors' covariance, or use bh.ols.")
+    fit_options = fit_options_from(
+        "gls", options, ("weights", "freq_weights", "progress"), sigma=sigma
+    )
+    return Fit(fit_model(formula, data, fit_options, CallerScope()))
+
+
+def ols_many(formula: str, data: Any, **options: Any) -> dict[str, Fit]:
+    """Fit several responses with one factorisation, on the rows that are complete in all.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y + z ~ x1 + x2"``.
+    data, **options
+        As in `ols`.
+
+    Returns
+    -------
+    dict of Fit
+        By response.
+    """
+    models = fit_models(formula, data, fit_options_from("ols_many", options), CallerScope())
+    return {name: Fit(model) for name, model in models.items()}
+
+
+def anova_lm(*fits: Fit, typ: int | str = 1, robust: str | None = None) -> pd.DataFrame:
+    """`Fit.anova` of one fit or `compare` of several, with statsmodels' labels.
+
+    Parameters
+    ----------
+    *fits : Fit
+    typ : {1, 2, 3}
+        The type, for one fit.
+    robust : {"hc0", "hc1", "hc2", "hc3"}, optional
+        A covariance for Wald tests of Type 2 or 3.
+
+    Returns
+    -------
+    DataFrame
+    """
+    from betahat.models.linear import nested
+
+    kind, models = read_type("typ", typ), [model_of(fit) for fit in fits]
+    if robust is not None:
+        models = [sandwiches.robust(model, robust) for model in models]
+    if len(models) != 1:
+        labels = {"df": "df_diff", "sum_sq": "ss_diff", "statistic": "F", "p_value": "Pr(>F)"}
+        frame = (
+            nested.compare_nested(models).to_frame().rename(columns=labels).reset_index(drop=True)
+        )
+        return frame.fillna({"df_diff": 0}).astype(float)
+    frame = (
+        anova(models[0], kind).to_frame().rename(columns={"statistic": "F", "p_value": "PR(>F)"})
+    )
+    columns = ["df", "sum_sq", "mean_sq"] if kind == 1 else ["sum_sq", "df"]
+    return frame[[*columns, "F", "PR(>F)"]].set_axis([*frame.index[:-1], "Residual"]).astype(float)

@@ -1,0 +1,215 @@
+"""F tests between nested least-squares fits, after making sure that they are nested."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from betahat.analysis import hypotheses
+from betahat.analysis.basis import orthonormal_blocks
+from betahat.core.absorbing.equations import less_effects, random_effects
+from betahat.core.functions import fixed_by
+from betahat.errors import ModelError
+from betahat.inputs.design import blocks
+from betahat.inputs.design.rows import Rows
+from betahat.inputs.sample import InMemory
+from betahat.models.linear.model import LinearModel
+from betahat.numerics.arrays import Array, nonzero, norm, norms, ratio
+from betahat.numerics.distributions import f_p_value
+from betahat.output.document import Line
+from betahat.output.look import F_HEADINGS, Look
+from betahat.output.table import Table, notes
+
+
+def compare_nested(models: Sequence[LinearModel]) -> Table:
+    if len(models) < 2:
+        raise ModelError("Give at least two fits to compare. For one, use fit.anova().")
+    if any(model.covariance is not None for model in models):
+        raise ModelError(
+            "Sums of squares cannot be compared under a robust covariance. Use f_test() on the "
+            "larger fit."
+        )
+    for model in models:
+        model.require_no_inequalities("The F test between models")
+    models = sorted(models, key=lambda model: model.rank)
+    for small, large in pairwise(models):
+        _require_nested(small, large)
+    df_resid, ssr = np.array([m.df_resid for m in models]), np.array([m.ssr for m in models])
+    lengths = np.array([model.solution.resid_norm for model in models])
+    df, gains = np.append(np.nan, -np.diff(df_resid)), np.maximum(-np.diff(lengths), 0.0)
+    roots = np.append(np.nan, np.sqrt(gains) * np.sqrt(lengths[:-1] + lengths[1:]))
+    roots[df == 0] = 0.0
+    sum_sq = [root * root for root in roots.tolist()]
+    statistic = ratio(ratio(roots, models[-1].sigma) ** 2, df)
+    columns = {"df_resid": df_resid, "ssr": ssr, "df": df, "sum_sq": sum_sq, "statistic": statistic}
+    frame = pd.DataFrame(
+        columns | {"p_value": f_p_value(statistic, df, df_resid[-1])},
+        pd.RangeIndex(1, len(models) + 1),
+    )
+    before = [Line("Analysis of Variance Table", "title")]
+    before += [
+        Line(f"Model {number}: {_describe(model)}", "code")
+        for number, model in enumerate(models, 1)
+    ]
+    return Table(
+        frame, before, notes(models[-1].undefined_reason()), Look(headings=F_HEADINGS, blank="")
+    )
+
+
+def _describe(model: LinearModel) -> str:
+    held = model.solution.restrictions
+    return model.design.formula + ("" if held is None else f", with {', '.join(held.labels)}")
+
+
+def _require_nested(small: LinearModel, large: LinearModel) -> None:
+    pair = f"{_describe(small)!r} and {_describe(large)!r}"
+    if isinstance(small.sample, InMemory) and isinstance(large.sample, InMemory):
+        order = _require_same_rows(small, large, pair)
+        nested = _spans(small, large, order)
+    else:
+        _require_same_totals(small, large, pair)
+        if not (nested := _terms_nest(small, large)):
+            raise ModelError(
+                f"{pair} are not nested term by term, and without the rows in memory nothing more "
+                "can be verified. Use f_test() on the larger fit, or compare their aic or bic."
+            )
+    if not nested:
+        raise ModelError(
+            f"{pair} are not nested: neither is a special case of the other. Compare their aic "
+            "or bic."
+        )
+
+
+def _other_rows(small: LinearModel, large: LinearModel, pair: str) -> ModelError:
+    return ModelError(
+        f"{pair} were fitted on different rows ({small.totals.nobs:,} and {large.totals.nobs:,}). "
+        "If missing values are the cause, drop them from the data first."
+    )
+
+
+def _require_same_rows(small: LinearModel, large: LinearModel, pair: str) -> Array | slice:
+    """Returns where each of the larger model's rows is among the smaller one's."""
+    one, other = small.rows(""), large.rows("")
+    order: Array | slice = slice(None)
+    labels, wanted = one.index(), other.index()
+    if one.size != other.size:
+        raise _other_rows(small, large, pair)
+    same_response = np.array_equal(one.values[small.response], other.values[large.response])
+    if not (same_response or labels.equals(wanted)):
+        if not (labels.is_unique and wanted.is_unique and wanted.isin(labels).all()):
+            raise _other_rows(small, large, pair)
+        order = labels.get_indexer(wanted)
+    if not np.allclose(
+        one.values[small.response][order], other.values[large.response], rtol=1e-14, atol=0
+    ):
+        raise ModelError(
+            f"{pair} have different responses, so their sums of squares cannot be compared."
+        )
+    for name in ("weights", "freq_weights", "whitener"):
+        both = (getattr(rows, name) for rows in (one, other))
+        mine, theirs = (np.asarray(1.0 if values is None else values) for values in both)
+        if np.ndim(mine) + np.ndim(theirs) == 3 or not np.allclose(
+            mine[order] if np.ndim(mine) else mine, theirs, rtol=1e-12, atol=0
+        ):
+            raise ModelError(f"{pair} have different weights. Fit both with the same.")
+    return order
+
+
+def _spans(small: LinearModel, large: LinearModel, order: Array | slice) -> bool:
+    """Whether a random point of the smaller model's space lies in the larger one's."""
+    one, rows = small.rows(""), large.rows("")
+    mixture = np.random.default_rng(0).uniform(1, 2, small.solution.rank)
+    direction = small.within_times(one, small.solution.cov_root_working @ mixture)
+    size = norm(mixture)
+    if small.absorbed is not None:
+        direction, size = direction + random_effects(small.absorbed, one), size + 1
+    difference = large.residuals_of(rows) - small.residuals_of(one)[order]
+    sizes = (size, max(small.solution.resid_norm, 1e-6 * large.total_length))
+    return all(
+        _outside(large, rows, vector) <= 1e-6 * size
+        for vector, size in zip((direction[order], difference), sizes)
+    )
+
+
+def _outside(model: LinearModel, rows: Rows, vector: Array) -> float:
+    """The weighted length of what the model's columns leave of a vector."""
+    counts = np.ones(rows.size) if rows.freq_weights is None else rows.freq_weights
+
+    def whitened(values: Array) -> Array:
+        return blocks.whiten(rows, values[:, None].copy(), slice(None))[:, 0]
+
+    if model.absorbed is not None:
+        vector = less_effects(model.absorbed, rows, vector)
+    weighted = whitened(vector) * counts
+    coordinates = sum(weighted[part] @ block for part, block in orthonormal_blocks(model, rows))
+    rest = vector - model.within_times(rows, model.solution.cov_root_working @ coordinates)
+    return norm(whitened(rest) * np.sqrt(counts))
+
+
+def _require_same_totals(small: LinearModel, large: LinearModel, pair: str) -> None:
+    """Without rows: the counts, and the response's and shared columns' sums, must agree."""
+    if small.totals.nobs != large.totals.nobs:
+        raise _other_rows(small, large, pair)
+    if not math.isclose(
+        small.totals.log_weights, large.totals.log_weights, rel_tol=1e-9, abs_tol=1e-9
+    ):
+        raise ModelError(f"{pair} have different weights. Fit both with the same.")
+    if small.response != large.response:
+        raise ModelError(
+            f"{pair} have different responses, so their sums of squares cannot be compared."
+        )
+    if small.design.offsets != large.design.offsets:
+        raise ModelError(
+            f"{pair} have different offsets, which can be compared only with the rows in memory."
+        )
+    places = {name: place for place, name in enumerate(large.design.layout.names)}
+    shared = [
+        (name, place, places[name])
+        for place, name in enumerate(small.design.layout.names)
+        if name in places
+    ]
+    names, *columns = zip(*shared, ("", -2, -2))
+    one, other = (model.pooled[:, [*places, -1]] for model, places in zip((small, large), columns))
+    lengths = nonzero(np.maximum(norms(one), norms(other)))
+    one, other = one / lengths, other / lengths
+    differs = np.abs(one.T @ one - other.T @ other) > 1e-10
+    if differs[-2:, -2:].any():
+        raise _other_rows(small, large, pair)
+    if differs.any():
+        # A changed column alters its products with all the others, and theirs only with it.
+        raise ModelError(
+            f"{pair} are not nested: {names[differs[:-2].sum(axis=1).argmax()]} has other values "
+            "in one than in the other. Check that the data, and any constants or knots, are the "
+            "same; or compare their aic or bic."
+        )
+
+
+def _terms_nest(small: LinearModel, large: LinearModel) -> bool:
+    """Without rows: each term must lie within one of the larger model's, as restricted."""
+    factors = set(large.design.layout.factors)
+    narrow, wide = (() if m.absorbed is None else m.absorbed.levels.terms for m in (small, large))
+    if not all(any(set(term) <= set(other) for other in wide) for term in narrow):
+        return False
+    within = all(
+        (not term.variables and (bool(wide) or large.r_factor.spans_constant()))
+        or any(
+            set(term.variables) <= set(other.variables) <= factors | set(term.variables)
+            for other in large.design.layout.terms
+        )
+        for term in small.design.layout.terms
+    )
+    mine, theirs = hypotheses.restrictions_of(small), hypotheses.restrictions_of(large)
+    if theirs is None or not within:
+        return within
+    names, wider = small.design.layout.names, large.design.layout.names
+    if not set(names) <= set(wider):
+        return False
+    # The smaller model has the other coefficients at zero, so only its own columns matter.
+    needed = np.column_stack(
+        [theirs.matrix[:, [wider.index(name) for name in names]], theirs.values]
+    )
+    if mine is None:
+        return not needed.any()
+    return bool(fixed_by(np.column_stack(mine[:2]), needed).all())

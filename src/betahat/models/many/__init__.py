@@ -1,0 +1,1 @@
+"""One formula on many groups or windows: `ols_by`, `ols_rolling` and `Fits`."""

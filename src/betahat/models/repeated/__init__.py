@@ -1,0 +1,1 @@
+"""Repeated measures: `repeated_measures` and `RepeatedFit`."""

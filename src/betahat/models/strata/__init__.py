@@ -1,0 +1,1 @@
+"""Error strata: `aov` with ``Error()``, and `StrataFit`."""

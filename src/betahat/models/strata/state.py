@@ -1,0 +1,63 @@
+"""The saved fields of a fit with error strata."""
+
+from operator import attrgetter
+from typing import Any
+
+from betahat.core.saving.fields import (
+    Fields,
+    State,
+    array,
+    derived,
+    dict_of,
+    floats,
+    indices,
+    integer,
+    keyed,
+    number,
+    optional,
+    record_of,
+    text,
+    tuple_of,
+)
+from betahat.core.saving.sample import GROUPING_VARIABLE, check_cells
+from betahat.inputs.design.groupings import Levels
+from betahat.numerics.arrays import Array
+
+
+def strata_fields(stratum_class: type, effects_class: type) -> Fields:
+    stratum = record_of(
+        stratum_class,
+        place=integer(),
+        name=text,
+        independent=indices("p", "free", increasing=True),
+        columns=floats("free", "p"),
+        effects=floats("free"),
+        working=floats("p"),
+        cov_root_working=floats("p", "free"),
+        resid_norm=number(0),
+        df_resid=integer(),
+    )
+
+    def build_effects(variables: State, cells: Array, effects: Array) -> Any:
+        specs, labels = ({name: pair[side] for name, pair in variables.items()} for side in (0, 1))
+        return effects_class(specs, Levels((tuple(variables),), labels, [cells]), effects)
+
+    effects = record_of(
+        build_effects,
+        lambda state: check_cells(state["variables"], list(state["variables"]), state["cells"]),
+        variables=derived(
+            lambda groups: {n: (groups.specs[n], x) for n, x in groups.levels.labels.items()},
+            dict_of(GROUPING_VARIABLE),
+        ),
+        cells=derived(lambda groups: groups.levels.cells[0], array("i", "groups")),
+        effects=floats("groups"),
+    )
+    return {
+        "error_terms": tuple_of(tuple_of(text, least=1)),
+        "strata": tuple_of(stratum, "strata", least=1),
+        "intercept_columns": floats(None, "p"),
+        "grand_mean": floats("strata"),
+        "imbalance": optional(text),
+        "stored_traces": derived(attrgetter("traces"), keyed("traces", floats("strata", "strata"))),
+        "stored_effects": derived(attrgetter("group_effects"), keyed("groups", optional(effects))),
+    }

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: factorisations, rank, doubled precision and distributions."""

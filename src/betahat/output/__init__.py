@@ -1,0 +1,1 @@
+"""Tables in every format, the canvas of plots, and files."""

@@ -1,1 +1,0 @@
-"""Results as tables: on screen, and as HTML, Markdown, LaTeX, Word, Excel and CSV."""

@@ -1,1 +1,0 @@
-"""What users hold: `Fit` and `Ridge`, which delegate and do no algebra."""

@@ -1,1 +1,0 @@
-"""Choosing terms, on the stored R factor."""

@@ -1,1 +1,0 @@
-"""Least squares on arrays. Nothing here knows tables or formulas."""

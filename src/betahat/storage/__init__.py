@@ -1,1 +1,0 @@
-"""The versioned plain state behind saving and pickling."""
