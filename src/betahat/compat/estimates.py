@@ -1,4 +1,4 @@
-"""The part of statsmodels' results that reports the numbers of a fit."""
+"""The numbers, hypothesis tests and comparisons of statsmodels' results."""
 
 import math
 from collections.abc import Sequence
@@ -252,7 +252,7 @@ class Estimates(Pickled):
         return np.float64(penalties[crit.lower()] * count - 2 * self.llf)
 
 
-# The part of statsmodels' results that tests hypotheses about the coefficients.
+# Tests of hypotheses about the coefficients.
 
 
 class Hypotheses(Estimates):
@@ -399,7 +399,7 @@ class Hypotheses(Estimates):
         return MultiCompResult(frame, contrasts, term_name, coding)
 
 
-# The part of statsmodels' results that tests a fit against a smaller one.
+# Tests of a fit against a smaller one.
 
 
 class Comparison(NamedTuple):

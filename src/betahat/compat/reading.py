@@ -216,9 +216,6 @@ def _warn_of_conditions(model: LinearModel, view: PatsyView) -> None:
             )
 
 
-# Fitting a formula as patsy reads it.
-
-
 @dataclass(eq=False)
 class Translation:
     """How a user's formula was put to betahat."""

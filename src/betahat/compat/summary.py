@@ -105,9 +105,6 @@ def _grid(table: pd.DataFrame, index: bool, header: bool, float_format: str, ali
     return Grid(names, rows, 1, left, WHOLE)
 
 
-# The contents of `summary()` and `summary2()`, under statsmodels' labels.
-
-
 _SLIM = ("Dep. Variable:", "Model:", "No. Observations:", "Covariance Type:")
 _MODELS = {
     "OLS": "Ordinary least squares",

@@ -127,9 +127,6 @@ def _spread(grid: Grid, rows: list[list[str]], sizes: list[int], width: int) -> 
     return [lines[0], "-" * width, *lines[1:]] if any(grid.header) else lines
 
 
-# Tables that are indexed and exported as statsmodels' `SimpleTable` is, and its summary.
-
-
 _TEST_COLUMNS = pd.Index(["estimate", "std_error", "statistic", "p_value", "lower", "upper"])
 _KINDS: dict[str, type[Number]] = {"number": Number, "count": Count, "p_value": PValue}
 

@@ -244,9 +244,6 @@ def _add(total: Weights, other: Weights, multiple: float) -> Weights:
     return total
 
 
-# Linear equations and inequalities among the coefficients, from text or from arrays.
-
-
 _WRITTEN = {0: "=", 1: ">=", -1: "<="}
 
 

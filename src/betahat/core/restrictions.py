@@ -1,4 +1,6 @@
-"""Least squares under R β = r, through the null space of R on the stored R factor.
+"""Least squares under equalities and inequalities.
+
+Least squares under R β = r, through the null space of R on the stored R factor.
 
 The coefficients that obey the restrictions are one particular solution plus N g, where N spans
 the null space of R. Fitting g is an ordinary problem on the R factor times N.

@@ -1,4 +1,4 @@
-"""The small R factor that stands for all the rows."""
+"""The small R factor that stands for all the rows, and the coefficients that solve it."""
 
 from dataclasses import dataclass
 

@@ -54,9 +54,6 @@ class Fingerprint(NamedTuple):
         return Fingerprint(self.rows + other.rows, (self.checksum + other.checksum) % _MODULUS)
 
 
-# What a fit keeps of its data, for results that look at the rows again.
-
-
 T = TypeVar("T")
 
 

@@ -1,4 +1,6 @@
-"""The linear model of several responses, and its four tests, from the joint R factor.
+"""Several responses at once: MANOVA and partial correlations.
+
+The linear model of several responses, and its four tests, from the joint R factor.
 
 A term's hypothesis is a set of orthonormal directions in the model's space, the same for every
 response. The responses' coordinates along them form H, and their residuals a triangle E, so that

@@ -1,4 +1,4 @@
-"""What a solver is given, and what it must give back."""
+"""The solvers that ``solver=`` names, their protocol and their registry."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress

@@ -1,4 +1,6 @@
-"""From the tail of a statistic of normals to its tail when their scale is estimated.
+"""The studentised range, and the studentising that Dunnett's distribution shares with it.
+
+From the tail of a statistic of normals to its tail when their scale is estimated.
 
 If S(w) is the first, the second at q is the mean of S(q s), where df s² is chi-squared. In log s
 the integrand is smooth and dies away, so the trapezoid rule converges geometrically.

@@ -1,4 +1,6 @@
-"""The default reduction: the Gram matrix where that loses nothing, Householder otherwise.
+"""From blocks of rows to their triangle, by default or by a named solver.
+
+The default reduction: the Gram matrix where that loses nothing, Householder otherwise.
 
 Cholesky of the Gram matrix has a relative error of about eps times the trace of the inverse of
 that matrix scaled to a unit diagonal. The response is one of the columns, so a near-exact fit

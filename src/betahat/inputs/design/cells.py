@@ -1,4 +1,6 @@
-"""The tuned path for factors: rows reduced to cells, with no indicator columns for n rows.
+"""The tuned paths for factors, which form no indicator columns: cells, and cross-tabulation.
+
+The tuned path for factors: rows reduced to cells, with no indicator columns for n rows.
 
 Within a cell every column is a fixed multiple of one covariate (a product of numerics, or a
 response) or of 1. So a cell's rows can give way to one row of its means, weighted by its count,

@@ -1,4 +1,6 @@
-"""The map between the columns as the user means them and as they are solved.
+"""Centring: the map between the columns as the user means them and as they are solved.
+
+The map between the columns as the user means them and as they are solved.
 
 The working columns are Z = X B, where X holds the design's columns and then the responses, and
 B is the identity but for a few rows, the parents. Usually the one parent is the intercept, and B

@@ -129,9 +129,6 @@ def _blamed(spec: VariableSpec, missing: Array, frame: Frame) -> MissingRows:
     return [*((n, missing & mask) for n, mask in masks if mask is not None), (spec.name, missing)]
 
 
-# Which rows a model uses: one mask over all that it reads, and errors for unusable values.
-
-
 Specs = Mapping[str, VariableSpec]
 
 _NONE: Specs = {}

@@ -139,9 +139,6 @@ def _is_zoned(frame: Frame, name: str) -> bool:
     return any(getattr(value, "tzinfo", None) for value in values[~pd.isna(values)][:1])
 
 
-# What the rows say of each variable, and the design that follows. Schemas of chunks merge.
-
-
 _SAMPLED = 15
 
 

@@ -1,4 +1,4 @@
-"""R's names for contrasts, as patsy's contrasts."""
+"""Factors in a formula: the functions that make them, their levels and their contrasts."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The functions that a formula may call without an import."""
+"""The functions that a formula may call without an import, and the allow-list for strangers."""
 
 import ast
 import datetime as dt

@@ -1,4 +1,4 @@
-"""What the transforms that learn from the data have in common."""
+"""How a transform learns from the data: its protocol, and summaries that merge over chunks."""
 
 import numbers
 from collections.abc import Collection

@@ -1,4 +1,6 @@
-"""Names that stand for something else: ``TRUE``, ``pi``, ``df$x``, ``Q(name)``, R's contrasts.
+"""Names that are not plain columns: constants, indirect columns, R's spellings and mistakes.
+
+Names that stand for something else: ``TRUE``, ``pi``, ``df$x``, ``Q(name)``, R's contrasts.
 
 A column or a variable of the caller's always wins over a built-in name. Nothing is evaluated here.
 """

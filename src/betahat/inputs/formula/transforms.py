@@ -1,4 +1,4 @@
-"""The transforms that learn from the data, by name, and the simplest: center and standardize."""
+"""The transforms that learn from the data, by name, and all that are not bases."""
 
 import numbers
 from itertools import pairwise

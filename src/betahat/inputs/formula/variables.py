@@ -1,4 +1,4 @@
-"""A variable's spec: its expression with every name settled, ready for any rows."""
+"""A variable: its expression with every name settled, and its value on the rows of a frame."""
 
 import builtins
 import inspect

@@ -112,9 +112,6 @@ def _both_ways(products: Array) -> Array:
     return np.asarray(products + products.swapaxes(0, 1))
 
 
-# The design's columns, centred for each fit on values of its own rows.
-
-
 # The rows of each of m fits, (m, rows); or a stretch of m rows, each with a fit of its own.
 At = Array | slice
 

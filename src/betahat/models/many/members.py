@@ -1,4 +1,4 @@
-"""One of many fits as a whole model, fitted again from its rows with the shared design."""
+"""What needs the rows of many fits: one of them as a whole model, and predictions by each."""
 
 from collections.abc import Iterator
 from dataclasses import replace

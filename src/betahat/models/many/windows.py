@@ -1,4 +1,6 @@
-"""A fit for each of many overlapping windows, without ever taking a row out of a sum.
+"""Rolling windows: the rows that each holds, and their fits.
+
+A fit for each of many overlapping windows, without ever taking a row out of a sum.
 
 Subtracting the row that leaves would keep an outlier's rounding for ever. Instead, windows of at
 least s + 2 rows are cut at the last multiple of s that they hold. Windows with one cut share two

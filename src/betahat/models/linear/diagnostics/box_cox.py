@@ -281,9 +281,6 @@ class BoxCox(Pickled, Table):
         return table
 
 
-# The Box-Cox profile likelihood.
-
-
 def profile_plot(profile: Profile, response: str, alpha: float, ax: "Axes | None") -> "Figure":
     figure, ax = canvas.single(ax)
     ax.plot(profile.powers, -profile.curve / 2, color=canvas.POINTS)

@@ -1,4 +1,4 @@
-"""The user's columns about their means, from the R factor alone."""
+"""How the columns relate to each other, from the R factor alone: collinearity and correlation."""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,6 @@
-"""What deleting each row would do, in closed form.
+"""Leverage and influence.
+
+What deleting each row would do, in closed form.
 
 With q a row in the model's orthonormal basis, h = q'q and e its whitened residual, deleting the
 row moves the coordinates of the fit by q e / (1 - h) and takes e² / (1 - h) off the residual sum

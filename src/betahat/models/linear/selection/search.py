@@ -111,9 +111,6 @@ def look_ahead(triangles: Array, wide: Array) -> Array:
     return np.asarray(np.maximum(bounds, triangles[-1, -1] ** 2))
 
 
-# The best subset of each size, by branch and bound.
-
-
 _BATCH_NUMBERS = 200_000
 _TIE = 1e-13
 _WORTH_RANKING = 60
