@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from betahat.errors import BetahatError, DataError, FormulaError, listing, require_choice, warn
 from betahat.inputs.data.columns import as_array
 from betahat.inputs.data.frame import Frame, frame_of, read_frame, snapshot
+from betahat.inputs.data.levels import as_known
 from betahat.inputs.data.sources import Source, open_source
 from betahat.inputs.design import schema
 from betahat.inputs.design.coding import Outline, require_room
@@ -55,7 +56,7 @@ from betahat.inputs.formula.binding import (
 from betahat.inputs.formula.expression import analyse
 from betahat.inputs.formula.factors import matched
 from betahat.inputs.formula.learning import Custom
-from betahat.inputs.formula.parse import Formula
+from betahat.inputs.formula.parse import Formula, require_text
 from betahat.inputs.formula.scope import UNDEFINED, own_function
 from betahat.inputs.formula.spelling import respell, spell, split_sides
 from betahat.inputs.formula.structure import find_structure
@@ -195,6 +196,7 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
 
 def read_data(job: Job, data: Any, reducer_for: ReducerFor[Summary]) -> FitInputs[Summary]:
     """The one way in. The results of a reducer need a method ``merge`` only for chunks."""
+    require_text(job.formula)
     require_choice("missing", job.fit_options.row_options.missing, ("drop", "raise"))
     source = open_source(data)
     if source is None:
@@ -464,7 +466,7 @@ def _examine(task: _Task, model_frame: ModelFrame) -> _Found | None:
     schema = infer_schema(task.numeric, task.specs, model_frame)
     reduced = None
     if task.design is not None and all(
-        set(shape.present) <= set(task.design.levels(name))
+        set(task.design.levels(name)).issuperset(as_known(shape.present, task.design.levels(name)))
         for name, shape in schema.shapes.items()
         if isinstance(shape, Labelled)
     ):

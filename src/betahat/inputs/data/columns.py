@@ -15,6 +15,7 @@ import pandas as pd
 
 from betahat.errors import DataError
 from betahat.inputs.data.arrow import from_arrow, with_missing
+from betahat.inputs.data.levels import as_known, unify_levels
 from betahat.numerics.arrays import Array
 
 NUMERIC_KINDS = ("number", "date", "duration")
@@ -137,7 +138,7 @@ def read_labels(raw: Any, name: str) -> Column:
         raise DataError(f"{name!r} has several columns, so it cannot be a factor.")
     if isinstance(values, pd.Categorical):
         categories = as_typed(as_array(values.categories))
-        return Column("category", np.array(values.codes), _levels_of(categories))
+        return _unified(Column("category", np.array(values.codes), _levels_of(categories)))
     if str(values.dtype).startswith("month_day_nano_interval"):
         raise DataError(
             f"{name!r} holds intervals of months, which have no fixed length. Convert it to days."
@@ -156,9 +157,17 @@ def read_labels(raw: Any, name: str) -> Column:
     levels = tuple(map(_plain, levels))
     if any(level != level for level in levels):  # Arrow tells NaN from null
         known = [level for level in levels if level == level]
-        return recode(Column("text", codes, levels), known)
+        return _unified(recode(Column("text", codes, levels), known))
     boolean = bool(levels) and all(isinstance(level, bool) for level in levels)
-    return Column("boolean" if boolean else "text", codes, levels)
+    return _unified(Column("boolean" if boolean else "text", codes, levels))
+
+
+def _unified(column: Column) -> Column:
+    """With one level for numbers that differ only by rounding."""
+    levels = unify_levels(column.levels or ())
+    if levels is column.levels:
+        return column
+    return recode(column._replace(levels=tuple(levels)), list(dict.fromkeys(levels)))
 
 
 def _levels_of(distinct: Any) -> tuple[Any, ...]:
@@ -173,7 +182,8 @@ def recode(column: Column, levels: Sequence[Any]) -> Column:
     place = {level: code for code, level in enumerate(levels)}
     if levels and isinstance(levels[0], dt.date):
         place = {_same_day(level): code for level, code in place.items()} | place
-    table = np.array([*(place.get(level, -1) for level in column.levels), -1], dtype=np.intp)
+    labels = as_known(column.levels, levels)
+    table = np.array([*(place.get(level, -1) for level in labels), -1], dtype=np.intp)
     return column._replace(values=table.take(column.values), levels=tuple(levels))
 
 

@@ -2,11 +2,11 @@
 
 import importlib.util
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from betahat.errors import BetahatError
+from betahat.inputs.data.silence import silence
 
 SECONDS_OF_SILENCE = 2.0
 
@@ -16,8 +16,14 @@ def is_shown(show: bool | None) -> bool:
     installed = importlib.util.find_spec("tqdm") is not None
     if show and not installed:
         raise BetahatError("progress=True needs tqdm: pip install tqdm.")
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return installed and (watched if show is None else show)
+    return installed and (_is_watched() if show is None else show)
+
+
+def _is_watched() -> bool:
+    try:
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    except (AttributeError, OSError, ValueError):  # stderr is None, closed, or only writes
+        return False
 
 
 @contextmanager
@@ -28,7 +34,7 @@ def progress_bar(
     if not is_shown(show):
         yield lambda amount: None
         return
-    with warnings.catch_warnings(action="ignore"):  # tqdm asks for ipywidgets, and works without
+    with silence():  # tqdm asks for ipywidgets, and works without
         from tqdm.auto import tqdm
 
     class Bar(tqdm):  # type: ignore[misc]

@@ -9,6 +9,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from betahat.errors import FormulaError, LimitError
 from betahat.inputs.data import hints
 from betahat.inputs.data.columns import Column, read_labels, sorted_levels
 from betahat.inputs.data.frame import Frame
+from betahat.inputs.data.levels import as_known, common_order, require_exact_ids, unify_rounding
 from betahat.inputs.formula.variables import VariableSpec, evaluate
 from betahat.lazy import lazy
 from betahat.numerics.arrays import Array
@@ -49,7 +51,7 @@ def read_grouping(spec: VariableSpec, frame: Frame) -> Grouping:
 
 def grouping_of(values: Any, name: str) -> Grouping:
     """Of a vector of labels. The usual dtypes are read with no Python object for each level."""
-    if isinstance(values, pd.Categorical):
+    if isinstance(values, pd.Categorical) and values.categories.dtype.kind != "f":
         return Grouping(values.codes.astype(np.intp), values.categories, True)
     if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iu":
         codes, distinct = number_sorted(values)
@@ -100,10 +102,46 @@ def unite_labels(
         for part in rest:
             if part.dtype != first.dtype or part.dtype == object:
                 hints.require_one_kind(name, first.tolist(), part.tolist())
-        codes, labels = first.append(rest).factorize()
+        codes, labels = _end_to_end(name, [first, *rest]).factorize()
         united = Grouping(codes, pd.Index(labels, tupleize_cols=False))
+        if len(declared) == len(parts):
+            united = _in_declared_order(united, [part.categories for part in declared])
     united = sort_grouping(united)
     return united.labels, np.split(united.codes, np.cumsum([len(part) for part in parts[:-1]]))
+
+
+def _end_to_end(name: str, parts: Sequence["pd.Index[Any]"]) -> "pd.Index[Any]":
+    joined = parts[0].append(list(parts[1:]))
+    if joined.dtype.kind != "f":
+        return joined
+    if any(part.dtype.kind in "iu" for part in parts):  # pandas joins int64 and uint64 as floats
+        labels = [label for part in parts for label in part.tolist()]
+        require_exact_ids(name, labels)
+        if float not in map(type, labels):
+            return pd.Index(labels)
+    return pd.Index(unify_rounding(joined.to_numpy()))
+
+
+def _in_declared_order(grouping: Grouping, orders: Sequence["pd.Index[Any]"]) -> Grouping:
+    """In an order that agrees with each chunk's categories, if there is one."""
+    known = orders[0].append(list(orders[1:])).unique()
+    known = known[_order(known)]
+    if not all(order.is_monotonic_increasing for order in orders):
+        pairs = {pair for order in orders for pair in pairwise(known.get_indexer(order).tolist())}
+        if (places := common_order(range(len(known)), pairs)) is None:
+            return grouping
+        known = known[places]
+    return Grouping(known.get_indexer(grouping.labels)[grouping.codes], known, True)
+
+
+def find_labels(known: "pd.Index[Any]", labels: "pd.Index[Any]") -> Array:
+    """The place of each label among the known ones, or -1."""
+    with _LOOKUP:
+        found = known.get_indexer(labels)
+        if found.min(initial=0) < 0 and plain_labels(labels).dtype.kind == "f":
+            levels = [float(level) if type(level) is int else level for level in known.tolist()]
+            found = known.get_indexer(pd.Index(as_known(labels.tolist(), levels)))
+    return np.asarray(found)
 
 
 def plain_labels(labels: "pd.Index[Any]") -> "pd.Index[Any]":
@@ -179,8 +217,7 @@ class Levels:
         """For each factor, each row's level; -1 where that is missing or is none of these."""
         places = {}
         for name, labels in self.labels.items():
-            with _LOOKUP:
-                found = labels.get_indexer(groupings[name].labels)
+            found = find_labels(labels, groupings[name].labels)
             places[name] = np.append(found, -1).take(groupings[name].codes)
         return [
             places[term[0]] if len(term) == 1 else self._find_cells(term, cells, places)

@@ -5,7 +5,6 @@ rows it is given. So a fit keeps a few rows with their values, and sees whether 
 file may hold no rows, so for the caller's own code a fit also keeps some that are made up.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ import pandas as pd
 from betahat.errors import BetahatError
 from betahat.inputs.data.columns import Column, as_array, is_narrow
 from betahat.inputs.data.frame import Frame, frame_of
+from betahat.inputs.data.silence import silence
 from betahat.inputs.design.model_frame import ModelFrame
 from betahat.inputs.formula.other_rows import plain_values, same_values, some_rows
 from betahat.inputs.formula.variables import Probe, VariableSpec, evaluate
@@ -144,7 +144,7 @@ def _has_moved(spec: VariableSpec, frame: Frame, values: list[Any]) -> bool:
 def _values(spec: VariableSpec, frame: Frame) -> list[Any] | None:
     """None if it cannot be evaluated there, which says nothing of its meaning."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with silence():
             return plain_values(evaluate(spec, frame))
     except BetahatError:
         return None

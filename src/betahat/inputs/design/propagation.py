@@ -15,7 +15,6 @@ run again with other values in place of the unknown ones to see what they decide
 
 import ast
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -24,6 +23,7 @@ import pandas as pd
 
 from betahat.inputs.data.columns import as_array, by_row
 from betahat.inputs.data.frame import Frame
+from betahat.inputs.data.silence import silence
 from betahat.inputs.formula import functions
 from betahat.inputs.formula.expression import compiled
 from betahat.inputs.formula.factors import unboxed
@@ -63,7 +63,7 @@ class Tracer:
 
     def trace(self) -> Flags | None:
         """None if the result cannot be matched to the rows."""
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with silence(), np.errstate(all="ignore"):
             top = self.reduced(self.spec.expression.runnable, is_top=True)
         return self.flags.get(getattr(top, "id", ""))
 

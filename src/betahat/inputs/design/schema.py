@@ -4,8 +4,9 @@ import datetime as dt
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ from betahat.inputs.data.columns import (
     present_levels,
     read_labels,
     recode,
+    sorted_levels,
 )
 from betahat.inputs.data.frame import Frame
+from betahat.inputs.data.levels import common_order, require_exact_ids, unify_levels
 from betahat.inputs.design import centering
 from betahat.inputs.design.coding import Outline, lay_out
 from betahat.inputs.design.model_frame import ModelFrame
@@ -142,6 +145,9 @@ def _is_zoned(frame: Frame, name: str) -> bool:
 _SAMPLED = 15
 
 
+Neighbours = frozenset[tuple[Any, Any]]
+
+
 class Numeric(NamedTuple):
     """A variable of numbers."""
 
@@ -160,6 +166,8 @@ class Labelled(NamedTuple):
     coding: Coding | None
     # The rows of each level, if the levels are numbers.
     counts: list[float] | None = None  # (levels,)
+    # The neighbours in each chunk's order, once chunks have declared different ones.
+    neighbours: Neighbours | None = None
 
 
 @dataclass
@@ -333,19 +341,38 @@ def _levels(name: str, shape: Labelled) -> tuple[Any, ...]:
 
 def _merge_levels(name: str, one: Labelled, other: Labelled) -> Labelled:
     hints.require_one_kind(name, one.present, other.present)
-    present = list(dict.fromkeys([*one.present, *other.present]))
+    labels: Sequence[Any] = [*one.present, *other.present]
     if any(isinstance(level, float) for level in (*one.present[:1], *other.present[:1])):
-        present = [float(level) if type(level) is int else level for level in present]
-    _require_few_levels(name, present)
-    declared = None
-    if one.declared is not None and other.declared is not None:
-        short, long = sorted((one.declared, other.declared), key=len)
-        rest = iter(long)
-        declared = long if all(level in rest for level in short) else None
-    totals = Counter(dict(zip(one.present, one.counts or ())))
-    totals.update(dict(zip(other.present, other.counts or ())))
-    counts = [float(totals[level]) for level in present] if one.counts and other.counts else None
-    return Labelled(one.kind, present, declared, one.coding, counts)
+        require_exact_ids(name, labels)
+        labels = unify_levels([float(level) if type(level) is int else level for level in labels])
+    totals = dict.fromkeys(labels, 0.0)
+    _require_few_levels(name, present := list(totals))
+    for level, count in zip(labels, [*(one.counts or ()), *(other.counts or ())]):
+        totals[level] += count
+    counts = list(totals.values()) if one.counts and other.counts else None
+    declared, neighbours = _merge_orders(one, other)
+    return Labelled(one.kind, present, declared, one.coding, counts, neighbours)
+
+
+def _merge_orders(
+    one: Labelled, other: Labelled
+) -> tuple[tuple[Any, ...] | None, Neighbours | None]:
+    """An order that agrees with both, if both have one and there is such."""
+    if one.declared is None or other.declared is None:
+        return None, None
+    if one.declared == other.declared and one.neighbours == other.neighbours:
+        return one.declared, one.neighbours
+    labels = [*one.declared, *other.declared]
+    same = dict(zip(labels, unify_levels(labels)))
+    neighbours = frozenset(
+        (same[first], same[second])
+        for part in (one, other)
+        for first, second in (
+            pairwise(part.declared or ()) if part.neighbours is None else part.neighbours
+        )
+    )
+    order = common_order(sorted_levels({*same.values()}), neighbours)
+    return None if order is None else tuple(order), neighbours
 
 
 def _require_few_levels(name: str, levels: Any) -> None:

@@ -8,7 +8,6 @@ and functions as ``name``.
 import ast
 import copy
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -20,6 +19,7 @@ import numpy as np
 
 from betahat import limits
 from betahat.errors import FormulaError, LimitError
+from betahat.inputs.data.silence import silence
 from betahat.lazy import lazy
 
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
@@ -138,7 +138,7 @@ def analyse(source: str) -> Expression:
         name, slot = ast.Name(source, ast.Load()), ast.Name(f"${source}", ast.Load())
         return Expression(source, name, [source], runnable=slot)
     try:
-        with warnings.catch_warnings(action="ignore"):  # Python remarks on such text as 1if
+        with silence():  # Python remarks on such text as 1if
             tree = ast.parse(source.strip(), mode="eval").body
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):

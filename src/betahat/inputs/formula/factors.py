@@ -13,6 +13,7 @@ from patsy.contrasts import code_contrast_matrix
 
 from betahat.errors import DataError, FormulaError, listing, suggestion, warn
 from betahat.inputs.data.columns import Coding, Column, level_label, read_labels, sorted_levels
+from betahat.inputs.data.levels import as_known
 from betahat.inputs.formula.learning import whole_number
 
 PATSY: dict[str, Any] = {
@@ -265,14 +266,17 @@ def matched(written: Sequence[Any], levels: Sequence[Any]) -> list[Any]:
     known, by_label = set(levels), {r_label(level): level for level in levels}
     floats = (level for level in levels if type(level) is float and abs(level) < 1e38)
     by_label = {r_label(float(np.float32(level))): level for level in floats} | by_label
-    return [level if level in known else by_label.get(r_label(level), level) for level in written]
+    return [
+        level if level in known else by_label.get(r_label(level), level)
+        for level in as_known(list(written), levels)
+    ]
 
 
 def order_levels(
     name: str, present: Sequence[Any], declared: Sequence[Any] | None, coding: Coding | None
 ) -> tuple[Any, ...]:
     """The levels that are present, in the order that the formula or else the dtype asks for."""
-    order = sorted_levels(present) if declared is None else declared
+    order = sorted_levels(present) if declared is None else as_known(declared, present)
     if coding is not None and coding.levels is not None:
         order = matched(coding.levels, present)
         if strangers := sorted_levels(set(present).difference(order)):

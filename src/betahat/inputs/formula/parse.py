@@ -296,12 +296,16 @@ def parse(
     hidden: tuple[str, ...] = (),
 ) -> Formula:
     """``columns`` give ``.`` and dotted names their meaning. The rest is as in `Context`."""
-    if not isinstance(text, str):
-        raise FormulaError(
-            f"The formula is a {type(text).__name__}. Pass text first and the data second, as in "
-            "ols('y ~ x', df)."
-        )
+    require_text(text)
     return _parse(text, tuple(columns) if "." in text else (), literal, resolved, hidden)
+
+
+def require_text(formula: Any) -> None:
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula is a {type(formula).__name__}. Pass text first and the data second, as "
+            "in ols('y ~ x', df)."
+        )
 
 
 @lru_cache(maxsize=256)

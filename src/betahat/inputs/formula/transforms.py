@@ -10,6 +10,7 @@ import pandas as pd
 from betahat import limits
 from betahat.errors import DataError, FormulaError, listing, warn
 from betahat.inputs.data.columns import Coding, Column, present_levels, recode
+from betahat.inputs.data.levels import unify_levels
 from betahat.inputs.formula import polynomials, r_functions, splines
 from betahat.inputs.formula.factors import labels_of, matched, order_levels
 from betahat.inputs.formula.learning import Moments, State, Transform, one_column, whole_number
@@ -254,7 +255,8 @@ class _Seen(NamedTuple):
                 "The chunks declare different categories, so a level has no one place among them. "
                 "Give the factor its levels=."
             )
-        return self._replace(present=list(dict.fromkeys([*self.present, *other.present])))
+        present = unify_levels([*self.present, *other.present])
+        return self._replace(present=list(dict.fromkeys(present)))
 
 
 class Levels(Transform):

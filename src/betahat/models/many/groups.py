@@ -11,7 +11,7 @@ in doubled precision. Two sums merge by moving to one centre, and adding.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from betahat.inputs.design.groupings import (
     Levels,
     PendingMerge,
     cross_groupings,
+    find_labels,
     grouping_of,
     unite,
 )
@@ -228,7 +229,12 @@ def groups_in(frame: Frame, by: Sequence[str]) -> tuple[Levels, Array]:
 def places_in(index: "pd.Index[Any]", frame: Frame) -> Array:
     """For each row of a frame, its group's place in the index: -1 if unknown, -2 if missing."""
     keys, codes = groups_in(frame, list(map(str, index.names)))
-    return np.asarray(np.append(index.get_indexer(keys.index(0)), -2)[codes])
+    found = keys.index(0)
+    if isinstance(index, pd.MultiIndex) and isinstance(found, pd.MultiIndex):
+        places = [find_labels(*pair) for pair in zip(index.levels, found.levels)]
+        recoded: Any = [place[code] for place, code in zip(places, found.codes)]
+        found = pd.MultiIndex(index.levels, recoded)
+    return np.asarray(np.append(find_labels(index, found), -2)[codes])
 
 
 def by_group(codes: Array, count: int) -> Array:
