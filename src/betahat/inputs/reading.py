@@ -99,6 +99,8 @@ class Job(NamedTuple):
     group_by: tuple[str, ...] = ()  # further columns to read as groupings
     # Further right sides, such as instruments. Each gives one of `Design.others`, on the same rows.
     others: tuple[str, ...] = ()
+    # False gives the terms no columns, for a kind that codes them itself. Only for rows in memory.
+    coded: bool = True
 
     def numeric(self, formula: Formula) -> tuple[str, ...]:
         """The variables that must be numbers."""
@@ -258,7 +260,7 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
         if not model_frame.size or not all(spec.column for spec in (specs | groupings).values()):
             _learn_in_memory(specs, groupings, model_frame)
         schema = infer_schema(job.numeric(formula), specs, model_frame)
-        design = build_design(formula, specs, schema)
+        design = build_design(formula, specs, schema, job.coded)
     except (DataError, FormulaError) as error:
         raise naming_lost_rows(error, _losses(model_frame)) from error.__cause__
     if model_frame.n_dropped:

@@ -31,7 +31,7 @@ from betahat.inputs.data.levels import common_order, require_exact_ids, unify_le
 from betahat.inputs.design import centering
 from betahat.inputs.design.coding import Outline, lay_out
 from betahat.inputs.design.model_frame import ModelFrame
-from betahat.inputs.design.spec import Design, Variable
+from betahat.inputs.design.spec import Design, Layout, Term, Variable
 from betahat.inputs.formula.factors import contrast_of, order_levels
 from betahat.inputs.formula.parse import Formula
 from betahat.inputs.formula.variables import StatefulTransform, VariableSpec, explained, usable_data
@@ -273,7 +273,9 @@ def learn_transform(transform: StatefulTransform, summary: Any) -> None:
         transform.state = transform.learner.learn(summary)
 
 
-def build_design(formula: Formula, specs: Mapping[str, VariableSpec], schema: Schema) -> Design:
+def build_design(
+    formula: Formula, specs: Mapping[str, VariableSpec], schema: Schema, coded: bool = True
+) -> Design:
     variables, outlines, spans = {}, [], {}
     for name, spec in specs.items():
         shape, reads_other_rows = schema.shapes[name], name in schema.reads_other_rows
@@ -289,7 +291,10 @@ def build_design(formula: Formula, specs: Mapping[str, VariableSpec], schema: Sc
             outlines.append(Outline(name, 1, levels, contrast_of(shape.coding)))
 
     def design_of(part: Formula, *others: Design) -> Design:
-        layout = lay_out(part.terms, tuple(outlines))
+        if coded:
+            layout = lay_out(part.terms, tuple(outlines))
+        else:
+            layout = Layout(tuple(Term(term, ()) for term in part.terms), ())
         return Design(
             part.text,
             formula.responses,
