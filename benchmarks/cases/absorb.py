@@ -1,5 +1,7 @@
 """Absorbed factors and clustered errors, on panels of workers who are each seen for ten years."""
 
+import warnings
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -116,5 +118,45 @@ CASES = [
         f"{SLOPES} + C(g)",
         "g",
         BOTH,
+    ),
+]
+
+
+def random_factors(count, share, rows):
+    """Each factor has ``share`` times as many levels as there are rows."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.integers(int(share * rows), size=(rows, count))).add_prefix("f")
+    weights = 10 ** random.uniform(0, 8, rows)
+    return data.assign(x=random.normal(size=rows), y=random.normal(size=rows), w=weights)
+
+
+def all_absorbed(weights, data):
+    import betahat as bh
+
+    def call():
+        # A refusal is an answer too: what is timed is how long the user waits.
+        with suppress(bh.ModelError), warnings.catch_warnings(action="ignore"):
+            bh.ols(f"y ~ x | {' + '.join(data.filter(like='f'))}", data, weights=weights)
+        return []
+
+    return call
+
+
+CASES += [
+    Case(
+        "absorb-uneven",
+        "20,000 rows, three factors of 2,000 levels, weights spanning 1e8",
+        partial(random_factors, 3, 0.1),
+        20_000,
+        500,
+        {"betahat": partial(all_absorbed, "w"), "unweighted": partial(all_absorbed, None)},
+    ),
+    Case(
+        "absorb-crowded",
+        "20,000 rows, five factors with more levels in all than rows: the time to refuse",
+        partial(random_factors, 5, 0.22),
+        20_000,
+        100,
+        {"betahat": partial(all_absorbed, None)},
     ),
 ]

@@ -300,3 +300,12 @@ def test_components_are_those_with_the_factor_that_splits_most():
     data = data.assign(x=random.normal(size=48), y=random.normal(size=48))
     table = bh.ols("y ~ x | worker + year + firm", data).fixed_effects().to_frame()
     assert table.loc["worker", "component"].tolist() == [0] * 4 + [1] * 4
+
+
+def test_a_column_that_only_its_rounding_keeps_from_being_absorbed_is_named():
+    random, (person, year) = np.random.default_rng(3), np.divmod(np.arange(120), 6)
+    data = pd.DataFrame({"person": person, "year": year, "x": random.normal(size=120)})
+    age = 2000 + year - random.uniform(1968, 1999, 20)[person]
+    data = data.assign(age=age.astype("float32"), y=random.normal(size=120))
+    assert "absorbed effects: age." in str(bh.ols("y ~ x + age | person + year", data))
+    assert "collinear" not in str(bh.ols("y ~ I(x + 1e8) | person + year", data))

@@ -204,3 +204,40 @@ def test_the_rank_of_tangled_factors_with_unequal_weights(seed, steps):
     with quiet(), patch.object(iteration, "_STEPS_BEFORE_FACTORISING", steps):
         fit = bh.ols("y ~ 1 | a + b + c + d", data, weights=10 ** random.uniform(-2, 2, 100))
     assert fit.rank == np.linalg.matrix_rank(columns)
+
+
+@pytest.mark.parametrize("span", [1e5, 1e8, 1e12])
+@pytest.mark.parametrize("chunked", [False, True])
+def test_light_rows_keep_their_digits_beside_heavy_ones(span, chunked):
+    """Rows come in pairs with opposite deviations, so the effects are the pairs' means."""
+    random, link = np.random.default_rng(8), np.tile(np.arange(16), 2)
+    data = pd.DataFrame({"a": link // 2, "b": (link + 1) // 2, "w": np.where(link % 3, span, 1.0)})
+    effects = random.normal(size=8)[data.a] + random.normal(size=9)[data.b]
+    deviations = np.outer([1, -1], random.normal(size=16)).ravel()
+    data["y"] = effects + deviations
+    fit = bh.ols("y ~ 1 | a + b", [data[:20], data[20:]].copy if chunked else data, weights="w")
+    close(fit.predict(data), effects, 0, 1e-11)
+
+
+def crowded(rows, levels):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.integers(levels, size=(rows, 3)), columns=[*"abc"])
+    return data.assign(x=random.normal(size=rows), y=random.normal(size=rows))
+
+
+def test_a_well_mixed_core_under_uneven_weights_equals_its_indicators():
+    data = crowded(3000, 300).assign(w=10 ** np.random.default_rng(1).uniform(0, 8, 3000))
+    fit = bh.ols("y ~ x | a + b + c", data, weights="w")
+    want = bh.ols("y ~ x + C(a) + C(b) + C(c)", data, weights="w", solver="qr")
+    close([fit.params.x, fit.bse.x], [want.params.x, want.bse.x], 1e-9)
+
+
+def test_a_crowded_design_is_refused_once_its_work_is_spent():
+    data = crowded(300, 100)
+    indicators = np.hstack([pd.get_dummies(data[name]) for name in "abc"]).astype(float)
+    assert bh.ols("y ~ x | a + b + c", data).rank == np.linalg.matrix_rank(indicators) + 1
+    with (
+        patch.multiple(iteration, _CROWDED_WORK=0, _CROWDED_PRODUCTS=50),
+        pytest.raises(bh.ModelError, match="nearly as many levels"),
+    ):
+        bh.ols("y ~ x | a + b + c", data)

@@ -5,7 +5,8 @@ little fill. But a well-mixed part fills in completely, and SuperLU cannot be gi
 Without pivoting, fill stays within the envelope: the stretch of each row from its first entry to
 the diagonal. So the matrix goes to SuperLU only in an order whose envelope is known to be small.
 Until there is one, levels with few neighbours are eliminated exactly, which removes trees and
-chains. If a well-mixed core is left, its diagonal and its heaviest spanning tree stand in for it.
+chains. A well-mixed core is factorised densely if it is small. Otherwise its diagonal and its
+heaviest spanning tree stand in for it.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import minimum_spanning_tree, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
@@ -22,6 +24,9 @@ from betahat.numerics.tables import entries, scale_rows
 Inverse = Callable[[Array], Array]
 
 _MOST_FILL = 8
+
+# LAPACK is ten times as fast as SuperLU on a matrix that fills in. The largest takes 200 MB.
+_WORTH_DENSE, _LEAST_DENSE, MOST_DENSE = 0.25, 500, 5_000
 _ENTRIES_WITHOUT_FILL, _LEAST_THIN, _MOST_THIN_ROUNDS = 4, 5, 40
 _MOST_NEIGHBOURS, _LEAST_SHARE, _MOST_GROWTH = 24, 0.01, 3
 # With more rounds a long chain would not stall, and it is a stall that has a solution checked.
@@ -125,7 +130,12 @@ def _factorise(matrix: Any, most_envelope: float) -> Inverse | None:
     order = reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True)
     places = np.argsort(order)
     firsts = np.minimum.reduceat(places[matrix.indices], matrix.indptr[:-1])
-    if (places - firsts).sum() > most_envelope:
+    envelope, size = (places - firsts).sum(), len(order)
+    if envelope > _WORTH_DENSE * size**2 and _LEAST_DENSE < size <= MOST_DENSE:
+        upper, failed = lapack.dpotrf(matrix.toarray(order="F"), clean=0, overwrite_a=1)
+        if not failed:
+            return lambda vectors: np.asarray(lapack.dpotrs(upper, vectors)[0])
+    if envelope > most_envelope:
         return None
     ordered = sparse.csc_matrix(matrix[order][:, order])
     # A threshold of zero takes each diagonal entry as the pivot, so the order stands.

@@ -19,7 +19,7 @@ from betahat.core.absorbing.effects import (
 )
 from betahat.core.absorbing.iteration import Iteration, no_convergence
 from betahat.core.absorbing.schur import Schur
-from betahat.core.absorbing.tally import Margins
+from betahat.core.absorbing.tally import Margins, tabulate
 from betahat.inputs.design.rows import Rows
 from betahat.numerics import arrays
 from betahat.numerics.arrays import Array, nonzero, norm, norms
@@ -29,7 +29,9 @@ _COLUMNS_AT_ONCE = 16
 _LEAST_PROBES, _MOST_PROBES, _PROBED_ENTRIES = 8, 512, 50_000_000
 _NOTHING_LEFT = 1e-6
 _NULL_RESIDUAL, _MOST_ROUNDS = 1e-12, 10
-_WEAK = 1e-9
+_WEAK, _UNEVEN = 1e-9, 1e-4
+
+_CROWDED = 0.8
 
 
 class Equations:
@@ -51,17 +53,20 @@ class Equations:
         counts = self.connections.counts
         self._order, self._random = largest_first(counts, factors), np.random.default_rng(0)
         self._iteration: Iteration | None = None
-        self._weak_link = any(
-            least_entry(table) < _WEAK * weights[0].sum() for table in pairs.values()
-        )
+        least = min(map(least_entry, pairs.values()), default=np.inf)
+        self._weak_link = least < _WEAK * weights[0].sum()
+        self.is_uneven = any(least < _UNEVEN * table.max() for table in pairs.values())
         if len(weights) > 1:
             labels, free, start = [], [], 0
             for pair in partners(counts, self._order):
                 labels.append(self.connections.labels[pair] + start)
                 free.append(np.full(len(labels[-1]), pair[1] == self._order[0]))
                 start += counts[pair]
+            rows = (unweighted or margins).weights[0].sum()
+            crowded = len(weights) > 2 and self.rank > _CROWDED * rows
+            schur = Schur(weights, pairs, self._order)
             self._iteration = Iteration(
-                Schur(weights, pairs, self._order), np.concatenate(labels), np.concatenate(free)
+                schur, np.concatenate(labels), np.concatenate(free), crowded
             )
             if len(weights) > 2 and unweighted is None:
                 self._find_dependences(self._iteration)
@@ -159,9 +164,6 @@ def _in_batches(iteration: Iteration, right: Array, start: Array, target: float)
 
 def less_effects(absorbed: Absorbed, rows: Rows, vector: Array) -> Array:
     """What the factors leave of a vector that has a value for each of the fitted rows."""
-
-    from betahat.core.absorbing.tally import tabulate
-
     codes, sizes = absorbed.codes(rows), absorbed.levels.sizes
     weights = 1.0 if rows.total_weights is None else rows.total_weights
     sums = [np.bincount(levels, vector * weights, size)[None] for levels, size in zip(codes, sizes)]

@@ -25,9 +25,9 @@ from betahat.core.absorbing.iteration import no_convergence
 from betahat.core.absorbing.tally import Tally, add_tallies, tally_rows
 from betahat.core.estimate import Estimate
 from betahat.core.reduction import Reduction, reduce_rows, stripes_of
-from betahat.core.solution import RFactor, with_constant
+from betahat.core.solution import RFactor, Solution, with_constant
 from betahat.core.solving import solve_as_chosen
-from betahat.errors import ModelError
+from betahat.errors import ModelError, listing
 from betahat.inputs.design import centering
 from betahat.inputs.design.groupings import Levels, PendingMerge, Terms, levels_of
 from betahat.inputs.design.rows import Rows
@@ -36,7 +36,7 @@ from betahat.inputs.formula.variables import VariableSpec
 from betahat.inputs.reading import FitInputs
 from betahat.inputs.sample import changed_source
 from betahat.numerics import householder
-from betahat.numerics.arrays import ALL, EPS, Array, norm, norms
+from betahat.numerics.arrays import ALL, EPS, Array, norm, norms, power_of_two
 from betahat.numerics.rank import ARITHMETIC, echelon
 from betahat.numerics.solvers import Solver, find_solver
 from betahat.numerics.tables import add_sums
@@ -52,6 +52,10 @@ _LITTLE_LEFT = 1e-2
 # A correction this small changes the triangle only by its square, so no further pass is needed.
 _SLIGHT = 1e-9
 _MOST_CORRECTIONS = 6
+
+_SETTLED = 1e-10  # after a correction this small, far less error is left
+
+_SINGLE_PRECISION = 1.2e-7
 
 
 @dataclass(eq=False)
@@ -87,7 +91,7 @@ class _Within(NamedTuple):
 
     triangle: Array  # (m, m)
     # By factor, their weighted sums, which exact effects would make zero. Empty if not asked for.
-    sums: list[Array]  # (m, levels)
+    sums: list[Array]  # (2, m, levels): in two pieces
     from_gram: bool
     unverified: UnverifiedTriangle | None  # these two are as in `Reduction`
 
@@ -108,19 +112,21 @@ class _Reducer:
     levels: Levels
     effects: list[Array]  # (m, levels)
     solver: Solver | None
+    # (m, 1), for uneven weights: adding and subtracting it rounds a term so that sums are exact.
+    rounders: Array | None = None
 
     def reduce(self, with_sums: bool, rows: Rows) -> _Within:
         codes, weights = codes_of(self.levels, rows), rows.total_weights
         if any(levels.min() < 0 for levels in codes):
             raise changed_source("other levels")
-        sums = [np.zeros_like(effect) for effect in self.effects] if with_sums else []
+        sums = [np.zeros((2, *effect.shape)) for effect in self.effects] if with_sums else []
 
         def weighted(stripe: slice = ALL) -> Iterator[Array]:
             for totals in sums:  # the blocks may be read twice
                 totals[:] = 0.0
             for part, block in within_blocks(self.design, rows, codes, self.effects, stripe):
                 if with_sums:
-                    add_sums(sums, block, codes, part, weights)
+                    self._add_sums(sums, block, codes, part, weights)
                 if weights is not None:
                     block *= np.sqrt(weights[part])
                 yield block.T
@@ -134,6 +140,24 @@ class _Reducer:
             triangle, from_gram, unverified = run_solver(self.solver, weighted, *shape, stripes)
         return _Within(triangle, sums, from_gram, unverified)
 
+    def _add_sums(
+        self,
+        sums: list[Array],
+        block: Array,
+        codes: list[Array],
+        part: slice,
+        weights: Array | None,
+    ) -> None:
+        """Heavy rows cancel in a level's sum, and their rounding must not hide the light ones."""
+        rests, exact = ([totals[piece] for totals in sums] for piece in (0, 1))
+        if self.rounders is None or weights is None:
+            add_sums(rests, block, codes, part, weights)
+            return
+        terms = block * weights[part]
+        leading = (terms + self.rounders) - self.rounders
+        add_sums(exact, leading, codes, part, None)
+        add_sums(rests, terms - leading, codes, part, None)
+
 
 class WithinFit:
     """The joint triangle of the terms left of the bar and all the responses, within the factors."""
@@ -146,7 +170,10 @@ class WithinFit:
         equations = Equations(*tally.margins)
         lengths = norms(pooled[:, :-1])
         effects = equations.solve(tally.sums, lengths)
-        reducer = _Reducer(self.design, tally.levels, effects, self.solver)
+        rounders = None
+        if inputs.reduction.pooled.totals.weighting != "none" and equations.is_uneven:
+            rounders = 6 * power_of_two(lengths * norm(pooled[:, -1]))[:, None]
+        reducer = _Reducer(self.design, tally.levels, effects, self.solver, rounders)
         self.within = self._converge(reducer, equations, lengths)
         connections = equations.connections
         self.absorbed = Absorbed(
@@ -170,15 +197,19 @@ class WithinFit:
             function = partial(reducer.reduce, with_sums)
             return sample.fold(self.design, function, _Within.merge, label="Absorbing")
 
-        within = read(equations.ill_conditioned)
+        # Residuals are weighted, so a short one may hide errors in the lightest rows.
+        uneven = reducer.rounders is not None
+        within = read(equations.ill_conditioned or uneven)
         if not within.sums:
             if (np.abs(within.triangle.diagonal()) >= _LITTLE_LEFT * lengths).all():
                 return within
             within = read(True)
         for _ in range(_MOST_CORRECTIONS):
             # Singular equations cannot be solved beyond the rounding of their sums.
-            goal = (lengths, 1e-18) if equations.regular else (norms(within.triangle), 1e-15)
-            corrections = equations.solve([totals.copy() for totals in within.sums], *goal)
+            finest = 1e-21 if uneven else 1e-18
+            goal = (lengths, finest) if equations.regular else (norms(within.triangle), 1e-15)
+            level_sums = [pieces.sum(axis=0) for pieces in within.sums]
+            corrections = equations.solve([totals.copy() for totals in level_sums], *goal)
             stored = lengths + sum(
                 norms(effect * np.sqrt(weights), axis=1)
                 for effect, weights in zip(reducer.effects, equations.weights)
@@ -188,11 +219,15 @@ class WithinFit:
             # A correction c to sums s takes c's off the column's squared length.
             shares = sum(
                 np.einsum("ij,ij->i", correction / allowed[:, None], sums / allowed[:, None])
-                for correction, sums in zip(corrections, within.sums)
+                for correction, sums in zip(corrections, level_sums)
             )
-            for own, correction in zip(reducer.effects, corrections):
-                own += correction
-            if np.all(shares <= 1):
+            for effects, correction in zip(reducer.effects, corrections):
+                effects += correction
+            settled = True
+            if uneven and equations.regular:
+                sizes = _largest(reducer.effects) + lengths / norm(np.sqrt(equations.weights[0]))
+                settled = bool(np.all(_largest(corrections) <= _SETTLED * sizes))
+            if settled and np.all(shares <= 1):
                 return within
             within = read(True)
         raise no_convergence()
@@ -224,7 +259,13 @@ class WithinFit:
             sample,
             stored_reference_values=self.inputs.reference_values,
             absorbed=absorbed,
+            notes=_almost_absorbed(design, solution, absorbed),
         )
+
+
+def _largest(effects: list[Array]) -> Array:
+    """Of each column."""
+    return np.asarray(np.max([np.abs(effect).max(axis=1) for effect in effects], axis=0))
 
 
 def _solve(design: Design, triangle: Array, absorbed: Absorbed) -> solution.Solution:
@@ -239,3 +280,17 @@ def _solve(design: Design, triangle: Array, absorbed: Absorbed) -> solution.Solu
     matrix, independent, _ = echelon(matrix, width, noise[:-1] / EPS)
     before = absorbed.lengths, float(uncentered[-1])
     return solution.solve(RFactor(matrix, independent, centering.centering_of(design), before))
+
+
+def _almost_absorbed(design: Design, solution: Solution, absorbed: Absorbed) -> tuple[str, ...]:
+    """A note on columns of which no more is left than single precision would round off."""
+    columns, left = solution.r_factor.independent, np.abs(solution.r_factor.triangle.diagonal())
+    rounding = _SINGLE_PRECISION * norms(absorbed.original(design))[columns]
+    doubtful = columns[left < np.minimum(rounding, _LITTLE_LEFT**2 * absorbed.lengths[columns])]
+    if not len(doubtful):
+        return ()
+    names = listing([design.layout.names[column] for column in doubtful], quote=False)
+    return (
+        f"Almost collinear with the absorbed effects: {names}. What is left may be only rounding, "
+        "as of a float32 column, and then the column should be dropped.",
+    )

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from betahat.core.absorbing.elimination import (
+    MOST_DENSE,
     Inverse,
     approximate_inverse,
     is_thin_enough,
@@ -32,7 +33,10 @@ MOST_STEPS = 20_000
 _STEPS_BEFORE_FACTORISING = 150
 # The room for a factorisation after the first stall, and after a second.
 _ENVELOPES = (1_000_000, 20_000_000)
-_STEPS_PER_CLEANING = 8
+_STEPS_PER_CLEANING, _RECENT = 8, 15
+
+# A crowded design gets about five seconds' multiplications, or else so many products of a column.
+_CROWDED_WORK, _WORK_OF_A_LEVEL, _CROWDED_PRODUCTS = 1.6e9, 10, 4_000
 _FEW_LEVELS = 200
 _ENTRIES_WORTH_THREADS = 250_000
 # Ill-conditioned equations need a shorter residual for the same error.
@@ -47,10 +51,12 @@ _SUFFICIENT, _PATIENCE = 1e-10, 30
 class Iteration:
     """``components`` numbers the component of each level; no two factors share a number.
 
-    ``free`` marks the levels whose component is with the first factor.
+    ``free`` marks the levels whose component is with the first factor. A ``crowded`` design has
+    nearly as many levels as rows. It needs many steps, which a factorisation hardly shortens, and
+    may have a dependence to find for every few rows; so its work is limited.
     """
 
-    def __init__(self, schur: Schur, components: Array, free: Array) -> None:
+    def __init__(self, schur: Schur, components: Array, free: Array, crowded: bool) -> None:
         self.schur, diagonal = schur, schur.diagonal()
         # A level that the first factor determines is left with a zero, or with rounding.
         self.diagonal = np.where(diagonal > 1e-13 * schur.weights, diagonal, schur.weights)
@@ -65,6 +71,11 @@ class Iteration:
         self._envelopes = list(_ENVELOPES) if self._steps_to_form < np.inf else []
         self._components, self._free = components, free
         self._all_pins: Array | None = None
+        self._crowded, self._products_left = crowded, math.inf
+        self._is_cheap_to_factorise = len(free) <= MOST_DENSE and not crowded
+        if crowded:
+            work = schur.entries + _WORK_OF_A_LEVEL * len(free)
+            self._products_left = max(_CROWDED_WORK / work, _CROWDED_PRODUCTS)
         self.regular, self.stalled, self._envelope = False, False, 0
 
     def pins_for(self, null: Array) -> Array:
@@ -88,7 +99,8 @@ class Iteration:
         if start.any():
             self._unshift(solution)
         while self._envelopes:
-            if self._run_columns(right, solution, target, _STEPS_BEFORE_FACTORISING):
+            steps = _STEPS_BEFORE_FACTORISING * (10 if self._crowded else 1)
+            if self._run_columns(right, solution, target, steps):
                 return self._unshift(solution) if self._inverses else solution
             self.stalled, self._envelope = True, self._envelopes.pop(0)
             self._factorise()
@@ -97,6 +109,13 @@ class Iteration:
         return solution
 
     def _times(self, vectors: Array) -> Array:
+        self._products_left -= vectors.shape[1]
+        if self._products_left < 0:
+            raise ModelError(
+                "The absorbed factors have nearly as many levels as there are rows, or more, so "
+                "they leave almost nothing to fit, and counting their degrees of freedom would "
+                "take minutes. Absorb fewer factors, or drop the levels that have a single row."
+            )
         product = self.schur.times(vectors)
         product[self._pinned] += self.diagonal[self._pinned, None] * vectors[self._pinned]
         return product
@@ -169,6 +188,8 @@ class Iteration:
             if not active.any():
                 return bool(np.isfinite(sizes).all())
             history.append(float(sizes.max()))
+            if self._is_cheap_to_factorise and self._envelopes and _is_hopeless(history):
+                return False
             if not self.schur.formed and _steps_left(history) > self._steps_to_form:
                 self._steps_to_form = math.inf
                 if self.schur.is_smaller_formed():
@@ -202,6 +223,14 @@ def _steps_left(history: list[float]) -> float:
         return 0.0
     fall = math.log(history[-3] / history[-1]) / 2
     return math.log(history[-1]) / max(fall, 1e-6)
+
+
+def _is_hopeless(history: list[float]) -> bool:
+    """Whether the residual, at its recent pace, would stall by a wide margin."""
+    if len(history) < 2 * _RECENT:
+        return False
+    fall = math.log(min(history[:-_RECENT]) / min(history)) / _RECENT
+    return math.log(history[-1]) > 2 * _STEPS_BEFORE_FACTORISING * fall
 
 
 def _dots(one: Array, other: Array) -> Array:
