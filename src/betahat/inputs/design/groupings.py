@@ -118,7 +118,8 @@ def _end_to_end(name: str, parts: Sequence["pd.Index[Any]"]) -> "pd.Index[Any]":
         labels = [label for part in parts for label in part.tolist()]
         require_exact_ids(name, labels)
         if float not in map(type, labels):
-            return pd.Index(labels)
+            joined = pd.Index(labels)
+            return joined
     return pd.Index(unify_rounding(joined.to_numpy()))
 
 

@@ -11,7 +11,7 @@ in doubled precision. Two sums merge by moving to one centre, and adding.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -232,8 +232,8 @@ def places_in(index: "pd.Index[Any]", frame: Frame) -> Array:
     found = keys.index(0)
     if isinstance(index, pd.MultiIndex) and isinstance(found, pd.MultiIndex):
         places = [find_labels(*pair) for pair in zip(index.levels, found.levels)]
-        recoded: Any = [place[code] for place, code in zip(places, found.codes)]
-        found = pd.MultiIndex(index.levels, recoded)
+        parts: Any = index.levels, [place[code] for place, code in zip(places, found.codes)]
+        found = pd.MultiIndex(*parts)
     return np.asarray(np.append(find_labels(index, found), -2)[codes])
 
 
