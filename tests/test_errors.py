@@ -4,13 +4,14 @@ import json
 import pickle
 import subprocess
 import sys
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import betahat as bh
-from betahat.errors import quietly, warn
+from betahat.errors import explaining_keywords, nearest, quietly, silently, warn
 
 CELLS = {
     "setup": "import betahat as bh; data = bh.datasets.load('houses')",
@@ -19,6 +20,8 @@ CELLS = {
     "own function": "def broken(x):\n    return 1 / 0\nbh.ols('price ~ broken(flr)', data)",
     "other error": "import json; json.loads('[')",
     "chosen mode": "%xmode verbose\nbh.ols('price ~ flor', data)",
+    "old shell": "%xmode context\nget_ipython().compile.format_code_name = None\n"
+    "bh.ols('price ~ flor', data)",
 }
 SESSION = """
 import contextlib, io, json, sys
@@ -87,3 +90,67 @@ def test_quiet_is_for_one_thread_and_one_block():
             pool.submit(warn, "another thread").result()
         warn("afterwards")
     assert [str(warning.message) for warning in seen] == ["another thread", "afterwards"]
+
+
+def test_a_shell_that_cannot_name_its_cells_shows_the_message_too(outputs):
+    assert "line 3\n    bh.ols('price ~ flor', data)\n\nFormulaError: " in outputs["old shell"]
+
+
+def test_silence_is_for_one_thread_and_leaves_the_filters_as_they_were():
+    entered, overlapped, before = threading.Event(), threading.Event(), list(warnings.filters)
+
+    def work():
+        with silently():
+            entered.set()
+            overlapped.wait()
+            warnings.warn("dropped", stacklevel=1)
+
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(work)
+        entered.wait()
+        try:
+            with pytest.raises(UserWarning, match="kept"):
+                warnings.warn("kept", stacklevel=1)
+        finally:
+            with silently():  # it starts after the other, and ends after it too
+                overlapped.set()
+                job.result()
+    assert warnings.filters == before
+
+
+def test_jobs_are_done_in_a_thread_that_outlives_the_main_one():
+    code = """if True:
+        import threading
+        from betahat.numerics import threads
+        threads.thread_count = lambda: 2
+        def work():
+            threading.main_thread().join()
+            print(list(threads.map_in_threads(abs, range(-8, 0))))
+        threading.Thread(target=work).start()
+    """
+    assert json.loads(subprocess.check_output([sys.executable, "-c", code])) == [*range(8, 0, -1)]
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("tensoin", "tension"), ("Tension ", "tension"), ("residuals", "resid"),
+        ("dose", "C(dose)"), ("r.squared", "rsquared"), ("rmse", "sigma"), ("coef_", "params"),
+        ("times", None), ("pension_age", None), ("region:year", None), ("vcov", None),
+        ("season", None), ("z", None),
+    ],
+)  # fmt: skip
+def test_only_a_close_name_or_a_synonym_is_suggested(written, meant):
+    known = ["terms", "tension", "resid", "C(dose)", "rsquared", "sigma", "params", "year", "x"]
+    assert nearest(written, [*known, "region"]) == meant
+
+
+@pytest.mark.parametrize(
+    ("keyword", "advice"),
+    [("cluster", "robust"), ("vcov", "robust"), ("absorb", "bar"), ("weight", "mean 'weights'")],
+)
+def test_another_packages_keyword_gets_our_way(keyword, advice):
+    fit = explaining_keywords(lambda formula, weights=None: weights)
+    assert fit("y ~ x", weights=2) == 2
+    with pytest.raises(TypeError, match=f"unexpected keyword argument '{keyword}'.*{advice}"):
+        fit("y ~ x", **{keyword: "firm"})

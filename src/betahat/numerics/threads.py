@@ -3,7 +3,9 @@
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import cache, partial
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -25,13 +27,19 @@ def map_in_threads(function: Callable[[T], R], jobs: Iterable[T]) -> Generator[R
     if count == 1:
         yield from map(function, jobs)
         return
-    pool, waiting = ThreadPoolExecutor(count), deque[Future[R]]()
+    pool, waiting = ThreadPoolExecutor(count), deque[Callable[[], R]]()
     try:
         for job in jobs:
-            waiting.append(pool.submit(function, job))
+            # Cached, since a job that the pool refuses may yet have reached one of its threads.
+            task = cache(partial(copy_context().run, function, job))
+            try:
+                waiting.append(pool.submit(task).result)
+            except RuntimeError:  # the main thread has ended, or no thread can be started
+                pool.shutdown()
+                waiting.append(task)
             if len(waiting) > 2 * count:
-                yield waiting.popleft().result()
+                yield waiting.popleft()()
         while waiting:
-            yield waiting.popleft().result()
+            yield waiting.popleft()()
     finally:
         pool.shutdown(cancel_futures=True)

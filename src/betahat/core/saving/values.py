@@ -9,7 +9,6 @@ import importlib
 import math
 import pickle
 import re
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from decimal import Decimal
 from fractions import Fraction
@@ -37,6 +36,7 @@ from betahat.core.saving.fields import (
     require,
     text,
 )
+from betahat.errors import silently
 from betahat.inputs.data.columns import level_label
 from betahat.inputs.formula.variables import Absent
 from betahat.numerics.arrays import Array
@@ -87,7 +87,7 @@ def _period(start: pd.Timestamp, frequency: str) -> pd.Period:
     present = {old: new for new, old in _OLD_FREQUENCIES.items()}.get(unit, unit)
     renamed = pd.offsets.Hour().freqstr == "h"
     unit = present if renamed else _OLD_FREQUENCIES.get(present, present)
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of business days
+    with silently():  # pandas deprecates business days
         return pd.Period(start, count + unit + anchor)
 
 
