@@ -1,3 +1,4 @@
+import csv
 import subprocess
 import sys
 
@@ -167,3 +168,13 @@ def test_a_long_latex_table_can_break_across_pages(trial):
     assert text.count(" - g") == 105
     assert r"\begin{table}" not in text
     assert r"\begin{table}" in fit.anova().to_latex(caption="Terms")
+
+
+def test_a_label_in_a_csv_file_is_one_cell_and_no_formula(trial, tmp_path):
+    formulas, texts = ["=1+1", "@SUM(A1)", "-1 - 1", "+A1"], ["-1.5", "+", "a\r", 'b,"c"\r\n']
+    table = bh.aov("y ~ g", trial.assign(g=(formulas + texts) * 15)).cell_means()
+    table.save(tmp_path / "means.csv", rename={"mean": "=mean", "+": "+"})
+    with open(tmp_path / "means.csv", newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    assert "'=mean" in header
+    assert {row[0] for row in rows} == {*texts, *(f"'{label}" for label in formulas)}

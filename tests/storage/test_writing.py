@@ -1,5 +1,6 @@
 """A save replaces an ordinary file whole, and shows it to nobody new."""
 
+import errno
 import os
 import stat
 import struct
@@ -35,7 +36,7 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
 
 
 @posix
-@pytest.mark.parametrize("wanted", [0o600, 0o640, 0o664, 0o400])
+@pytest.mark.parametrize("wanted", [0o600, 0o640, 0o664, 0o200])
 def test_a_draft_is_never_more_open_than_the_file(wanted, path, monkeypatch):
     path.touch()
     path.chmod(wanted)
@@ -106,3 +107,34 @@ def test_folders(path):
         FIT.save(path.parent)
     with pytest.raises(FileNotFoundError, match="Create it first"):
         FIT.save(path / "inner.json")
+
+
+@pytest.mark.parametrize(
+    ("saved", "name"), [(FIT, "a.json"), (FIT.anova(), "a.csv")], ids=["fit", "table"]
+)
+def test_a_write_protected_file_is_kept(saved, name, tmp_path, monkeypatch):
+    def as_an_ordinary_user(name, flags, *more, real=os.open):  # root may write to any file
+        if flags & os.O_WRONLY and os.path.exists(name) and not mode(name) & stat.S_IWUSR:
+            raise PermissionError(errno.EACCES, "Permission denied", name)
+        return real(name, flags, *more)
+
+    path = tmp_path / name
+    path.write_text("old")
+    path.chmod(0o444)
+    monkeypatch.setattr(os, "open", as_an_ordinary_user)
+    with pytest.raises(PermissionError, match=f"write-protected.*{name}"):
+        saved.save(path)
+    assert path.read_text() == "old"
+
+
+@pytest.mark.parametrize("step", ["open", "replace"])
+@pytest.mark.parametrize("code", [errno.EACCES, errno.ENOSPC, errno.EROFS])
+def test_an_error_names_the_users_file_and_not_the_draft(step, code, path, monkeypatch):
+    def fail(name, *_):
+        raise OSError(code, os.strerror(code), name)
+
+    monkeypatch.setattr(os, step, fail)
+    with pytest.raises(OSError, match=os.strerror(code)) as caught:
+        FIT.save(path)
+    assert (caught.value.errno, caught.value.filename) == (code, str(path))
+    assert not list(path.parent.iterdir())

@@ -1,8 +1,11 @@
 """A table as a file, in the format that the file's extension names."""
 
+import csv
 import importlib
+import io
 import os
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,8 @@ from betahat.output.look import text_of
 from betahat.output.style import Style, renamer
 
 EXTENSIONS = (".docx", ".xlsx", ".html", ".md", ".tex", ".csv")
+_FORMULA = re.compile(r"\s*(=|[-+@].*\w)", re.DOTALL)
+_SIGNED_NUMBER = re.compile(r"\s*[-+](inf|[0-9]*\.?[0-9]*(e[-+]?[0-9]+)?)\s*", re.IGNORECASE)
 
 
 def export(
@@ -84,4 +89,15 @@ def _as_csv(frame: pd.DataFrame, style: Style) -> str:
             frame.isetitem(place, column.map(rounded, na_action="ignore").array)
     if style.rename:
         frame = frame.rename(index=label, columns=label)
-    return frame.to_csv(lineterminator="\n")
+    return csv_text(csv.reader(io.StringIO(frame.to_csv(lineterminator="\r\n"), newline="")))
+
+
+def csv_text(rows: Iterable[Iterable[str]]) -> str:
+    """An apostrophe goes before text that a spreadsheet would take for a formula."""
+
+    def field(cell: str) -> str:
+        if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell):
+            cell = f"'{cell}"
+        return '"{}"'.format(cell.replace('"', '""')) if re.search(r'[",\r\n]', cell) else cell
+
+    return "".join(",".join(map(field, row)) + "\n" for row in rows)

@@ -25,6 +25,24 @@ def write_file(path: PathLike, content: bytes) -> None:
         raise FileNotFoundError(
             f"The folder {str(target.parent)!r} does not exist. Create it first."
         )
+    if old is not None:  # renaming needs only the folder's permission, so ask for the file's too
+        try:
+            os.close(os.open(target, os.O_WRONLY))
+        except PermissionError as error:
+            cause = "The file is write-protected or in use. Save under another name than"
+            raise PermissionError(error.errno, cause, str(given)) from None
+    try:
+        _replace(target, old, content)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        cause = str(error.strerror)
+        if isinstance(error, PermissionError):
+            cause = f"{cause}. Saving needs the right to create and replace files in the folder of"
+        raise OSError(error.errno, cause, str(given)) from None  # and not the draft's name
+
+
+def _replace(target: Path, old: os.stat_result | None, content: bytes) -> None:
     draft = target.with_name(f".betahat-{os.urandom(8).hex()}.tmp")
     mode = 0o666 if old is None else 0o600
     try:
@@ -36,7 +54,8 @@ def write_file(path: PathLike, content: bytes) -> None:
             os.fsync(file.fileno())
         os.replace(draft, target)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # it was renamed, or never made
+            draft.unlink()
 
 
 def _copy_access(target: Path, old: os.stat_result, draft: int) -> None:
