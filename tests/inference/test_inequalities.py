@@ -228,3 +228,13 @@ def test_a_small_fixed_difference_is_not_taken_for_a_tie(doses):
     close(pairs["estimate"]["b - c"], 1e-11, 0.05)
     with pytest.raises(bh.ModelError, match="every p-value"):
         pairs.letters()
+
+
+@pytest.mark.parametrize("version", ["1.13.1", None])
+def test_bounds_that_close_a_circle_or_conflict(version, fit, monkeypatch):
+    """The nnls of SciPy 1.12 to 1.14 cycles on these, so those versions take another way."""
+    if version:
+        monkeypatch.setattr("scipy.__version__", version)
+    close(fit.restrict("0 <= flr <= bdr <= 0").params, fit.restrict("flr = 0, bdr = 0").params)
+    with pytest.raises(bh.ModelError, match="inconsistent"):
+        fit.restrict("1 <= flr <= bdr <= 0")

@@ -10,6 +10,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy.linalg import qr, solve_triangular
 
 from betahat.core.equations import Equations, join
@@ -253,8 +254,6 @@ class _Problem:
 
 def _least_distance(matrix: Array, values: Array) -> tuple[Array, Array]:
     """The shortest u with ``matrix @ u >= values``, if there is one, and the dual's weights."""
-    from scipy.optimize import nnls  # slow to import
-
     lengths = nonzero(norms(matrix, axis=1))
     if (size := (values / lengths).max(initial=0.0)) <= 0:
         return np.zeros(matrix.shape[1]), np.zeros(len(values))
@@ -262,6 +261,17 @@ def _least_distance(matrix: Array, values: Array) -> tuple[Array, Array]:
     dual = (np.column_stack([matrix, values / size]) / lengths[:, None]).T
     sizes = nonzero(norms(dual))
     target = np.append(np.zeros(used.sum() - 1), 1.0)
-    weights = nnls(dual[used] / sizes, target, maxiter=100 * len(values))[0] / sizes
+    weights = _nonnegative_fit(dual[used] / sizes, target) / sizes
     rest = dual @ weights
     return rest[:-1] * size / max(1 - rest[-1], EPS), weights / lengths
+
+
+def _nonnegative_fit(columns: Array, target: Array) -> Array:
+    from scipy.optimize import lsq_linear, nnls  # slow to import
+
+    steps = 100 * columns.shape[1]
+    # In these versions nnls solves the normal equations, and cycles if columns are dependent.
+    if scipy.__version__.startswith(("1.12.", "1.13.", "1.14.")):
+        found = lsq_linear(columns, target, (0, np.inf), "bvls", tol=10 * EPS, max_iter=steps)
+        return np.where(found.active_mask, 0.0, found.x)
+    return np.asarray(nnls(columns, target, maxiter=steps)[0])
