@@ -1,5 +1,6 @@
 """Real statsmodels results from our fits, and a plain Fit's answers to statsmodels' names."""
 
+import copy
 import inspect
 import pickle
 
@@ -63,6 +64,29 @@ def test_an_unpickled_hand_over_has_the_same_centres_and_knots(formula, data):
     fit = bh.ols(formula, data, subset=data.firm > 1)
     real = pickle.loads(pickle.dumps(fit.to_statsmodels()))
     close(real.predict(data.loc[fit.resid.index]), fit.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: bh.aov("y ~ period", d[d.period < 2].replace({"period": {1: 5}})),
+        lambda d: bh.ols("y ~ log(w) + poly(x, 2) + relevel(a, 'q')", d),
+        lambda d: bh.ols("y ~ I(x - mean(x)) + a", d, subset=d.firm > 1).robust("HC1"),
+        lambda d: smf.ols("patchy ~ center(x) + a", d).fit(),
+    ],
+)
+def test_a_hand_over_predicts_the_same_however_often_it_is_pickled(make, data):
+    real, new = make(data).to_statsmodels(), data[data.period == 0].assign(period=[0, 5] * 3)
+    restored = copy.deepcopy(pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(real)))))
+    assert type(restored.model.data) is type(real.model.data)
+    same([restored.predict(new), restored.bse], [real.predict(new), real.bse])
+
+
+def test_a_hand_over_that_patsy_reads_alike_is_pickled_without_betahat(data):
+    fit = bh.ols("y ~ np.log(w) * a", data)
+    content = pickle.dumps(fit.to_statsmodels())
+    assert b"betahat" not in content
+    close(pickle.loads(content).predict(data), fit.fittedvalues)
 
 
 def test_aliased_columns_are_left_out_of_the_hand_over(data):

@@ -174,7 +174,12 @@ class RegressionResults(Hypotheses, Comparing):
         settings = {"cov_type": self.cov_type, "cov_kwds": dict(self.cov_kwds), "use_t": self.use_t}
         theirs = self.model._to_statsmodels(what)
         return handover.statsmodels_result(
-            theirs, self._fitted, self._view, self._fitted.params_covariance(), **settings
+            theirs,
+            self._fitted,
+            self._view,
+            self._fitted.params_covariance(),
+            self._results,
+            **settings,
         )
 
     def el_test(self, *arguments: Any, **keywords: Any) -> Any:

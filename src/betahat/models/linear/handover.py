@@ -1,9 +1,10 @@
 """A fit as real statsmodels objects, for tools that check the type."""
 
 import importlib
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from betahat.errors import ModelError, listing, warn
+from betahat.errors import ModelError, listing, silently, warn
 from betahat.inputs.data.columns import Coding
 from betahat.inputs.design.blocks import design_matrix
 from betahat.inputs.design.rows import Rows, encode_new
 from betahat.inputs.design.spec import Design, Layout, Term
 from betahat.inputs.formula.factors import contrast_of
 from betahat.inputs.formula.variables import evaluate
+from betahat.models.linear.fit import Fit
 from betahat.models.linear.model import LinearModel
 from betahat.models.linear.patsy_view import PatsyView, with_python_powers
 from betahat.numerics.arrays import Array
@@ -66,28 +68,33 @@ def statsmodels_model(
     else:
         result = linear_model.OLS(endog, exog)
     if estimated.all():
-        # statsmodels reads the formula again when it is unpickled.
         result.formula, result.data.formula = formula, with_python_powers(formula)
         result.data.frame = frame_of_rows(rows)
-        if any(variable.spec.stateful for variable in design.variables.values()):
-            # There it learns centres and knots afresh, so it must see the rows that we saw.
-            result.data.frame = result.data.frame.iloc[rows.pick(np.arange(rows.frame.size))]
-        # statsmodels 0.15 renamed this attribute.
-        spec = "model_spec" if "model_spec" in result._kwargs_allowed else "design_info"
-        setattr(result.data, spec, design_info(design, view, rows, prepare))
+        setattr(result.data, _spec_name(result), design_info(design, view, rows, prepare))
     return result
 
 
+def _spec_name(theirs: Any) -> str:
+    """statsmodels 0.15 renamed this attribute of a model's data."""
+    return "model_spec" if "model_spec" in theirs._kwargs_allowed else "design_info"
+
+
 def statsmodels_result(
-    theirs: Any, model: LinearModel, view: PatsyView, covariance: Array, **settings: Any
+    theirs: Any,
+    model: LinearModel,
+    view: PatsyView,
+    covariance: Array,
+    source: Any = None,
+    **settings: Any,
 ) -> Any:
     """The result of `statsmodels_model`, holding our coefficients and their covariance.
 
-    ``settings`` become its attributes, such as ``cov_type`` and ``use_t``.
+    ``source`` is what is handed over, if not the `Fit` of ``model``. ``settings`` become its
+    attributes, such as ``cov_type`` and ``use_t``.
     """
     columns = view.order[_estimated(model, view)]
     theirs.df_model, theirs.df_resid = float(model.df_model), float(model.df_resid)
-    with warnings.catch_warnings(action="ignore"):  # of a rank that its pseudo-inverse misjudges
+    with silently():  # of a rank that its pseudo-inverse misjudges
         wrapped = theirs.fit()
     result, root = wrapped._results, model.solution.cov_root_params[columns]
     result.params, result.normalized_cov_params = model.solution.params[columns], root @ root.T
@@ -97,7 +104,44 @@ def statsmodels_result(
             result.df_resid_inference = model.df_inference
     for name, value in settings.items():
         setattr(result, name, value)
+    if hasattr(theirs, "formula"):
+        learns = any(variable.spec.stateful for variable in model.design.variables.values())
+        theirs.data.__reduce_ex__ = partial(
+            _reduce, theirs.data, _spec_name(theirs), source or Fit(model), learns
+        )
     return wrapped
+
+
+def _reduce(data: Any, spec: str, source: Any, learns: bool, protocol: int) -> tuple[Any, ...]:
+    """How a model's data are pickled. statsmodels drops the design, and has patsy make another.
+
+    Where that would differ, the pickle holds ``source`` and hands it over again. Otherwise it
+    stays statsmodels' own, and opens without betahat.
+    """
+    state = {name: x for name, x in vars(data).items() if name not in (spec, "__reduce_ex__")}
+    if not learns and _patsy_agrees(data.formula, data.frame, getattr(data, spec)):
+        return object.__new__, (type(data),), state | {f"restore_{spec}": True}
+    return attrgetter("model.data"), (_HandedOver(source),), state
+
+
+class _HandedOver:
+    """It unpickles as ``source.to_statsmodels()``, so that the pickle has only public names."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return methodcaller("to_statsmodels"), (self.source,)
+
+
+def _patsy_agrees(formula: str, frame: pd.DataFrame, info: Any) -> bool:
+    try:
+        with silently():
+            theirs = patsy.dmatrices(formula, frame, patsy.EvalEnvironment([{"np": np}]))[1]
+            ours = patsy.dmatrix(info, frame)
+    except Exception:  # patsy fails in many ways on what only R would read
+        return False
+    return theirs.design_info.column_names == info.column_names and np.array_equal(theirs, ours)
 
 
 def _estimated(model: LinearModel, view: PatsyView) -> Array:
