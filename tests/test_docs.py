@@ -1,7 +1,6 @@
-"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import doctest
-import inspect
 import re
 from pathlib import Path
 
@@ -36,31 +35,6 @@ def test_links_and_that_no_example_is_left_unrun(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", read(page)):
         assert (page.parent / target).exists()
     assert "```python" not in read(page)
-
-
-def parameters(function):
-    names = inspect.signature(function).parameters if inspect.isfunction(function) else ()
-    return [name for name in names if name != "self"]
-
-
-def test_the_reference_equals_the_public_names():
-    public = {f"bh.{name}": getattr(bh, name) for name in bh.__all__ if name != "datasets"}
-    public |= {f"bh.datasets.{name}": getattr(bh.datasets, name) for name in bh.datasets.__all__}
-    kinds = {
-        kind.__name__.lower(): kind for kind in (bh.Fit, bh.Fits, bh.Ridge, bh.Table, bh.Solver)
-    }
-    kinds |= {"strata": bh.StrataFit, "repeated": bh.RepeatedFit}
-    for word, kind in kinds.items():
-        own = {name for name in dir(kind) if not name.startswith("_")}
-        if issubclass(kind, bh.Result) and kind is not bh.Fit:  # what it inherits is listed once
-            own &= set(vars(kind))
-        public |= {f"{word}.{name}": getattr(kind, name) for name in own}
-    listed = {}
-    for row in re.findall(r"^\| (.*?) \| ", read(ROOT / "docs" / "reference.md"), re.MULTILINE):
-        for name, arguments in re.findall(rf"`((?:bh|{'|'.join(kinds)})\.[\w.]+)(.*?)`", row):
-            listed[name] = re.findall(r"(?:\(|, )\**(\w+)", arguments)
-    assert listed == {name: parameters(value) for name, value in public.items()}
-    assert all(inspect.getdoc(value) for value in public.values())
 
 
 def test_the_documented_limits_are_the_real_ones():

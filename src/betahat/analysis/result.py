@@ -67,6 +67,13 @@ class Signposts:
 class Result(Pickled, Signposts, ABC, Generic[Kind]):
     """A fitted model of any kind. It never changes: its methods return new objects.
 
+    :the model: summary, formula, terms, nobs, n_dropped
+    :coefficients: params, bse, tvalues, pvalues, conf_int, cov_params, aliased
+    :tests: anova, t_test, f_test
+    :means: cell_means, marginal_means, pairwise, contrast, dunnett, simple_effects, slopes
+    :rows: fittedvalues, resid, predict, plot
+    :keeping: update, save
+
     What has no meaning for a kind of fit is a `ModelError` that says why.
     """
 

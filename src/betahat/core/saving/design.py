@@ -1,4 +1,4 @@
-"""The saved fields of a design. docs/saving.md says what each means."""
+"""The saved fields of a design. docs/file-format.md says what each means."""
 
 import builtins
 import math

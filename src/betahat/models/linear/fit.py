@@ -43,7 +43,25 @@ if TYPE_CHECKING:
 
 @explain_statsmodels_calls
 class Fit(Regression[LinearModel]):
-    """A least-squares fit, from `ols`, `aov`, `gls` or `load`. It never changes."""
+    """A least-squares fit, from `ols`, `aov`, `gls` or `load`. It never changes.
+
+    :the model: summary, formula, terms, nobs, n_dropped, solver, design_matrix
+    :coefficients: params, bse, tvalues, pvalues, conf_int, cov_params, aliased,
+        standardized_params, fixed_effects
+    :tests: anova, t_test, f_test, fvalue, f_pvalue
+    :means: cell_means, marginal_means, effects, slopes
+    :comparisons: pairwise, contrast, dunnett, simple_effects
+    :prediction: predict, predict_interval, fittedvalues, resid
+    :checks: check, plot, influence, hat_matrix, vif, collinearity, correlations, lack_of_fit,
+        box_cox, durbin_watson, condition_number
+    :other fits: update, robust, restrict, ridge
+    :of a restricted fit: restriction_test, multipliers, binding
+    :of a stepwise fit: steps
+    :goodness of fit: sigma, scale, rsquared, rsquared_adj, rsquared_within, uncentered_rsquared,
+        llf, aic, bic
+    :sums of squares: ssr, ess, centered_tss, uncentered_tss, df_model, df_resid, rank
+    :keeping: save, to_statsmodels, and fit for statsmodels scripts
+    """
 
     _kind, _generality = LinearModel, 0
 
