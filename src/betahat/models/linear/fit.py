@@ -14,7 +14,7 @@ from betahat.analysis.anova import read_type
 from betahat.analysis.fixed_effects import require_absorbed
 from betahat.analysis.result import Regression, Result, require_result
 from betahat.analysis.tests import FTest
-from betahat.errors import BetahatError, DataError, ModelError, listing
+from betahat.errors import BetahatError, DataError, ModelError, explaining_keywords, listing
 from betahat.inputs.design.blocks import design_matrix
 from betahat.inputs.design.model_frame import RowOptions
 from betahat.inputs.formula.scope import CallerScope
@@ -455,7 +455,8 @@ class Fit(Regression[LinearModel]):
         -------
         statsmodels.regression.linear_model.RegressionResultsWrapper
             With this fit's rows, coefficients, covariance and t tests, in statsmodels' order of
-            terms. Aliased columns are left out.
+            terms. Aliased columns are left out. It predicts the same after pickling; where patsy
+            would read the formula otherwise, the pickle holds this fit and needs betahat to open.
         """
         from betahat.models.linear import handover
         from betahat.models.linear.patsy_view import view_of
@@ -486,6 +487,7 @@ def model_of(fit: Any) -> LinearModel:
     return cast(LinearModel, fit._model)
 
 
+@explaining_keywords
 def ols(
     formula: str,
     data: Any,
