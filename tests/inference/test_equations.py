@@ -68,7 +68,7 @@ PIECES = [
     "1e-320",
     "nan",
 ]
-PIECES += [*"+-*/=<>≥(),;:[]`'. ^\\\n\0", ">=", "<=", "=="]
+PIECES += [*"+-*/=<>≥(),;:[]`'. ^\\\n\0", ">=", "<=", "==", "log(", "exp(", "a"]
 
 
 @settings(max_examples=600)
@@ -102,3 +102,81 @@ def test_beyond_the_limits(text, limit):
 )
 def test_within_the_limits(text):
     close(FIT.f_test(text).statistic, FIT.tvalues["x"] ** 2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["x = 1,000", "x = 1,5", "x = 1, 000", "x = 1,000 * z", "1,000 * x = 2", "x + 1,5 * z = 2"],
+)
+def test_a_comma_within_a_number_is_refused(text):
+    for call in (FIT.t_test, FIT.f_test, FIT.restrict):
+        with pytest.raises(bh.FormulaError, match="cannot be part of a number"):
+            call(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("x=1,2*z=3", ["x = 1", "2 * z = 3"]),
+        ("x = 1\n-z + a[T.a2] = 0", ["x = 1", "a[T.a2] = z"]),
+        ("\n  x = 1  \r\n\n  z = 2\n", ["x = 1", "z = 2"]),
+        ("a[T.a2]\nx\n(z = 1)\n", ["a[T.a2] = 0", "x = 0", "z = 1"]),
+        ("(x = 1\n-z = 2)", ["x = 1", "z = -2"]),
+        ("x -\n z = 1", ["x - z = 1"]),
+        ("x\n + z\n = 1", ["x + z = 1"]),
+        ("(x\n - z) = 1", ["x - z = 1"]),
+    ],
+)
+def test_where_an_equation_ends(text, meant):
+    with quiet():
+        close(FIT.f_test(text).to_frame(), FIT.f_test(meant).to_frame())
+
+
+@pytest.mark.parametrize("text", ["x\n-z", "x = 1\n-z", "x = 1\n+z = 2"])
+def test_a_line_that_may_or_may_not_continue_is_refused(text):
+    with pytest.raises(bh.FormulaError, match="may continue the one before"):
+        FIT.f_test(text)
+
+
+def test_a_right_side_is_not_shared_in_silence():
+    with pytest.warns(bh.BetahatWarning, match="a part without = is set to 0"):
+        FIT.f_test("x, z = 1")
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("a", [2, 3]),
+        ("C(a) = 0", [2, 3]),
+        ("a:x", [6, 7]),
+        ("(a), z", [2, 3, 4]),
+        (["a", "x:a"], [2, 3, 6, 7]),
+    ],
+)
+def test_a_term_stands_for_its_coefficients(text, columns):
+    close(FIT.f_test(text).to_frame(), FIT.f_test(np.eye(8)[columns]).to_frame())
+
+
+@pytest.mark.parametrize(
+    ("term", "written"), [("C(a, Sum)", "a"), ("C(a)", "C(a)"), ("poly(z, 3)", "poly(z,3)")]
+)
+def test_a_term_is_tested_as_in_the_anova(term, written):
+    fit = bh.ols(f"y ~ x + {term}", TRIAL)
+    close(fit.f_test(written).statistic, fit.anova(2)["statistic"].iloc[1])
+
+
+def test_of_a_term_with_an_aliased_column_the_rest_is_tested():
+    with quiet():
+        fit = bh.ols("y ~ second + a", TRIAL.assign(second=1.0 * (TRIAL.a == "a2")))
+    test = fit.f_test("a")
+    assert test.df_num == 1
+    assert "only what is estimable" in str(test)
+    close(test.statistic, fit.anova(1)["statistic"]["a"])
+
+
+def test_a_term_within_an_interaction_or_within_arithmetic():
+    assert "part of x:a" in str(FIT.f_test("a"))
+    with pytest.raises(bh.ModelError, match="can only stand alone"):
+        FIT.f_test("a - x")
+    with pytest.raises(bh.ModelError, match="no coefficient 'C"):
+        FIT.f_test("C(x)")

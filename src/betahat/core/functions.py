@@ -10,7 +10,7 @@ from betahat.core.error_models import Classical
 from betahat.core.estimate import Estimate
 from betahat.core.solution import Solution
 from betahat.numerics.arrays import EPS, Array, nonzero, norm, norms, ratio
-from betahat.numerics.distributions import f_p_value
+from betahat.numerics.distributions import f_p_value, t_quantile
 from betahat.numerics.householder import triangularise
 from betahat.numerics.rank import balancing, dependence
 
@@ -142,6 +142,13 @@ def estimates(model: Estimate, functions: Functions) -> tuple[Array, Array]:
     return values, errors
 
 
+def may_be_zero(model: Estimate, functions: Functions, alpha: float) -> Array:
+    """Whose intervals include 0. By Fieller, a ratio with such a denominator has no bounded one."""
+    values, errors = estimates(model, functions)
+    df = model.error_model.df_of(functions.coordinates(model.solution))
+    return np.asarray(np.abs(values) <= errors * t_quantile(alpha / 2, df))
+
+
 class Wald(NamedTuple):
     """An F test."""
 
@@ -155,8 +162,13 @@ class Wald(NamedTuple):
 NO_TEST = Wald(0, 0.0, math.nan, math.nan)
 
 
-def wald(model: Estimate, functions: Functions, given: int = 0) -> Wald:
-    """The test that independent, estimable functions are zero, apart from the first ``given``."""
+def wald(
+    model: Estimate, functions: Functions, given: int = 0, as_written: Functions | None = None
+) -> Wald:
+    """The test that independent, estimable functions are zero, apart from the first ``given``.
+
+    ``as_written`` is the same hypothesis in the form that approximate df are to be found from.
+    """
     coordinates = functions.coordinates(model.solution)
     if len(coordinates) == given:
         return NO_TEST
@@ -164,7 +176,8 @@ def wald(model: Estimate, functions: Functions, given: int = 0) -> Wald:
     basis, triangle = np.linalg.qr((coordinates / lengths[:, None]).T)
     values = functions.values(model.solution) / lengths
     effects = solve_triangular(triangle, values, trans="T", check_finite=False)
-    return wald_in_basis(model, basis, effects, given, None if given else coordinates)
+    written = coordinates if as_written is None else as_written.coordinates(model.solution)
+    return wald_in_basis(model, basis, effects, given, None if given else written)
 
 
 def wald_in_basis(
