@@ -2,8 +2,9 @@
 
 In tests/, ``python -m storage.fuzz 100`` tries 100 seeded edits of each file, and prints the
 failures. Without a count it tries them all, and names after the count choose files. The files are
-those of every version's folder, and all of `released.fits` saved afresh, so a new kind of fit needs
-only a line there. A new method goes in `CALLS`, and new damage in `STRANGERS` or `changes`.
+those of every version's folder, and all of `released.fits` and `kinds` saved afresh, so a new
+kind of fit needs only a line there. A new method goes in `CALLS`, and new damage in `STRANGERS` or
+`changes`.
 """
 
 import json
@@ -14,6 +15,8 @@ import sys
 import tempfile
 import traceback
 import warnings
+from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -91,9 +94,7 @@ def edits(state, count, seed):
 
 
 NEW_ROWS = released.DATA[5:9]
-PROPERTIES = [name for name in dir(bh.Fit) if isinstance(getattr(bh.Fit, name), property)]
 CALLS = {
-    **{name: lambda fit, name=name: getattr(fit, name) for name in PROPERTIES},
     "summary": lambda fit: (str(table := fit.summary()), table._repr_html_()),
     "steps": lambda fit: str(fit.steps),
     "anova": lambda fit: [fit.anova(kind) for kind in (1, 2, 3)],
@@ -111,21 +112,27 @@ CALLS = {
     "correlations": lambda fit: fit.correlations(),
     "vif": lambda fit: fit.vif(),
     "ridge": lambda fit: fit.ridge(1).params,
-    "stepwise": lambda fit: bh.stepwise(fit).params,
+    "predict": lambda fit: fit.predict(NEW_ROWS),
+    "variance_components": lambda fit: str(fit.variance_components()),
+    "sphericity": lambda fit: str(fit.sphericity()),
+    "multivariate": lambda fit: str(fit.multivariate()),
 }
 
 
 def use(fit):
     """A method may refuse in betahat's own words: an edit may have renamed a column, say."""
-    for call in CALLS.values():
-        try:
+    kind = type(fit)
+    properties = [name for name in dir(kind) if isinstance(getattr(kind, name), property)]
+    calls = [call for name, call in CALLS.items() if hasattr(kind, name)]
+    for call in [*map(attrgetter, properties), *calls, lambda fit: bh.stepwise(fit).params]:
+        # Only a least-squares fit's numbers are held against each other, so others may overflow.
+        with suppress(bh.BetahatError), np.errstate(all=None if kind is bh.Fit else "ignore"):
             call(fit)
-        except bh.BetahatError:
-            continue
-    assert fit.df_resid >= 0
-    assert np.isfinite(fit.params.drop(fit.aliased)).all()
-    assert not fit.rsquared > 1
-    assert not (fit.bse < 0).any()
+    if kind is bh.Fit:
+        assert fit.df_resid >= 0
+        assert np.isfinite(fit.params.drop(fit.aliased)).all()
+        assert not fit.rsquared > 1
+        assert not (fit.bse < 0).any()
 
 
 def out_of_time(*_):
@@ -153,8 +160,9 @@ def outcome(state, path):
 
 
 def main(count, names, path):
-    states = {released.label(file): json.loads(file.read_text()) for file in released.FILES}
-    for name, fit in released.fits().items():
+    files = [*released.FILES, *released.KIND_FILES]
+    states = {released.label(file): json.loads(file.read_text()) for file in files}
+    for name, fit in (released.fits() | released.kinds()).items():
         fit.save(path)
         states[name] = json.loads(path.read_text())
     outcomes = []

@@ -1,8 +1,8 @@
-"""The fits behind the files in version1/, and what is asked of each once it is opened.
+"""The fits behind the files in each version's folder, and what is asked of each once it is opened.
 
-Those files were written by the first release and are never written again. When the format gains a
-version, run this script with a new folder as its argument, at the oldest supported versions of the
-dependencies, whose pickles the newer ones open.
+Those files are written once, and never again. When the format gains a version, run this script with
+a new folder as its argument, at the oldest supported versions of the dependencies, whose pickles
+the newer ones open.
 """
 
 import pickle
@@ -25,9 +25,17 @@ CONTRAST = [[1, 0.5], [-1, 0.5], [0, -1]]
 POWER = 1.5
 FILES = sorted(Path(__file__).parent.glob("version*/*.json"))
 
+KIND_FILES = sorted(Path(__file__).parent.glob("version*/kinds/*.json"))
+# Twelve subjects, each at the three levels of a, with one value of x.
+SUBJECTS = DATA[["y", "x", "firm"]][4:40].assign(
+    a=["a1", "a2", "a3"] * 12,
+    firm=np.repeat(sorted(DATA.firm.unique())[:12], 3),
+    x=np.repeat(DATA.x[4:16].to_numpy(), 3),
+)
+
 
 def label(file):
-    return f"{file.parent.name}-{file.stem}"
+    return "-".join(file.with_suffix("").relative_to(Path(__file__).parent).parts)
 
 
 def fits():
@@ -62,6 +70,19 @@ def fits():
         .robust("HC1"),
         "two_way_clusters": bh.ols("y ~ x", DATA).robust("cluster", groups=["firm", DATA["plot"]]),
     }
+
+
+def kinds():
+    """The kinds of fit beyond least squares. Each has the factor a and the covariate x."""
+    return {
+        "strata": bh.aov("y ~ a + I(x) + Error(firm)", SUBJECTS),
+        "repeated": bh.repeated_measures("y ~ a + I(x)", SUBJECTS, "firm"),
+    }
+
+
+def kind_answers(fit):
+    tables = fit.summary(), fit.pairwise("a"), fit.slopes("x", "a")
+    return [fit.conf_int(), fit.predict(DATA[5:9]), *(table.to_frame() for table in tables)]
 
 
 def results():
@@ -150,7 +171,8 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
     made = fits()
-    for name, fit in made.items():
+    (folder / "kinds").mkdir()
+    for name, fit in (made | {f"kinds/{name}": fit for name, fit in kinds().items()}).items():
         fit.save(folder / f"{name}.json")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))
     probed().save(folder / "probed.trusted")

@@ -22,7 +22,7 @@ from betahat.core.saving.versions import VERSION
 
 HERE = Path(__file__).parent
 with quiet():
-    FITS = released.fits()
+    FITS, KINDS = released.fits(), released.kinds()
 
 
 @pytest.fixture
@@ -115,6 +115,22 @@ def test_released_files_still_open(file):
         close(got, want, 1e-8)
     if name == "stepwise":
         assert str(loaded.steps) == str(FITS[name].steps)
+
+
+@pytest.mark.parametrize("file", [*KINDS, *released.KIND_FILES], ids=lambda f: Path(f).name)
+def test_the_other_kinds_open_whole(file, path):
+    """Those of today, by their names, and the files of each release."""
+    want = KINDS[Path(file).stem]
+    if file in KINDS:
+        want.save(file := path)
+        path.with_suffix(".pickle").write_bytes(pickle.dumps(want))
+    loaded, unpickled = bh.load(file), pickle.loads(file.with_suffix(".pickle").read_bytes())
+    for fit in (loaded, unpickled, pickle.loads(pickle.dumps(loaded))):
+        assert type(fit) is type(want)
+        with quiet():
+            for mine, theirs in zip(released.kind_answers(fit), released.kind_answers(want)):
+                close(mine, theirs, 1e-6)
+    close(unpickled.resid, want.resid, 1e-6, 1e-8)
 
 
 @pytest.mark.parametrize("file", sorted(HERE.glob("version*/ridge.pickle")), ids=released.label)
