@@ -13,7 +13,7 @@ import numpy as np
 
 from betahat.analysis.fixed_effects import absorbed_note
 from betahat.analysis.grid import Grid, cell_index, cell_labels
-from betahat.analysis.tests import SINGULAR_COVARIANCE, confounding_note, covariance_note, f_frame
+from betahat.analysis.tests import confounding_note, covariance_note, f_frame, singular_note
 from betahat.core.estimate import Estimate
 from betahat.core.functions import (
     NO_TEST,
@@ -74,16 +74,36 @@ def anova_title(what: str, kind: int, model: Estimate) -> list[Block]:
     return [title, Line(f"Response: {model.response}", "heading")]
 
 
+def origin_note(model: Estimate, kind: int) -> str | None:
+    """Type 3 tests a term where the covariates that it interacts with are zero."""
+    layout = model.design.layout
+    tested: dict[str, None] = {}
+    covariates: dict[str, None] = {}
+    for term in layout.predictors if kind == 3 and layout.has_products else ():
+        for name in (name for name in term.variables if name not in layout.factors):
+            rest = set(term.variables) - {name}
+            for lower in (t for t in layout.predictors if rest == set(t.variables)):
+                tested[lower.name] = covariates[f"{name} = 0"] = None
+    if not tested:
+        return None
+    return (
+        f"Tested where an interacting covariate is zero ({listing(covariates, quote=False)}): "
+        f"{listing(tested, quote=False)}. To test at a covariate's mean, center() it in the "
+        "formula, or use type=2."
+    )
+
+
 def wald_anova(model: Estimate, kind: int) -> Table:
     model.require_unrestricted("An ANOVA table")
     tests = term_tests(model, kind)
     frame = f_frame(tests, [term.name for term in model.design.layout.predictors])
     reason = model.undefined_reason()
     if reason is None and any(test.df and math.isnan(test.statistic) for test in tests):
-        warn(reason := SINGULAR_COVARIANCE)
+        warn(reason := singular_note(model))
     after = notes(
         covariance_note(model),
-        confounding_note(frame.index[frame["df"] == 0]),
+        origin_note(model, kind),
+        confounding_note(frame.index[frame["df"] == 0], model),
         missingness_note(model.totals.n_dropped),
         reason,
         absorbed_note(model),
@@ -129,30 +149,34 @@ def _type3(model: Estimate) -> Iterator[tuple[Functions, int]]:
     """Under sum-to-zero coding a term's coefficients vanish with contrasts of marginal means."""
     grid, layout = Grid(model), model.design.layout
     _require_filled(grid)
-    by_numerics: dict[frozenset[str], list[Subterm]] = {}
+    slopes = np.empty(model.design.width, dtype=int)
     for subterm in layout.subterms:
-        by_numerics.setdefault(frozenset(subterm.numerics), []).append(subterm)
+        slopes[subterm.columns] = _slope_numbers(grid, subterm)
     for term in layout.predictors:
-        kin = by_numerics.get(frozenset(term.variables).difference(layout.factors), [])
+        kin = layout.subterms_by_numerics.get(
+            frozenset(term.variables).difference(layout.factors), []
+        )
         if any(subterm.factors for subterm in kin):
-            matrix = np.vstack([_contrasts(grid, subterm, kin) for subterm in term.subterms])
+            matrix = np.vstack([_contrasts(grid, part, kin, slopes) for part in term.subterms])
             functions = of_params(model.solution, matrix[dependence(matrix.T)[0]])
         else:
             functions = _are_zero(model, term.columns)
         yield estimable_part(model.solution, functions)[0], 0
 
 
-def _contrasts(grid: Grid, subterm: Subterm, kin: list[Subterm]) -> Array:
+def _contrasts(grid: Grid, subterm: Subterm, kin: list[Subterm], slopes: Array) -> Array:
     """Contrasts of the marginal means of each slope, where ``kin`` hold the same slopes."""
     contrast = _cell_contrasts(grid, subterm)
     means = np.zeros((contrast.shape[1], grid.design.width))
-    slopes = np.full(grid.design.width, -1)
+    reduced, is_crossed = set(subterm.factors) - set(subterm.full), grid.is_crossed(grid.sizes)
     for other in kin:
-        means[:, other.columns] = grid.average(other, subterm.factors)
-        slopes[other.columns] = _slope_numbers(grid, other)
+        # Columns that do not vary along one of the reduced factors cancel in the contrasts.
+        if not is_crossed or reduced.issubset(other.factors):
+            means[:, other.columns] = grid.average(other, subterm.factors)
     differences = contrast @ means
     differences[np.abs(differences) < 1e-12 * (np.abs(contrast) @ np.abs(means))] = 0.0
-    return np.vstack([differences * (slopes == slope) for slope in range(slopes.max() + 1)])
+    count = math.prod(grid.design.variables[name].width for name in subterm.numerics)
+    return np.vstack([differences * (slopes == slope) for slope in range(count)])
 
 
 def _cell_contrasts(grid: Grid, subterm: Subterm) -> Array:

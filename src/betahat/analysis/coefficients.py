@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from betahat.analysis import restrictions
+from betahat.analysis.aliasing import aliasing_note
+from betahat.analysis.aliasing import warn_of_aliasing as warn_of_aliasing
 from betahat.analysis.fixed_effects import absorbed_line, absorbed_remarks
 from betahat.analysis.restrictions import imposed, multiplier_frame, restriction_test
 from betahat.analysis.tests import error_notes, t_frame, t_headings
 from betahat.core.estimate import Estimate
-from betahat.errors import listing, missingness_note, plural, warn
+from betahat.errors import missingness_note
 from betahat.inputs.design.spec import Design
 from betahat.numerics.arrays import Array
 from betahat.output import numbers
@@ -107,33 +109,11 @@ def _time_units(model: Estimate) -> Iterator[str]:
                     yield f"{source} is measured in {_UNITS[kind]}."
 
 
-def warn_of_aliasing(model: Estimate) -> None:
-    aliased = model.aliased_names
-    absorbed = model.absorbed_columns
-    aliased = [name for name in aliased if name not in absorbed]
-    if model.absorbed is not None and absorbed:
-        warn(
-            f"{plural(len(absorbed), 'coefficient')} cannot be estimated (aliased, and so NaN): "
-            f"{listing(absorbed, 10)}. The effects of {listing(model.absorbed.names, quote=False)} "
-            "absorb all that varies in each; drop it, or absorb fewer factors."
-        )
-    if aliased:
-        also = "" if model.absorbed is None else " and absorbed effects"
-        crowded = model.design.width > model.totals.nobs
-        warn(
-            f"{plural(len(aliased), 'coefficient')} cannot be estimated (aliased, and so NaN): "
-            f"{listing(aliased, 10)}. "
-            + ("There are more columns than rows. " if crowded else "")
-            + f"Each is a linear combination of earlier columns{also}; drop terms to remove the "
-            "overlap."
-        )
-
-
 def coefficient_remarks(model: Estimate) -> list[str]:
     """The last notes of a summary: what is absorbed, aliased or in units of time."""
-    remarks, absorbed = absorbed_remarks(model), set(model.absorbed_columns)
-    if names := [name for name in model.aliased_names if name not in absorbed]:
-        remarks.append(f"Aliased with earlier columns: {listing(names, 20, quote=False)}.")
+    remarks = absorbed_remarks(model)
+    if note := aliasing_note(model):
+        remarks.append(note)
     if model.r_factor.inflation > _COLLINEAR:
         remarks.append("Some columns are almost collinear; see collinearity().")
     return [*remarks, *_time_units(model), *model.notes]
@@ -154,7 +134,7 @@ def multiplier_blocks(model: Estimate) -> list[Block]:
         )
     reason = (model.unrestricted or model).undefined_reason()
     remark = notes(reason and f"Without the restrictions: {reason}")
-    return [Line("Lagrange multipliers:", "heading"), grid, Line(line), *remark]
+    return [Line(line, "heading"), Line("Lagrange multipliers:", "heading"), grid, *remark]
 
 
 def f_text(statistic: float, df_num: int, df_denom: float, p_value: float) -> str:

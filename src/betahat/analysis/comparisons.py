@@ -16,8 +16,8 @@ from betahat.analysis.means import (
     Family,
     Means,
     estimate_cells,
+    nan_notes,
     require_levels,
-    unestimable_note,
 )
 from betahat.analysis.tests import (
     FIXED_BY_MODEL,
@@ -26,6 +26,7 @@ from betahat.analysis.tests import (
     t_headings,
     without_common_df,
 )
+from betahat.core.error_models import Classical
 from betahat.core.estimate import Estimate
 from betahat.core.functions import Functions, estimable, settle_fixed, tangents
 from betahat.core.link import Link
@@ -35,6 +36,7 @@ from betahat.numerics.arrays import Array, ratio
 from betahat.numerics.distributions import adjust_p_values
 from betahat.output.document import Block, Excerpt, Line
 from betahat.output.look import Look
+from betahat.output.numbers import format_number
 from betahat.output.table import Table, notes
 
 ADJUSTMENTS = {
@@ -44,6 +46,21 @@ ADJUSTMENTS = {
     "scheffe": "Scheffe's adjustment",
     "none": "no adjustment",
 }
+
+
+def adjustment_made(how: str, tests: int, by: Sequence[str] = ()) -> str:
+    """What a footnote may claim of the adjustment ``how``, if no family has more ``tests``."""
+    each = ":".join(by)
+    if how == ADJUSTMENTS["none"] or (tests < 2 and not by):
+        return ADJUSTMENTS["none"]
+    if tests < 2:
+        return f"no adjustment, as each {each} has one comparison"
+    return f"{how} within each {each}" if by else how
+
+
+def operands(levels: "pd.Index[Any]", sign: str) -> list[str]:
+    """The labels of levels, in brackets if they hold the sign that is to join them."""
+    return [f"({text})" if f" {sign} " in f" {text} " else text for text in cell_labels(levels)]
 
 
 def adjusted_tests(
@@ -98,11 +115,12 @@ class Comparisons:
     """Gathers each family's test table on the scale asked for, and joins them with the footnotes.
 
     On the response's scale, a link whose differences are logs of ratios gives those ratios. Under
-    any other the means themselves are compared, by the delta method.
+    any other the means themselves are compared, by the delta method. With ``sd``, differences are
+    given in units of that residual standard deviation.
     """
 
-    def __init__(self, means: Means, link: Link | None) -> None:
-        self._means, self._link = means, link
+    def __init__(self, means: Means, link: Link | None, sd: float | None = None) -> None:
+        self._means, self._link, self._sd = means, link, sd
         self._frames: dict[object, pd.DataFrame] = {}
         self._used: list[str | None] = []
         self.are_ratios = link is not None and link.base is not None
@@ -133,16 +151,25 @@ class Comparisons:
         headings = t_headings(frame["df"].to_numpy()) | {"p_value": "p value"}
         if self._link and self.are_ratios:
             headings["estimate"] = self._link.ratio_heading
+        adjusted = f"p-values and {100 * (1 - alpha):g}% intervals"
+        if self._sd is not None:
+            frame, adjusted = _standardized(frame, self._sd, alpha), "p-values"
+            headings["estimate"], how = "Cohen's d", how.partition(" (")[0]
+            more += (
+                f"Differences over the residual SD, {format_number(self._sd)}. The "
+                f"{100 * (1 - alpha):g}% limits are from the noncentral t, with no adjustment; the "
+                "standard errors take the SD as known.",
+            )
         frame, on_df = without_common_df(frame)
-        within = f" within each {':'.join(by)}" if by and how != ADJUSTMENTS["none"] else ""
+        how = adjustment_made(how, max(map(len, self._frames.values())), by)
         fixed = (frame["std_error"] == 0).any() and model.undefined_reason() is None
         after = notes(
             *self._means.remarks,
             self._scale_note(),
             *more,
-            f"p-values and {100 * (1 - alpha):g}% intervals on {on_df}, with {how}{within}.",
+            f"{adjusted} on {on_df}, with {how}.",
             *error_notes(model, self._used),
-            unestimable_note(frame.index, frame["estimate"].to_numpy()),
+            *nan_notes(model, frame),
             FIXED_BY_MODEL if fixed else None,
         )
         return frame, after, look_of(frame, **headings)
@@ -267,7 +294,7 @@ def _require_few_pairs(count: int) -> None:
 
 
 def compare_pairs(
-    labels: list[str],
+    levels: "pd.Index[Any]",
     values: Array,
     errors: Array,
     df: Array | float,
@@ -276,6 +303,7 @@ def compare_pairs(
     sign: str = "-",
 ) -> pd.DataFrame:
     """The table of one family, from the estimate and standard error of each pair's difference."""
+    labels = operands(levels, sign)
     names = [f"{one} {sign} {other}" for i, one in enumerate(labels) for other in labels[i + 1 :]]
     return adjusted_tests(names, values, errors, df, adjust, alpha, len(labels) - 1)
 
@@ -293,15 +321,16 @@ def pairwise(
 ) -> Pairwise:
     require_choice("adjust", adjust, ADJUSTMENTS)
     require_alpha(alpha)
-    link = model.link_for(scale)
-    if link is not None and slope is not None:
-        raise ModelError("Slopes are compared on the model's scale. Leave out scale='response'.")
+    require_choice("scale", scale, ("model", "response", "sd"))
+    link, sd = (None, _residual_sd(model)) if scale == "sd" else (model.link_for(scale), None)
+    if (link or sd) is not None and slope is not None:
+        raise ModelError(f"Slopes are compared on the model's scale. Leave out scale={scale!r}.")
     means = Means(model, factors, by, at, None if slope is None else str(slope))
     _require_few_pairs(max(means.family_sizes))
-    comparisons = Comparisons(means, link)
+    comparisons = Comparisons(means, link, sd)
     for family in comparisons.families():
         tests = _differences(model, family.functions)
-        frame = compare_pairs(cell_labels(family.levels), *tests, adjust, alpha, comparisons.sign)
+        frame = compare_pairs(family.levels, *tests, adjust, alpha, comparisons.sign)
         comparisons.add(family, frame, family.functions.less(0).coordinates(model.solution)[1:])
     frame, after, look = comparisons.join(ADJUSTMENTS[adjust], alpha)
     cells, subject = estimate_cells(means, alpha)[0], means.subject
@@ -312,6 +341,28 @@ def pairwise(
         cells = cells[["estimate"]]  # known up to a constant
     sizes, ratios = means.family_sizes, comparisons.are_ratios
     return Pairwise(frame, subject, after, cells, sizes, alpha, look=look, ratios=ratios)
+
+
+def _residual_sd(model: Estimate) -> float:
+    sd, errors = model.observation_sd(), model.error_model
+    if sd is None or model.link or not isinstance(errors, Classical) or np.isinf(errors.df):
+        raise ModelError(
+            "Cohen's d (scale='sd') needs independent normal errors with one variance, as in a "
+            "fit from bh.ols or bh.aov without robust(). For this fit, divide the differences by "
+            "the standard deviation that your field uses."
+        )
+    if (reason := model.undefined_reason()) is not None:
+        raise ModelError(f"There is no residual standard deviation to divide by. {reason}")
+    return sd
+
+
+def _standardized(frame: pd.DataFrame, sd: float, alpha: float) -> pd.DataFrame:
+    """Cohen's d. The statistic is a noncentral t, with d's true value over ``errors`` as its δ."""
+    values, errors = (frame[name].to_numpy() / sd for name in ("estimate", "std_error"))
+    df, statistics = frame["df"].max(), frame["statistic"].to_numpy()
+    limits = distributions.noncentrality_limits(statistics, df, alpha)
+    lower, upper = (np.where(errors == 0, values, limit * errors) for limit in limits)
+    return frame.assign(estimate=values, std_error=errors, lower=lower, upper=upper)
 
 
 def _linearized(model: Estimate, functions: Functions, link: Link) -> Functions:

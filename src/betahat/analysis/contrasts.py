@@ -1,24 +1,34 @@
 """Planned contrasts, comparisons with a control, and simple effects."""
 
+import datetime
 import math
 import numbers
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from decimal import Decimal
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from betahat.analysis.comparisons import ADJUSTMENTS, Comparisons, adjusted_tests, labelled, look_of
+from betahat.analysis.comparisons import (
+    ADJUSTMENTS,
+    Comparisons,
+    adjusted_tests,
+    labelled,
+    look_of,
+    operands,
+)
 from betahat.analysis.covariates import At
-from betahat.analysis.grid import cell_labels
+from betahat.analysis.grid import Grid, Names, cell_labels, reference_level
 from betahat.analysis.means import Factors, Family, Means, require_levels
 from betahat.analysis.tests import (
     SIDES,
-    SINGULAR_COVARIANCE,
     adjusted_columns,
     error_notes,
     f_frame,
+    singular_note,
 )
 from betahat.core.equations import Equations, independent
 from betahat.core.estimate import Estimate
@@ -41,6 +51,9 @@ from betahat.errors import (
     suggestion,
     warn,
 )
+from betahat.inputs.data.columns import sorted_levels
+from betahat.inputs.formula.factors import labels_of, matched
+from betahat.inputs.sample import InMemory
 from betahat.numerics.arrays import Array, norm, norms, ratio
 from betahat.numerics.largest_t import LargestT
 from betahat.numerics.rank import dependence
@@ -106,8 +119,30 @@ def _trend_note(contrasts: Any, family: Family) -> str | None:
         return None
     if level_values(family.levels) is not None:
         return "Orthogonal trends of unit length, spaced by the levels' values."
-    order = listing(cell_labels(family.levels), 12, quote=False)
+    labels = cell_labels(family.levels)
+    order = listing(labels, 12, quote=False)
+    if _sorts_out_of_order(labels):
+        warn(
+            f"The levels of {family.levels.name} are text, and sort as {order}. The trends take "
+            "equal steps in that order. Give the levels as numbers, or as a pd.Categorical in "
+            "their true order."
+        )
     return f"Orthogonal trends of unit length, with equal steps in the order {order}."
+
+
+def _sorts_out_of_order(labels: list[str]) -> bool:
+    """Whether text stands in the alphabet's order, against that of its numbers or its words."""
+    if labels[1:] != sorted(labels[1:]):  # a reference may have been put first
+        return False
+    ranks: list[list[Any]] = [
+        [found for text in labels if (found := list(map(float, _NUMBER.findall(text))))]
+    ]
+    for words in map(str.split, _ORDERED_WORDS):
+        starts = (
+            [text.lower().startswith(tuple(word.split("/"))) for word in words] for text in labels
+        )
+        ranks.append([row.index(True) for row in starts if any(row)])
+    return any(order != sorted(order) for order in ranks)
 
 
 def dunnett(
@@ -123,20 +158,64 @@ def dunnett(
     require_choice("alternative", alternative, SIDES)
     require_alpha(alpha)
     means = Means(model, factors, by, at)
-    comparisons = Comparisons(means, model.link_for(scale))
+    comparisons, empty = Comparisons(means, model.link_for(scale)), []
     for family in comparisons.families():
-        place = 0 if control is None else find_level(control, family.levels)
-        labels, others = cell_labels(family.levels), np.delete(np.arange(len(family.levels)), place)
+        levels = family.levels
+        place = _default_control(model, levels) if control is None else find_level(control, levels)
+        labels, others = operands(levels, comparisons.sign), np.delete(range(len(levels)), place)
         functions = family.functions.less(place).take(others)
         coordinates = functions.coordinates(model.solution)
         df = np.broadcast_to(model.error_model.df_of(coordinates), len(others))
         columns = _dunnett_columns(model, functions, df, alternative, alpha)
         names = [f"{labels[other]} {comparisons.sign} {labels[place]}" for other in others]
         comparisons.add(family, labelled(columns, df, names), coordinates)
+        if np.isnan(columns["estimate"]).all() and _is_empty(model, family.cells[[place]]):
+            empty += cell_labels(family.cells[[place]])
+    remarks = [f"The control has no rows in {listing(empty, quote=False)}."] if empty else []
+    if control is None:
+        remarks += _passed_over(model, means.named)
+    for remark in remarks:
+        warn(remark)
     side = f"Alternative: a level's mean {SIDES[alternative]} the control's."
-    frame, after, look = comparisons.join("Dunnett's adjustment", alpha, side)
+    frame, after, look = comparisons.join("Dunnett's adjustment", alpha, side, *remarks)
     title = f"Comparisons of {comparisons.response} with a control, by {', '.join(means.factors)}"
     return Table(frame, [Line(title, "title")], after, look)
+
+
+def _default_control(model: Estimate, levels: "pd.Index[Any]") -> int:
+    """The first cell that has each factor at the reference level of its coefficients."""
+    matches = np.ones(len(levels), dtype=bool)
+    for name in model.design.layout.factors.keys() & levels.names:
+        reference = reference_level(model.design, name)
+        if reference != model.design.levels(name)[0] and reference is not None:
+            matches &= [level == reference for level in levels.get_level_values(name)]
+    return int(matches.argmax())
+
+
+def _is_empty(model: Estimate, cell: "pd.Index[Any]") -> bool:
+    design = model.design
+    names = tuple(name for name in design.layout.factors if name in cell.names)
+    place = tuple(design.levels(name).index(cell.get_level_values(name)[0]) for name in names)
+    return not Grid(model).occupied(names)[place]
+
+
+def _passed_over(model: Estimate, names: Names) -> Iterator[str]:
+    """Where the level that was meant to come first has no rows, so that another is the control."""
+    design, sample = model.design, model.sample
+    for name in (name for name in names if name in design.layout.factors):
+        spec, levels = design.variables[name].spec, design.levels(name)
+        meant = spec.levels and matched(spec.levels, levels)
+        if meant is None and spec.column is not None and isinstance(sample, InMemory):
+            column = labels_of(sample.rows.frame.raw(spec.column))
+            if column.kind == "category":
+                meant = column.levels
+            elif model.totals.n_dropped:
+                meant = sorted_levels(column.levels or ())
+        if meant and spec.contrast is None and matched(meant[:1], levels)[0] not in levels:
+            yield (
+                f"The first level of {name}, {meant[0]!r}, has no rows in this fit, so the control "
+                f"is {levels[0]!r}. Choose it with control=."
+            )
 
 
 def _dunnett_columns(
@@ -183,7 +262,7 @@ def simple_effects(model: Estimate, factors: Factors, by: Factors, at: At) -> Ta
         )
     untested = frame["statistic"].isna() & (frame["df"] > 0)
     if untested.any() and model.undefined_reason() is None:
-        reasons.append(SINGULAR_COVARIANCE)
+        reasons.append(singular_note(model))
     for reason in reasons:
         warn(reason)
     after = notes(
@@ -220,6 +299,15 @@ def _all_zero(model: Estimate, functions: Functions) -> Wald:
 # The weights of contrasts on a family's levels, from what the user wrote.
 
 
+_TIMES = (datetime.date, datetime.timedelta)
+_NUMBER = re.compile(r"(?:(?<!\w)-)?\d+(?:\.\d+)?")
+# How the commonest ordered labels begin.
+_ORDERED_WORDS = (
+    "jan feb mar apr may jun jul aug sep oct nov dec",
+    "mon tue wed thu fri sat",
+    "none low/small/mild med/mid/moderate high/large/severe",
+    "base/before/pre during/mid after/post follow",
+)
 _TRENDS = ("linear", "quadratic", "cubic", "quartic")
 
 
@@ -234,7 +322,7 @@ def contrast_weights(contrasts: Any, levels: "pd.Index[Any]", sign: str) -> tupl
             "{'treated - control': [-1, 0.5, 0.5]}."
         )
     if contrasts == "consecutive":
-        labels = cell_labels(levels)
+        labels = operands(levels, sign)
         names = [f"{later} {sign} {earlier}" for earlier, later in pairwise(labels)]
         return names, np.diff(np.eye(len(levels)), axis=0)
     if levels.nlevels > 1:
@@ -245,8 +333,12 @@ def contrast_weights(contrasts: Any, levels: "pd.Index[Any]", sign: str) -> tupl
 
 
 def level_values(levels: "pd.Index[Any]") -> Array | None:
-    """The levels as numbers, if they are numbers."""
-    if not all(isinstance(level, numbers.Real) for level in levels):
+    """The levels as numbers, if they are numbers, dates or durations."""
+    if all(isinstance(level, pd.Period) for level in levels):
+        levels = pd.Index([level.ordinal for level in levels])
+    elif any(all(isinstance(level, kind) for level in levels) for kind in _TIMES):
+        levels = pd.Index([(level - levels[0]) / datetime.timedelta(days=1) for level in levels])
+    if not all(isinstance(level, numbers.Real | Decimal) for level in levels):
         return None
     values = np.array(levels, dtype=float)
     return values if np.isfinite(values).all() else None

@@ -4,6 +4,7 @@ The names in ``at=`` and the variable of a slope are columns of the data, so tha
 I(x**2) move together. A computed variable that shares no column with another may be named itself.
 """
 
+import ast
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -24,10 +25,14 @@ from betahat.inputs.design.reference_values import (
     value_at,
 )
 from betahat.inputs.design.spec import Design, Subterm, Variable
+from betahat.inputs.formula.expression import value_name
+from betahat.inputs.formula.functions import SMOOTH
 from betahat.numerics.arrays import Array, kronecker
 from betahat.output import numbers
 
 At = Mapping[str, Any] | None
+_SUMMARIES = ("mean", "median", "std", "sd", "min", "max")
+_CURVES = ("pow", "power", "square", "abs")
 _TIME_TYPES: dict[str, Any] = {"date": pd.to_datetime, "duration": pd.to_timedelta}
 
 
@@ -229,9 +234,48 @@ class Setting:
             point = self._point(name)
         except ModelError:
             point = {}
+        if variable.reads_other_rows and _is_curved(variable):
+            warn(
+                f"{name} cannot be computed from one row, so it stands at its own mean, and not "
+                "where its columns stand at theirs. Make what depends on other rows a column "
+                "first; or, to centre, write center(x) or mean(x) in the formula."
+            )
         if point and np.allclose(value_at(variable, point), value, rtol=1e-9, atol=0):
             return {n: self._describe({n: x}) for n, x in point.items() if n not in self.chosen}
         return {name: self._describe({name: value[0]}) if len(value) == 1 else name}
+
+
+def _is_curved(variable: Variable) -> bool:
+    """Whether it is a power, a product or a curve, whose mean is not its value at the means.
+
+    What a method gives, as in ``x.shift(1)``, counts as a column of its own.
+    """
+    columns = set(variable.spec.columns)
+
+    def varies(node: ast.AST) -> bool:
+        if isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in _SUMMARIES:
+            return False
+        return value_name(node) in columns or any(map(varies, ast.iter_child_nodes(node)))
+
+    def curved(node: ast.AST) -> bool:
+        match node:
+            case ast.BinOp(left, ast.Pow(), right):
+                return varies(node)
+            case ast.BinOp(left, operator, right):
+                is_product = isinstance(operator, ast.Mult) and varies(left) and varies(right)
+                return is_product or curved(left) or curved(right)
+            case ast.UnaryOp(_, inner):
+                return curved(inner)
+            case ast.Call(ast.Name("I" | "offset"), [inner]):
+                return curved(inner)
+            case ast.Call(function):
+                name = ast.unparse(function).rpartition(".")[2]
+                return (name in _CURVES or name in SMOOTH) and varies(node)
+        return False
+
+    return curved(variable.spec.expression.tree) or bool(
+        variable.spec.stateful and variable.width > 1
+    )
 
 
 def _warn_if_changed(variable: Variable) -> None:

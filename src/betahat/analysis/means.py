@@ -26,6 +26,7 @@ from betahat.analysis.grid import (
 from betahat.analysis.tests import (
     FIXED_BY_MODEL,
     error_notes,
+    no_variance_note,
     t_columns,
     t_headings,
     without_common_df,
@@ -48,7 +49,8 @@ class Family(NamedTuple):
 
     key: tuple[Any, ...]  # its levels of `by`
     cells: "pd.Index[Any]"  # (k,): the levels of `by` and of the compared factors
-    levels: "pd.Index[Any]"  # (k,): the levels of the compared factors alone
+    # Those of the compared factors alone; without their parents, if that tells them apart.
+    levels: "pd.Index[Any]"  # (k,)
     functions: Functions
 
 
@@ -56,11 +58,13 @@ class Means:
     """The marginal mean, or with ``slope`` its derivative, in each cell of ``by`` and ``factors``.
 
     A covariate with a list of values in ``at`` may stand among either. If it is in neither, it
-    leads ``by``.
+    leads ``by``. The factors that another is nested in join it, in ``by`` or in ``factors``.
 
     Attributes
     ----------
     factors, by : tuple of str
+    named : tuple of str
+        The factors without the parents that have joined them.
     cells : Index
         Those that the nesting allows.
     family_sizes : list of int
@@ -77,7 +81,7 @@ class Means:
         slope: str | None = None,
     ) -> None:
         design = model.design
-        self.model, self.slope, self._grid = model, slope, Grid(model)
+        self.model, self.slope, self._grid = model, slope, Grid(model, by_labels=True)
         values = read_at(design, at)
         if slope is not None:
             for name in (slope, *values):
@@ -115,6 +119,8 @@ class Means:
             self.remarks.insert(
                 0, f"Averaged with equal weights over {listing(others, quote=False)}."
             )
+        if nested := [f"{inner} in {outer}" for outer, inner in self._grid.labelled]:
+            self.remarks.append(f"Nested, as the labels show: {listing(nested, quote=False)}.")
 
     def _axes(
         self, factors: Factors | None, by: Factors | None, values: dict[str, Any]
@@ -125,7 +131,9 @@ class Means:
         def find(wanted: Factors | None) -> Names:
             _require_not_absorbed(self.model, (n for n in listed(wanted) if n not in known))
             found = (
-                (name,) if name in list(values) else find_factors(design, [name])
+                (name,)
+                if name in list(values)
+                else find_factors(design, [name], ", or list its values in at=")
                 for name in listed(wanted)
             )
             return tuple(dict.fromkeys(itertools.chain(*found)))
@@ -136,8 +144,10 @@ class Means:
         if self.slope is None:  # the design lacks the absorbed part of these differences
             _require_not_absorbed(self.model, _names_of(design, named))
         several = [n for n, chosen in values.items() if len(chosen) > 1 and n not in given + named]
-        names = self._grid.with_parents((*several, *given, *named))
-        return named, tuple(name for name in names if name not in named)
+        held = tuple(n for n in self._grid.with_parents((*several, *given)) if n not in named)
+        self.named = named
+        compared = (n for n in self._grid.with_parents(named) if n not in held + named)
+        return (*compared, *named), held
 
     def _moving(self) -> set[str]:
         return set() if self.slope is None else set(variables_of(self.model.design, self.slope))
@@ -192,6 +202,9 @@ class Means:
         for places in itertools.starmap(slice, itertools.pairwise(edges)):
             cells: Any = self.cells[places]
             levels = cells.droplevel(list(range(depth))) if depth else cells
+            if parents := len(self.factors) - len(self.named):
+                inner = levels.droplevel(list(range(parents)))
+                levels = inner if inner.is_unique else levels
             yield Family(cells[0][:depth] if depth else (), cells, levels, self.functions(places))
 
 
@@ -244,17 +257,18 @@ def require_free(model: Estimate, names: Names) -> None:
                     warn(f"{cause}, but these means treat the two as if unrelated.")
 
 
-def unestimable_note(index: "pd.Index[Any]", values: Array) -> str | None:
-    """Warn of any NaN values, and return the reason."""
-    unknown = cell_labels(index[np.isnan(values)])
-    if not unknown:
-        return None
-    reason = (
-        f"Not estimable, and so NaN: {listing(unknown, quote=False)}. Each involves an empty cell, "
-        "or terms that are confounded."
-    )
-    warn(reason)
-    return reason
+def nan_notes(model: Estimate, frame: pd.DataFrame) -> list[str | None]:
+    """The reasons for a table's NaN, with a warning of any estimate that is NaN."""
+    unknown, reason = frame["estimate"].isna().to_numpy(), None
+    if unknown.any():
+        absorbed = "" if model.absorbed is None else " with others or with the absorbed factors"
+        warn(
+            reason := "Not estimable, and so NaN: "
+            f"{listing(cell_labels(frame.index[unknown]), quote=False)}. Each involves an empty "
+            f"cell, or terms that are confounded{absorbed}."
+        )
+    untested = frame["std_error"].isna().to_numpy() & ~unknown
+    return [reason, no_variance_note(model, cell_labels(frame.index[untested]))]
 
 
 # Tables of marginal means, of slopes, and of the effects that the means split into.
@@ -301,7 +315,7 @@ def marginal_means(
         undone,
         f"{100 * (1 - alpha):g}% confidence intervals.",
         *on_errors,
-        unestimable_note(means.cells, frame["estimate"].to_numpy()),
+        *nan_notes(model, frame),
     )
     title = Line(f"Marginal means of {response} by {', '.join(means.by + means.factors)}", "title")
     return Table(frame[["estimate", "std_error", "df", "lower", "upper"]], [title], after)
@@ -319,7 +333,7 @@ def slopes(model: Estimate, covariate: str, by: Factors | None, alpha: float, at
         "Slopes are per day." if timed else None,
         f"Tests of a zero slope and {100 * (1 - alpha):g}% intervals on {on_df}.",
         *on_errors,
-        unestimable_note(means.cells, frame["estimate"].to_numpy()),
+        *nan_notes(model, frame),
         model.link and f"On the scale of {model.link.scale}.",
         FIXED_BY_MODEL
         if (frame["std_error"] == 0).any() and not model.undefined_reason()
@@ -393,7 +407,7 @@ def effects(model: Estimate) -> Effects:
         {"estimate": values, "std_error": errors},
         pd.MultiIndex.from_tuples(labels, names=["term", "level"]),
     )
-    reason = unestimable_note(pd.Index([" ".join(label).strip() for label in labels]), values)
+    reasons = nan_notes(model, frame.set_axis([" ".join(label).strip() for label in labels]))
     numeric = [name for name in design.inputs if name not in grid.sizes]
-    remarks = [*Setting(model, {}).remarks(numeric, ()), *error_notes(model, ()), reason]
+    remarks = [*Setting(model, {}).remarks(numeric, ()), *error_notes(model, ()), *reasons]
     return Effects(frame, by_term, f"Effects on {model.response}, summing to zero", remarks)

@@ -1,18 +1,24 @@
 """Several models side by side, as in a paper."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from betahat.analysis.coefficients import coefficient_frame
+from betahat.analysis.aliasing import aliasing_note
+from betahat.analysis.coefficients import coefficient_frame, params_of
 from betahat.analysis.fixed_effects import rank_remarks
+from betahat.analysis.grid import reference_level
 from betahat.analysis.restrictions import imposed
 from betahat.analysis.result import Result, require_result
+from betahat.analysis.tests import no_variance_note
 from betahat.core.estimate import Estimate
-from betahat.errors import BetahatError
+from betahat.core.names import Key, name_key
+from betahat.errors import BetahatError, listing
+from betahat.inputs.data.columns import level_label
 from betahat.output import numbers
 from betahat.output.document import Excerpt, Grid, Phrase, Stars
 from betahat.output.table import Table, notes
@@ -22,13 +28,17 @@ _ROOM = Stars("   ")
 _LEGEND = Stars(" *** p < 0.001, ** p < 0.01, * p < 0.05.")
 _MOST_COEFFICIENTS = 60
 # A row of the footer is left out if every model has this.
-_USUAL = {"Covariance": "classical", "Restrictions": "0"}
+_USUAL = {"Weights": "no", "Covariance": "classical", "Restrictions": "0"}
 
 
 def model_table(
     fits: Sequence[Result[Any]] | Mapping[str, Result[Any]], *, digits: int = 3
 ) -> Table:
     """Several fits side by side, with standard errors under the estimates.
+
+    A coefficient has one row however the formulas spell it: ``a:b`` is ``b:a``, and the factor
+    ``firm`` is ``C(firm)``. The table says which fits have weights, an offset or clusters, and
+    where a factor's reference level differs.
 
     Parameters
     ----------
@@ -41,6 +51,14 @@ def model_table(
     -------
     Table
         Its frame has the columns of `Fit.summary`, by model and coefficient.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> small = bh.ols("price ~ flr", bh.datasets.load("houses"))
+    >>> table = bh.model_table({"small": small, "large": small.update(". ~ . + rms")})
+    >>> table["estimate"]["large"].index.tolist()
+    ['Intercept', 'flr', 'rms']
     """
     if not isinstance(fits, Mapping):
         listed = [fits] if isinstance(fits, Result) else fits
@@ -53,7 +71,7 @@ def model_table(
 
 
 def _side_by_side(models: Mapping[str, Estimate], digits: int) -> Table:
-    frames = {label: coefficient_frame(model) for label, model in models.items()}
+    frames = _under_shared_names({label: coefficient_frame(m) for label, m in models.items()})
     frame = pd.concat(frames, names=["model", "coefficient"])
     names = list(dict.fromkeys(name for estimates in frames.values() for name in estimates.index))
     columns = [
@@ -77,14 +95,64 @@ def _side_by_side(models: Mapping[str, Estimate], digits: int) -> Table:
         stacked=True,
     )
     remarks: list[str] = [Phrase("Standard errors in brackets.", _LEGEND)]
-    for caveat in dict.fromkeys(chain(*(model.caveats() for model in models.values()))):
-        concerned = [label for label, model in models.items() if caveat in model.caveats()]
-        remarks.append(caveat.format(", ".join(concerned)))
+    for caveat, concerned in _by_text({label: m.caveats() for label, m in models.items()}).items():
+        remarks.append(caveat.format(concerned))
+    for text, concerned in _by_text({label: _remarks(m) for label, m in models.items()}).items():
+        remarks.append(f"In {concerned}: {text[0].lower()}{text[1:]}")
+    remarks += _differing_references(models)
     if any(model.solution.inequalities is not None for model in models.values()):
         remarks.append("Standard errors under inequalities are conditional on which of them bind.")
     remarks += dict.fromkeys(note for model in models.values() for note in model.notes)
     remarks += dict.fromkeys(note for model in models.values() for note in rank_remarks(model))
     return Table(frame, [grid], notes(*remarks), look=None)
+
+
+def _under_shared_names(frames: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Each coefficient is spelt as in the first model that has it."""
+    spellings: dict[Key, str] = {}
+    renamed = {}
+    for label, frame in frames.items():
+        names = [spellings.setdefault(name_key(name), name) for name in frame.index]
+        renamed[label] = frame.set_axis(names) if len(set(names)) == len(names) else frame
+    return renamed
+
+
+def _by_text(texts: Mapping[str, Iterable[str]]) -> dict[str, str]:
+    """From each model's texts to the labels of the models that each text concerns."""
+    labels: dict[str, list[str]] = {}
+    for label, each in texts.items():
+        for text in each:
+            labels.setdefault(text, []).append(label)
+    return {text: ", ".join(concerned) for text, concerned in labels.items()}
+
+
+def _remarks(model: Estimate) -> list[str]:
+    """The clusters or lags behind a column's errors, and the reasons for its NaN."""
+    covariance, names = model.covariance, np.array(model.design.layout.names, dtype=object)
+    untested = names[np.isnan(model.std_errors) & ~np.isnan(params_of(model))]
+    remarks = [
+        f"Errors are {covariance.label}." if covariance and covariance.kind[:2] != "HC" else None,
+        aliasing_note(model),
+        model.undefined_reason(),
+        no_variance_note(model, untested.tolist()),
+    ]
+    return [remark for remark in remarks if remark]
+
+
+def _differing_references(models: Mapping[str, Estimate]) -> Iterator[str]:
+    """A row's name does not show the levels that its coefficient is measured against."""
+    bases: dict[Key, tuple[str, dict[str, list[str]]]] = {}
+    for label, model in models.items():
+        layout = model.design.layout
+        for name in dict.fromkeys(n for s in layout.subterms for n in s.factors if n not in s.full):
+            reference = reference_level(model.design, name)
+            levels = model.design.levels(name) if reference is None else [reference]
+            base = listing(list(map(level_label, levels)), 12, quote=False)
+            bases.setdefault(name_key(name, factors=True), (name, {}))[1][label] = [base]
+    for name, each in bases.values():
+        if len(found := _by_text(each)) > 1:
+            where = "; ".join(f"{base} in {concerned}" for base, concerned in found.items())
+            yield f"The rows of {name} differ in their reference levels: {where}."
 
 
 def _coefficient_cells(
@@ -105,14 +173,28 @@ def _coefficient_cells(
 
 
 def _absorbed_rows(models: Mapping[str, Estimate]) -> list[list[str]]:
-    each = [[] if model.absorbed is None else model.absorbed.names for model in models.values()]
+    names = [[] if model.absorbed is None else model.absorbed.names for model in models.values()]
+    each = [{name_key(name, factors=True): name for name in factors} for factors in names]
     return [
         [
-            f"Absorbed: {name}",
-            *(Phrase("yes" if name in factors else "no", _ROOM) for factors in each),
+            f"Absorbed: {next(factors[key] for factors in each if key in factors)}",
+            *(Phrase("yes" if key in factors else "no", _ROOM) for factors in each),
         ]
-        for name in dict.fromkeys(name for factors in each for name in factors)
+        for key in dict.fromkeys(chain(*each))
     ]
+
+
+def _weights(model: Estimate) -> str:
+    """Their column, as far as the fit still knows it."""
+    weighting, given = model.totals.weighting, []
+    if model.sample is not None:
+        options = model.sample.fit_options.row_options
+        for weights, kind in ((options.weights, ""), (options.freq_weights, " (counts)")):
+            if weights is not None:
+                given.append((weights if isinstance(weights, str) else "yes") + kind)
+    if weighting == "gls":
+        given.append("GLS")
+    return ", ".join(given) or ("no" if weighting == "none" else "yes")
 
 
 def _footer_rows(models: Collection[Estimate], digits: int) -> list[list[str]]:
@@ -123,6 +205,8 @@ def _footer_rows(models: Collection[Estimate], digits: int) -> list[list[str]]:
             name: [footer.get(name, "") for footer in statistics]
             for name in dict.fromkeys(chain(*statistics))
         },
+        "Weights": list(map(_weights, models)),
+        "Offset": [", ".join(model.design.offsets) for model in models],
         "Covariance": ["classical" if m.covariance is None else m.covariance.kind for m in models],
         "Restrictions": [numbers.format_count(len(imposed(model)[0].labels)) for model in models],
     }

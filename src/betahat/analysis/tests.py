@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from betahat.analysis.aliasing import with_partner_terms
 from betahat.core.estimate import Estimate
 from betahat.core.functions import Wald
 from betahat.errors import listing, require_alpha
@@ -23,9 +24,15 @@ SINGULAR_COVARIANCE = (
 )
 
 
+_NO_VARIANCE = "as when the subjects or clusters are too few, or do not differ"
+
 SIDES = {"two-sided": "differs from", "less": "is less than", "greater": "is greater than"}
 
 _VARYING = "each row's df"
+_WEIGHTINGS = {
+    "weights": "The rows are weighted.",
+    "gls": "The errors have the covariance that was given.",
+}
 
 
 def t_columns(
@@ -134,7 +141,7 @@ class FTest(Table):
 
 def covariance_note(model: Estimate) -> str | None:
     """What a reader must know of the standard errors, unless they are the classical ones."""
-    remarks = []
+    remarks = [_WEIGHTINGS[model.totals.weighting]] if model.totals.weighting != "none" else []
     if (covariance := model.covariance) is not None:
         remarks.append(f"Covariance: {covariance.label}.")
         smallest = np.abs(covariance.meat_root.diagonal()).min(initial=np.inf)
@@ -148,10 +155,29 @@ def covariance_note(model: Estimate) -> str | None:
     return " ".join(remarks) or None
 
 
-def confounding_note(terms: Collection[str]) -> str | None:
+def singular_note(model: Estimate) -> str:
+    """Why an F test has no value, although the model has tests."""
+    if model.covariance is not None:
+        return SINGULAR_COVARIANCE
+    return f"An F value is NaN because its estimates have a singular covariance, {_NO_VARIANCE}."
+
+
+def no_variance_note(model: Estimate, labels: Collection[str]) -> str | None:
+    """For the rows that have an estimate and no standard error."""
+    if not labels or model.undefined_reason() is not None:
+        return None
+    return (
+        f"No standard error, and so NaN: {listing(labels, quote=False)}. The data give no estimate "
+        f"of the variance there, {_NO_VARIANCE}."
+    )
+
+
+def confounding_note(terms: Collection[str], model: Estimate | None = None) -> str | None:
+    """Given the model, it names the terms that each is confounded with."""
     if not len(terms):
         return None
-    return f"Wholly confounded with other terms, so with no df: {listing(terms, 20, quote=False)}."
+    named = terms if model is None else with_partner_terms(model, terms)
+    return f"Wholly confounded with other terms, so with no df: {listing(named, 20, quote=False)}."
 
 
 def error_notes(model: Estimate, used: Iterable[str | None]) -> list[str | None]:

@@ -10,6 +10,8 @@ from scipy import special
 
 from betahat.numerics.arrays import Array
 
+_VAST_T = 1e4  # beyond it SciPy's noncentral t is slow, and Z hardly matters beside t s
+
 
 def _t_below(t: Array, df: Array | float) -> Array:
     below: Array = special.stdtr(df, t)
@@ -35,6 +37,34 @@ def t_quantile(upper_tail: Array | float, df: Array | float) -> Array:
         -special.betaln(df / 2, 0.5) - np.log(df) / 2 - (df + 1) / 2 * np.log1p(rough**2 / df)
     )
     return np.asarray(rough + (special.stdtr(df, -rough) - upper_tail) / np.exp(log_density))
+
+
+def noncentrality_limits(t: Array, df: float, alpha: float) -> tuple[Array, Array]:
+    """The noncentralities under which t is the upper, and the lower, alpha / 2 point.
+
+    With t = (Z + δ) / s these are quantiles of t s - Z. Secants find them on the normal scale,
+    where the tail is almost straight in δ.
+    """
+    from scipy.stats import nct  # slow to import
+
+    size, tails = np.abs(t), np.array([[alpha / 2], [1 - alpha / 2]])
+    scores, scales = special.ndtri(tails), np.sqrt(special.chdtri(df, 1 - tails) / df)
+    spread = np.hypot(size * (scales - 1) / scores, 1.0)
+    limits = size + scores * spread  # exact for t = 0, and as t grows without bound
+    before, gap_before = limits, np.zeros(limits.shape)
+    moving = np.broadcast_to(size < _VAST_T, limits.shape).copy()
+    for turn in range(50):
+        gap = np.zeros(limits.shape)
+        with np.errstate(all="ignore"):
+            sizes = np.broadcast_to(size, limits.shape)[moving]
+            gap[moving] = special.ndtri(nct.sf(sizes, df, limits[moving]))
+            gap -= scores
+            step = gap * ((limits - before) / (gap - gap_before) if turn else 1.0)
+        moving &= (np.abs(gap) > 1e-12) & (np.abs(step) > 1e-14 * np.abs(limits))
+        if not (moving := moving & np.isfinite(step)).any():
+            break
+        before, gap_before, limits = limits, gap, np.where(moving, limits - step, limits)
+    return np.where(t < 0, -limits[1], limits[0]), np.where(t < 0, -limits[0], limits[1])
 
 
 def f_p_value(statistic: Array | float, df_num: Array | float, df_denom: Array | float) -> Array:

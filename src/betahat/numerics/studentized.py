@@ -19,28 +19,35 @@ from betahat.numerics.distributions import t_quantile
 Tail = Callable[[Array], Array]
 
 _BATCH = 256
+_POINTS = 320
+_SERIES_IN_DF = 80  # its degree
 
 
 def mean_over_scales(log_tail: Tail, q: Array, df: Array | float, variance: float) -> Array:
     """``log_tail`` is log S, which falls like the tail of a normal with this ``variance``."""
     q, df = (np.array(x, dtype=float).ravel() for x in np.broadcast_arrays(q, df))
-    tail = np.full(len(q), np.nan)
-    if (known_scale := ~np.isnan(q) & np.isinf(df)).any():
-        tail[known_scale] = np.exp(log_tail(np.clip(q[known_scale], -1e150, 1e150)))
+    q, tail = np.clip(q, -1e150, 1e150), np.full(len(q), np.nan)
+    known_scale = ~np.isnan(q) & np.isinf(df)
     usable = np.flatnonzero(~np.isnan(q) & (df > 0) & ~known_scale)
-    for start in range(0, len(usable), _BATCH):
-        part = usable[start : start + _BATCH]
-        clipped = np.clip(q[part, None], -1e150, 1e150)
-        tail[part] = _integrate(log_tail, clipped, df[part, None], variance)
+    with np.errstate(under="ignore"):
+        if known_scale.any():
+            tail[known_scale] = np.exp(log_tail(q[known_scale]))
+        for start in range(0, len(usable), _BATCH):
+            part = usable[start : start + _BATCH]
+            tail[part] = _integrate(log_tail, q[part, None], df[part, None], variance)
     return np.asarray(np.minimum(tail, 1.0))
 
 
 def _integrate(log_tail: Tail, q: Array, df: Array, variance: float) -> Array:
     # In t = log s the integrand peaks between ``peak`` and 0, and is about ``width`` wide.
     peak, width = -np.log1p(np.maximum(q, 0) ** 2 / (variance * df)) / 2, 1 / np.sqrt(2 * df)
-    low, high = peak - 9 * width - 36 / df, np.minimum(peak + 2.5, 0) + np.minimum(9 * width, 3)
-    points = 320 if df.min() >= 10 else 1600
-    t = low + (high - low) * np.linspace(0, 1, points)
+    high = np.minimum(peak + 2.5, 0) + np.minimum(9 * width, 3)
+    # To the left it falls only as exp(df t), so beyond ``bend`` the steps grow exponentially.
+    bend, pace = peak - np.minimum(9 * width, 2), np.minimum(width, 0.3)
+    low = bend - pace * np.log1p((9 * width + 36 / df) / pace)
+    u = low + (high - low) * np.linspace(0, 1, _POINTS)
+    stretch = np.exp((bend - u) / pace)
+    t = u - pace * stretch
     shape = df / 2
     # For large df the exact constant cancels badly, and Stirling's series is exact enough.
     stirling = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3)
@@ -48,8 +55,8 @@ def _integrate(log_tail: Tail, q: Array, df: Array, variance: float) -> Array:
     log_density = (
         np.log(2) + np.where(shape > 200, stirling, exact) + df * (t - np.expm1(2 * t) / 2)
     )
-    values = np.exp(log_density + log_tail(q * np.exp(t)))
-    return np.asarray(values.sum(axis=1) * ((high - low) / (points - 1))[:, 0])
+    values = np.exp(log_density + log_tail(q * np.exp(t))) * (1 + stretch)
+    return np.asarray(values.sum(axis=1) * ((high - low) / (_POINTS - 1))[:, 0])
 
 
 def find_quantile(upper_tail: Tail, alpha: float, one: Array, other: Array) -> Array:
@@ -88,7 +95,21 @@ def range_upper_tail(q: Array, k: int, df: Array | float) -> Array:
 
 
 def range_quantile(alpha: float, k: int, df: Array | float) -> Array:
-    """The q whose upper tail is alpha, which lies between those of one pair and of all."""
+    """The q whose upper tail is alpha. For many df, log q is a Chebyshev series in 1 / √df."""
+    df = np.atleast_1d(df)
+    if len(many := df[df >= 1] ** -0.5) <= 2 * _SERIES_IN_DF or np.ptp(many) < 1e-6:
+        return _range_quantile(alpha, k, df)
+    series = chebyshev.Chebyshev.interpolate(
+        lambda x: np.log(_range_quantile(alpha, k, x**-2.0)), _SERIES_IN_DF, [min(many), max(many)]
+    )
+    quantiles = np.empty(len(df))
+    quantiles[df >= 1] = np.exp(series(many))
+    quantiles[~(df >= 1)] = _range_quantile(alpha, k, df[~(df >= 1)])
+    return quantiles
+
+
+def _range_quantile(alpha: float, k: int, df: Array) -> Array:
+    """It lies between the quantiles of one pair and of all."""
     one, every = (np.sqrt(2) * t_quantile(alpha / m, df) for m in (2, k * (k - 1)))
     return find_quantile(partial(range_upper_tail, k=k, df=df), alpha, one, every)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from betahat.analysis.coefficients import params_of
 from betahat.core.estimate import Estimate
+from betahat.core.names import name_key
 from betahat.errors import LimitError, ModelError, suggestion
 from betahat.inputs.design.spec import Layout
 from betahat.numerics.distributions import t_quantile
@@ -27,12 +28,15 @@ MOST_PANELS = 20
 
 def columns_of(layout: Layout, wanted: Names, most: int) -> list[int]:
     """The columns of some terms or coefficients; by default all but a needless intercept."""
-    known = {term.name: term.columns.tolist() for term in layout.terms}
-    known |= {name: [column] for column, name in enumerate(layout.names)}
+    terms = {term.name: term.columns.tolist() for term in layout.terms}
+    known = terms | {name: [column] for column, name in enumerate(layout.names)}
     if wanted is None:
         wanted = [term.name for term in layout.predictors or layout.terms]
     columns: list[int] = []
     for name in [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else wanted:
+        if name not in known and isinstance(name, str):
+            keys = name_key(name), name_key(name, factors=True)
+            name = next((k for k in known if name_key(k, k in terms) in keys), name)
         if name not in known:
             raise ModelError(
                 f"The model has no term or coefficient {name!r}. {suggestion(str(name), known)}"

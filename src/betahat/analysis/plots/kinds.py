@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from betahat.analysis.covariates import At
 from betahat.analysis.plots import coefficients, curve, means, residuals
 from betahat.analysis.plots.coefficients import Names
 from betahat.core.estimate import Estimate
@@ -26,18 +27,22 @@ class Request(NamedTuple):
     labels: int
     letters: bool
     ax: "Axes | None"
+    sort: bool = False
+    at: At = None
 
 
 class Plot(NamedTuple):
     """One kind of plot."""
 
     draw: "Callable[[Any, Request], Figure]"  # it is given the fit's `Estimate`
-    takes: tuple[str, ...] = ()  # of x, by and letters
+    takes: tuple[str, ...] = ()  # of x, by, letters, sort and at
     needs_errors: bool = False
 
 
 def _interaction(model: Estimate, asked: Request) -> "Figure":
     if (slopes := _varying_slope(model, asked.x, asked.by)) is not None:
+        if asked.sort:
+            raise BetahatError(f"sort= orders a factor's levels, but {slopes[0]} is numeric.")
         return curve.plot(model, *slopes, asked.alpha, asked.ax)
     return CELL_MEANS.draw(model, asked)
 
@@ -67,14 +72,18 @@ def _of_residuals(kind: str) -> Plot:
     return Plot(lambda model, asked: residuals.plot(model, kind, asked.labels, asked.ax))
 
 
-CELL_MEANS = Plot(lambda model, r: means.interaction(model, r.x, r.by, r.ax), ("x", "by"))
+CELL_MEANS = Plot(
+    lambda model, r: means.interaction(model, r.x, r.by, r.ax, r.sort), ("x", "by", "sort")
+)
 PLOTS = {
     **{kind: _of_residuals(kind) for kind in ("diagnostics", "residuals", "qq")},
     "fit": Plot(lambda model, r: curve.plot(model, r.x, r.by, r.alpha, r.ax), ("x", "by"), True),
-    "interaction": Plot(_interaction, ("x", "by")),
+    "interaction": Plot(_interaction, ("x", "by", "sort")),
     "marginal_means": Plot(
-        lambda model, r: means.marginal_means(model, r.x, r.by, r.alpha, r.ax, r.letters),
-        ("x", "by", "letters"),
+        lambda model, r: means.marginal_means(
+            model, r.x, r.by, r.alpha, r.ax, r.letters, r.sort, r.at
+        ),
+        ("x", "by", "letters", "sort", "at"),
         True,
     ),
     "coefficients": Plot(
@@ -91,8 +100,9 @@ def choose_plot(plots: Mapping[str, Plot], kind: str, asked: Request) -> Plot:
         raise BetahatError(
             f"labels={asked.labels!r} must be the number of rows to label, 0 or more."
         )
-    for name, value in (("x", asked.x), ("by", asked.by), ("letters", asked.letters or None)):
-        if value is not None and name not in plots[kind].takes:
+    for name in ("x", "by", "letters", "sort", "at"):
+        value = getattr(asked, name)
+        if value is not None and value is not False and name not in plots[kind].takes:
             others = listing([other for other, plot in plots.items() if name in plot.takes])
             raise BetahatError(f"The {kind!r} plot takes no {name}=. These do: {others}.")
     if kind == "diagnostics" and asked.ax is not None:

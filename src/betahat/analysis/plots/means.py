@@ -1,7 +1,6 @@
 """Plots of means by factor: the observed cells, and the model's marginal means."""
 
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import pandas as pd
 
 from betahat.analysis import grid, groups, means
 from betahat.analysis.comparisons import pairwise
-from betahat.analysis.covariates import Setting
+from betahat.analysis.covariates import At, Setting, read_at
 from betahat.analysis.grid import cell_index, cell_labels, find_factors
 from betahat.analysis.plots.coefficients import Names
 from betahat.core.estimate import Estimate
-from betahat.errors import BetahatWarning, LimitError, ModelError
+from betahat.errors import LimitError, ModelError, quietly
 from betahat.numerics.arrays import Array
 from betahat.output import canvas, categories, plot_text
 
@@ -68,11 +67,13 @@ def _interacting(model: Estimate, x: Names, by: str | None) -> tuple[grid.Names,
     return across, lines
 
 
-def interaction(model: Estimate, x: Names, by: str | None, ax: "Axes | None") -> "Figure":
+def interaction(
+    model: Estimate, x: Names, by: str | None, ax: "Axes | None", sort: bool = False
+) -> "Figure":
     across, lines = _interacting(model, x, by)
     frame = groups.cell_means(model, lines + across).to_frame()
     frame = frame[["mean"]].rename(columns={"mean": "estimate"})
-    return _draw(model, frame, across, lines, "Observed cell means", [], ax)
+    return _draw(model, frame, across, lines, "Observed cell means", [], ax, sort)
 
 
 def marginal_means(
@@ -82,23 +83,30 @@ def marginal_means(
     alpha: float,
     ax: "Axes | None",
     letters: bool = False,
+    sort: bool = False,
+    at: At = None,
 ) -> "Figure":
     design, (across, lines) = model.design, _factors(model, x, by)
-    frame = means.marginal_means(model, across, lines, alpha).to_frame()
+    values = read_at(design, at)
+    if any(len(listed) > 1 for listed in values.values()):
+        raise ModelError("A plot holds each covariate at one value. Draw a plot for each.")
+    frame = means.marginal_means(model, across, lines, alpha, at=at).to_frame()
     if frame["estimate"].isna().all():
         raise ModelError("None of these means is estimable. See plot('interaction') for the cells.")
     covariates = [name for name in design.inputs if name not in design.layout.factors]
-    notes = [canvas.plain(note, 2_000) for note in Setting(model, {}).remarks(covariates, ())]
-    # A nested factor comes back with the factors that it is nested in.
-    lines = tuple(str(name) for name in frame.index.names if name not in across)
+    setting = Setting(model, {name: listed.iloc[0] for name, listed in values.items()})
+    with quietly():  # the means have given the same warnings
+        notes = [canvas.plain(note, 2_000) for note in setting.remarks(covariates, ())]
+        if letters:
+            frame["letters"] = pairwise(model, across, lines, "tukey", alpha, at=at).letters()
     if letters:
-        # The means have given the same warnings.
-        with warnings.catch_warnings(action="ignore", category=BetahatWarning):
-            frame["letters"] = pairwise(model, across, lines, "tukey", alpha).letters()
         within = f"Within each {canvas.plain(':'.join(lines))}, means" if lines else "Means"
         notes.insert(0, f"{within} that share no letter differ at the {alpha:g} level (Tukey).")
     title = f"Marginal means, with {canvas.percent(alpha)} intervals"
-    return _draw(model, frame, across, lines, title, notes, ax)
+    # A nested factor comes back with the factors that it is nested in.
+    lines = tuple(str(name) for name in frame.index.names if name not in across)
+    frame = frame.reorder_levels([*lines, *across]) if lines else frame
+    return _draw(model, frame, across, lines, title, notes, ax, sort)
 
 
 def _places_for(letters: Array) -> int:
@@ -132,16 +140,21 @@ def _draw(
     title: str,
     notes: list[str],
     ax: "Axes | None",
+    sort: bool,
 ) -> "Figure":
     design = model.design
     levels = cell_labels(cell_index(design, lines)) if lines else [""]
     require_few_lines(len(levels))
     full = frame.reindex(cell_index(design, lines + across))
     values = {name: full[name].to_numpy().reshape(len(levels), -1) for name in full}
+    labels = cell_labels(cell_index(design, across))
+    if sort:  # from the largest down, by the average over the lines
+        order = np.argsort(-pd.DataFrame(values["estimate"]).mean().to_numpy(), kind="stable")
+        labels, values = [labels[i] for i in order], {n: x[:, order] for n, x in values.items()}
     letters = (
         np.where(pd.isna(values["letters"]), "", values["letters"]) if "letters" in full else None
     )
-    axis, share = _arrange(cell_labels(cell_index(design, across)), len(levels), letters, ax)
+    axis, share = _arrange(labels, len(levels), letters, ax)
     figure, ax = canvas.single(ax, axis.figure_size())
     barred = "lower" in values
     # Intervals stand side by side, so that none hides another.

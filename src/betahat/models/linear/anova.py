@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from betahat import limits
-from betahat.analysis.anova import anova_title, term_tests
+from betahat.analysis.anova import anova_title, origin_note, term_tests
 from betahat.analysis.fixed_effects import absorbed_note
 from betahat.analysis.groups import Groups
 from betahat.analysis.tests import SINGULAR_COVARIANCE, FTest, confounding_note, covariance_note
@@ -72,10 +72,11 @@ def _table(model: LinearModel, kind: int, of_fit: bool = False) -> tuple["AnovaT
     if of_fit:
         before[:0] = [Line("Call:", "heading"), linear_call(model)]
     after = notes(
-        None
+        covariance_note(model)
         if model.covariance is None
         else f"Wald tests on {model.df_inference} df. {covariance_note(model)}",
-        confounding_note(idle),
+        origin_note(model, kind),
+        confounding_note(idle, model),
         missingness_note(model.totals.n_dropped),
         reason,
         absorbed_note(model),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from betahat.analysis.coefficients import warn_of_aliasing
+from betahat.analysis.aliasing import warn_of_aliasing
 from betahat.core.reduction import Reduction, reducer_of
 from betahat.core.solution import solve
 from betahat.core.solving import estimate_of

@@ -9,11 +9,15 @@ import pandas as pd
 
 from betahat.analysis import hypotheses
 from betahat.analysis.basis import orthonormal_blocks
+from betahat.analysis.tests import covariance_note
+from betahat.core.absorbing.effects import Absorbed
 from betahat.core.absorbing.equations import less_effects, random_effects
 from betahat.core.functions import fixed_by
+from betahat.core.names import Key, name_key
 from betahat.errors import ModelError
 from betahat.inputs.design import blocks
 from betahat.inputs.design.rows import Rows
+from betahat.inputs.design.spec import Design
 from betahat.inputs.sample import InMemory
 from betahat.models.linear.model import LinearModel
 from betahat.numerics.arrays import Array, nonzero, norm, norms, ratio
@@ -53,9 +57,8 @@ def compare_nested(models: Sequence[LinearModel]) -> Table:
         Line(f"Model {number}: {_describe(model)}", "code")
         for number, model in enumerate(models, 1)
     ]
-    return Table(
-        frame, before, notes(models[-1].undefined_reason()), Look(headings=F_HEADINGS, blank="")
-    )
+    after = notes(covariance_note(models[-1]), models[-1].undefined_reason())
+    return Table(frame, before, after, Look(headings=F_HEADINGS, blank=""))
 
 
 def _describe(model: LinearModel) -> str:
@@ -164,11 +167,10 @@ def _require_same_totals(small: LinearModel, large: LinearModel, pair: str) -> N
         raise ModelError(
             f"{pair} have different offsets, which can be compared only with the rows in memory."
         )
-    places = {name: place for place, name in enumerate(large.design.layout.names)}
     shared = [
-        (name, place, places[name])
-        for place, name in enumerate(small.design.layout.names)
-        if name in places
+        (name, place, other)
+        for place, (name, other) in enumerate(zip(small.design.layout.names, _places(small, large)))
+        if other is not None
     ]
     names, *columns = zip(*shared, ("", -2, -2))
     one, other = (model.pooled[:, [*places, -1]] for model, places in zip((small, large), columns))
@@ -186,30 +188,79 @@ def _require_same_totals(small: LinearModel, large: LinearModel, pair: str) -> N
         )
 
 
+def _places(small: LinearModel, large: LinearModel) -> list[int | None]:
+    """Where the larger model has each of the smaller one's coefficients, in any spelling."""
+    names = large.design.layout.names
+    spelt = {name: place for place, name in enumerate(names)}
+    keyed = {name_key(name): place for name, place in spelt.items()}
+    return [spelt.get(name, keyed.get(name_key(name))) for name in small.design.layout.names]
+
+
+def _counterparts(small: Design, large: Design) -> dict[str, str]:
+    """The variable of the larger model that spans each of the smaller one's, where one does."""
+    found: dict[str, str] = {}
+    for name, variable in small.inputs.items():
+        for other, wider in large.inputs.items():
+            if wider.levels is None:
+                spans = variable.levels is None and variable.width <= wider.width
+            else:  # a factor spans any function of its column, such as a slope
+                spans = set(variable.levels or ()) <= set(wider.levels)
+            is_factor = wider.levels is not None
+            if spans and name_key(name, is_factor) == name_key(other, is_factor):
+                found[name] = name if found.get(name) == name else other
+    return found
+
+
+def _absorbed_nest(small: LinearModel, large: LinearModel) -> bool:
+    """Each absorbed factor must lie within one of the larger model's, with the same groups."""
+    if small.absorbed is None or large.absorbed is None:
+        return small.absorbed is None
+    narrow, wide = _group_weights(small.absorbed), _group_weights(large.absorbed)
+    for term, weights in narrow.items():
+        finer = next((other for other in wide if set(term) <= set(other)), None)
+        if finer is None:
+            return False
+        summed = wide[finer].groupby(level=[finer.index(part) for part in term]).sum()
+        if set(summed.index) != set(weights.index) or not np.allclose(
+            summed[weights.index], weights, rtol=1e-9, atol=0
+        ):
+            return False
+    # Groups of equal labels and sizes may still have other members. The response tells.
+    left, less = (norm(model.r_factor.original[:, -1]) for model in (small, large))
+    rounding = 1e-8 * small.total_length
+    return less <= left + rounding and (narrow.keys() != wide.keys() or left <= less + rounding)
+
+
+def _group_weights(absorbed: Absorbed) -> "dict[tuple[Key, ...], pd.Series[float]]":
+    """For each factor, with its variables in one order, the total weight of each level."""
+    found = {}
+    for factor, term in enumerate(absorbed.levels.terms):
+        keys = [name_key(name, factors=True) for name in term]
+        weights = pd.Series(absorbed.weights[factor], absorbed.levels.index(factor))
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+        found[tuple(sorted(keys))] = weights.reorder_levels(order) if len(keys) > 1 else weights
+    return found
+
+
 def _terms_nest(small: LinearModel, large: LinearModel) -> bool:
     """Without rows: each term must lie within one of the larger model's, as restricted."""
-    factors = set(large.design.layout.factors)
-    narrow, wide = (() if m.absorbed is None else m.absorbed.levels.terms for m in (small, large))
-    if not all(any(set(term) <= set(other) for other in wide) for term in narrow):
+    if not _absorbed_nest(small, large):
         return False
+    factors, same = set(large.design.layout.factors), _counterparts(small.design, large.design)
     within = all(
-        (not term.variables and (bool(wide) or large.r_factor.spans_constant()))
+        (not term and (large.absorbed is not None or large.r_factor.spans_constant()))
         or any(
-            set(term.variables) <= set(other.variables) <= factors | set(term.variables)
-            for other in large.design.layout.terms
+            term <= set(other.variables) <= term | factors for other in large.design.layout.terms
         )
-        for term in small.design.layout.terms
+        for term in ({same.get(n) for n in t.variables} for t in small.design.layout.terms)
     )
     mine, theirs = hypotheses.restrictions_of(small), hypotheses.restrictions_of(large)
     if theirs is None or not within:
         return within
-    names, wider = small.design.layout.names, large.design.layout.names
-    if not set(names) <= set(wider):
+    if None in (places := _places(small, large)):
         return False
     # The smaller model has the other coefficients at zero, so only its own columns matter.
-    needed = np.column_stack(
-        [theirs.matrix[:, [wider.index(name) for name in names]], theirs.values]
-    )
+    needed = np.column_stack([theirs.matrix[:, np.array(places, dtype=int)], theirs.values])
     if mine is None:
         return not needed.any()
     return bool(fixed_by(np.column_stack(mine[:2]), needed).all())

@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from betahat.analysis.comparisons import Pairwise, compare_pairs, pairs_of
+from betahat.analysis.comparisons import (
+    ADJUSTMENTS,
+    Pairwise,
+    adjustment_made,
+    compare_pairs,
+    pairs_of,
+)
 from betahat.analysis.grid import Names, cell_labels
 from betahat.analysis.groups import Groups, observe
 from betahat.analysis.tests import FTest, t_columns
@@ -70,10 +76,11 @@ def _games_howell(model: LinearModel, alpha: float) -> Pairwise:
     total = np.hypot(errors[i], errors[j])
     pair_df = 1 / ((errors[i] / total) ** 4 / df[i] + (errors[j] / total) ** 4 / df[j])
     differences = groups.differences(i, j)
-    frame = compare_pairs(cell_labels(index), differences, total, pair_df, "tukey", alpha)
+    frame = compare_pairs(index, differences, total, pair_df, "tukey", alpha)
+    how = adjustment_made(ADJUSTMENTS["tukey"], len(frame))
     remark = (
-        f"p-values and {100 * (1 - alpha):g}% intervals with Tukey's adjustment, on each pair's "
-        "own variances and df."
+        f"p-values and {100 * (1 - alpha):g}% intervals with {how}, on each pair's own variances "
+        "and df."
     )
     means = pd.DataFrame(t_columns(groups.means, errors, df, alpha), index)
     return Pairwise(

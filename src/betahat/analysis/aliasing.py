@@ -1,0 +1,103 @@
+"""What an aliased column cannot be told from, and the warnings and notes that say so."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from betahat.analysis.grid import reference_level
+from betahat.core.estimate import Estimate
+from betahat.errors import listing, plural, warn
+from betahat.inputs.data.columns import level_label
+from betahat.numerics.arrays import Array
+from betahat.numerics.rank import null_vectors
+
+_MOST_NAMED = 20
+_MOST_PARTNERS = 4
+
+
+def dependences(model: Estimate, aliased: Array) -> Array:
+    """For each of some aliased columns, a mask of the user's columns that cancel with it."""
+    r_factor = model.r_factor
+    null = null_vectors(r_factor.columns, r_factor.independent, aliased, r_factor.inverse)
+    parts = np.abs(r_factor.centering.times(null).T) * r_factor.original_lengths[:-1]
+    return np.asarray(parts > 1e-9 * parts.max(axis=1, keepdims=True))
+
+
+def _with(name: str, partners: list[str]) -> str:
+    return f"{name} (with {listing(partners, _MOST_PARTNERS, quote=False)})" if partners else name
+
+
+def with_partners(model: Estimate) -> list[str]:
+    """The aliased columns that absorbed effects do not account for, each with its partners."""
+    names, absorbed = model.design.layout.names, set(model.absorbed_columns)
+    aliased = np.array([j for j in model.solution.aliased if names[j] not in absorbed], dtype=int)
+    if not len(aliased):
+        return []
+    described = [names[j] for j in aliased]
+    for place, mask in enumerate(dependences(model, aliased[:_MOST_NAMED])):
+        partners = [names[j] for j in np.flatnonzero(mask) if j != aliased[place]]
+        described[place] = _with(described[place], partners)
+    return described
+
+
+def with_partner_terms(model: Estimate, idle: Collection[str]) -> list[str]:
+    """Terms that have no df, each with the terms that share a dependence with it."""
+    masks, terms = dependences(model, model.r_factor.aliased), model.design.layout.predictors
+    shares = np.column_stack([masks[:, term.columns].any(axis=1) for term in terms])
+    names = [term.name for term in terms]
+    linked = (np.ravel(shares[shares[:, names.index(name)]].any(axis=0)) for name in idle)
+    return [
+        _with(name, [other for other, is_linked in zip(names, row) if is_linked and other != name])
+        for name, row in zip(idle, linked)
+    ]
+
+
+def aliasing_note(model: Estimate) -> str | None:
+    if not (described := with_partners(model)):
+        return None
+    return f"Aliased with earlier columns: {listing(described, _MOST_NAMED, quote=False)}."
+
+
+def warn_of_aliasing(model: Estimate) -> None:
+    absorbed = model.absorbed_columns
+    aliased = [name for name in model.aliased_names if name not in absorbed]
+    if model.absorbed is not None and absorbed:
+        warn(
+            f"{plural(len(absorbed), 'coefficient')} cannot be estimated (aliased, and so NaN): "
+            f"{listing(absorbed, 10)}. The effects of {listing(model.absorbed.names, quote=False)} "
+            "absorb all that varies in each; drop it, or absorb fewer factors."
+        )
+    if aliased:
+        also = "" if model.absorbed is None else " and absorbed effects"
+        crowded = model.design.width > model.totals.nobs
+        shared = [text for text, name in zip(with_partners(model), aliased) if text != name][:3]
+        warn(
+            f"{plural(len(aliased), 'coefficient')} cannot be estimated (aliased, and so NaN): "
+            f"{listing(aliased, 10)}. "
+            + ("There are more columns than rows. " if crowded else "")
+            + f"Each is a linear combination of earlier columns{also}"
+            + (f", whose estimates include its effect: {', '.join(shared)}" if shared else "")
+            + "; drop terms to remove the overlap."
+            + "".join(f" {remark}" for remark in _lost_references(model))
+        )
+
+
+def _lost_references(model: Estimate) -> Iterator[str]:
+    """A factor with a column for each level loses its last to aliasing, whichever was chosen."""
+    design = model.design
+    for term in design.layout.predictors:
+        for subterm in term.subterms:
+            if not np.isin(subterm.columns.stop - 1, model.solution.aliased):
+                continue
+            for name in subterm.full:
+                chosen, levels = reference_level(design, name), design.levels(name)
+                rest = ":".join(other for other in term.variables if other != name)
+                if design.variables[name].spec.contrast is not None and chosen not in (
+                    None,
+                    levels[-1],
+                ):
+                    yield (
+                        f"So the reference {level_label(chosen)} of {name} is not used, and "
+                        f"{level_label(levels[-1])} is the base of {term.name}. To keep the "
+                        f"reference, add the term {rest or 1} to the formula."
+                    )
