@@ -1,9 +1,10 @@
-"""The tests behind `check`: of constant variance, linearity, independence and normality.
+"""The tests behind `check`: of variance, linearity, outliers, independence and normality.
 
-The first two regress something else on the model's design.
+Most regress something else on the model's design.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,14 +17,17 @@ from betahat.core.solution import decide_rank, with_constant
 from betahat.inputs.design import blocks, centering
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design
-from betahat.models.linear.diagnostics.influence import orthonormal_rows
+from betahat.models.linear.diagnostics.influence import Deletion, orthonormal_rows
 from betahat.models.linear.model import LinearModel
-from betahat.numerics.arrays import Array, norm
-from betahat.numerics.householder import triangularise
+from betahat.numerics.arrays import Array, largest, norm, spans
+from betahat.numerics.distributions import t_p_value
+from betahat.numerics.householder import Householder, triangularise
 from betahat.numerics.rank import echelon
 
 # Powers of the fitted values inherit the coefficients' rounding, so rank needs a wide margin.
 _DEPENDENT = 1e-7
+MOST_OUTLIERS = 500
+WHITE_COLUMNS = 50  # whose squares and products are 1,275 more
 
 
 def reduce_responses(design: Design, rows: Rows, responses: list[Array]) -> tuple[Design, Array]:
@@ -58,6 +62,45 @@ def breusch_pagan(model: LinearModel, rows: Rows, residuals: Array) -> tuple[flo
     return model.totals.nobs * (explained / norm(r_factor.response)) ** 2, df
 
 
+def white(model: LinearModel, rows: Rows, residuals: Array) -> tuple[float, int]:
+    """As `breusch_pagan`, with the columns' squares and products too."""
+    squares = residuals * residuals
+    squares -= np.average(squares, weights=rows.freq_weights)
+    # Any basis of the columns has the same products. In this one all are of a size, about 1.
+    r_factor = model.r_factor
+    root = r_factor.inverse * norm(r_factor.ones)
+    first, second = np.triu_indices(r_factor.rank + 1)
+    counts = np.ones(rows.size) if rows.freq_weights is None else rows.freq_weights
+
+    def products() -> Iterator[Array]:
+        for part, block in blocks.design_blocks(model.design, rows):
+            columns = np.vstack([np.ones(len(block)), root.T @ block.T[r_factor.independent]])
+            for few in spans(len(block), blocks.block_rows(len(first))):
+                stacked = np.vstack(
+                    [columns[first, few] * columns[second, few], squares[part][few]]
+                )
+                yield (stacked * np.sqrt(counts[part][few])).T
+
+    triangle = Householder().factorize(products())
+    left, values, _ = np.linalg.svd(triangle[:-1, :-1])
+    spanned = left[:, values > max(1e-10, 1e-14 * r_factor.inflation) * values[0]]
+    if np.abs(squares).max() < 1e-9:
+        return math.nan, spanned.shape[1] - 1
+    share = norm(triangle[:-1, -1] @ spanned) / norm(triangle[:, -1])
+    return model.totals.nobs * share**2, spanned.shape[1] - 1
+
+
+def breusch_godfrey(model: LinearModel, rows: Rows, residuals: Array, lags: int) -> float:
+    """n R² of the residuals on the model's columns and their own lags, which start as zeros."""
+    padded = np.concatenate([np.zeros(lags), residuals])
+    windows = np.lib.stride_tricks.sliding_window_view(padded, lags + 1)  # each ends at its own row
+    triangle = Householder().factorize(
+        np.column_stack([block, windows[part]]) for part, block in Basis(model).blocks(rows)
+    )
+    effects = echelon(triangle, len(triangle) - 1, tolerance=_DEPENDENT)[0][:, -1]
+    return rows.size * (norm(effects[:-1]) / norm(effects)) ** 2
+
+
 def reset(model: LinearModel, rows: Rows) -> tuple[float, int]:
     """Ramsey's F for adding the squares and cubes of the fitted values, and the rank they add."""
     design, rank = model.design, model.solution.rank
@@ -87,6 +130,37 @@ def reset(model: LinearModel, rows: Rows) -> tuple[float, int]:
     if left <= 1e-13 * gained:
         return math.inf, df
     return (gained / left) ** 2 * (model.df_resid - df) / df, df
+
+
+def bonferroni(deletion: Deletion, statistic: float, deleted: int = 0) -> float:
+    """The p-value of the largest studentized residual, once so many rows have been deleted."""
+    model = deletion.model
+    tests = model.totals.nobs - int(deletion.leverage_one.sum()) - deleted
+    return min(tests * float(t_p_value(np.array(statistic), model.df_resid - 1 - deleted)), 1.0)
+
+
+def outliers(deletion: Deletion, alpha: float) -> list[Array]:
+    """Delete the worst row and test again, as one outlier can hide or incriminate another.
+
+    Each outlier is given as its place, or as those of the rows that cannot be told from it.
+    Deleting a row is a step of elimination on I - H, formed only for the largest residuals.
+    """
+    model, found = deletion.model, list[Array]()
+    places = largest(np.nan_to_num(np.abs(deletion.standardized)), MOST_OUTLIERS)
+    matrix = np.eye(len(places)) - deletion.hat_among(places)
+    residuals, ssr = deletion.residuals[places] / model.solution.resid_norm, 1.0
+    while ssr > 1e-12 and (df := model.df_resid - 1 - len(found)) > 0:
+        free = matrix.diagonal() > 1e-9
+        gains = residuals**2 / np.where(free, matrix.diagonal(), np.inf)
+        worst = int(gains.argmax())
+        ssr = max(ssr - gains[worst], 1e-300)
+        if bonferroni(deletion, math.sqrt(gains[worst] * df / ssr), len(found)) >= alpha:
+            break
+        multiples = matrix[worst] / matrix[worst, worst]
+        residuals = residuals - multiples * residuals[worst]
+        matrix = matrix - np.outer(multiples, matrix[worst])
+        found.append(np.sort(places[free & (matrix.diagonal() <= 1e-9)]))
+    return found
 
 
 # The null distribution of the Durbin-Watson statistic, for the design at hand.

@@ -1,7 +1,7 @@
 """How the columns relate to each other, from the R factor alone: collinearity and correlation."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,11 @@ from scipy.linalg import lapack
 
 from betahat.analysis.coefficients import params_of
 from betahat.errors import ModelError, listing, warn
+from betahat.inputs.design.spec import Term
 from betahat.lazy import lazy
 from betahat.models.linear.model import LinearModel
 from betahat.numerics.arrays import Array, norm, norms, ratio
-from betahat.numerics.householder import triangularise
+from betahat.numerics.householder import invert, triangularise
 from betahat.numerics.rank import echelon
 from betahat.output import numbers
 from betahat.output.document import WHOLE, Block, Excerpt, Grid, Line, Phrase
@@ -152,9 +153,24 @@ def inflation(centered: Centred) -> pd.DataFrame:
     The generalised VIF is the determinant of the term's block of the centred cross-products times
     that of its block of their inverse. For one column that is 1 / (1 - R²).
     """
-    terms, (independent, matrix, inverse) = centered.model.design.layout.predictors, centered.square
-    if (absorbed := centered.model.absorbed) is not None:  # their overlap with a term counts too
-        matrix = absorbed.centered_original(centered.model.design)[:, independent]
+    return _inflation(centered.model, centered.model.design.layout.predictors, centered.square)
+
+
+def inflation_among(
+    centered: Centred, terms: Sequence[Term], within: bool = False
+) -> "pd.Series[float]":
+    """``per_df`` if the model had only these terms; ``within`` any absorbed factors, if asked."""
+    independent, matrix, _ = centered.square
+    kept = np.isin(independent, np.concatenate([term.columns for term in terms]))
+    triangle = triangularise(matrix[:, kept])
+    model = centered.model.within if within else centered.model
+    return _inflation(model, terms, Square(independent[kept], triangle, invert(triangle)))["per_df"]
+
+
+def _inflation(model: LinearModel, terms: Sequence[Term], square: Square) -> pd.DataFrame:
+    independent, matrix, inverse = square
+    if model.absorbed is not None:  # their overlap with a term counts too
+        matrix = model.absorbed.centered_original(model.design)[:, independent]
     counts, logs = np.zeros(len(terms), dtype=int), np.full(len(terms), np.inf)
     for place, term in enumerate(terms):
         members = np.isin(independent, term.columns)

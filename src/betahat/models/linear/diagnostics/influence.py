@@ -109,6 +109,16 @@ class Deletion:
             changes[:, part] = self._studentize(sizes, part)
         return changes.T
 
+    def hat_among(self, places: Array) -> Array:
+        """The hat matrix of the whitened rows, at a few of them."""
+        chosen = self._basis.rows_at(self.rows, places)
+        matrix: Array = chosen @ chosen.T
+        if self.model.absorbed is not None:
+            codes = self.model.absorbed.codes(self.rows)[0][places]
+            roots = np.sqrt(np.broadcast_to(self._shares, self.rows.size)[places])
+            matrix += np.where(codes[:, None] == codes, np.outer(roots, roots), 0.0)
+        return matrix
+
     def _studentize(self, sizes: Array, part: slice) -> Array:
         """Sizes times the studentized residuals. Mere rounding times infinity is NaN."""
         studentized = self.studentized[part]
@@ -255,8 +265,11 @@ class Influence(Pickled, Table):
     def _blocks(self) -> list[Block]:
         deletion, flags = self._deletion, self._flags()
         flagged = np.flatnonzero(np.any(list(flags.values()), axis=0))
-        scores = np.nan_to_num(deletion.cooks_d[flagged], nan=np.inf)
+        # A row of leverage 1 has no measures to show, and a remark names it.
+        scores = np.nan_to_num(deletion.cooks_d[flagged], nan=-1.0)
         places = flagged[largest(scores, _MOST_PRINTED)]
+        if len(flagged) > _MOST_PRINTED:
+            places = places[~deletion.leverage_one[places]]
         title = f"Influence: {len(flagged):,} of {plural(deletion.rows.size, 'row')} flagged"
         blocks: list[Block] = [Line(title, "title")]
         if len(places):
@@ -272,7 +285,7 @@ class Influence(Pickled, Table):
         return blocks + notes(
             f"L: leverage > {leverage}.  R: |standardized residual| > 2.  C: Cook's D > {cook}.",
             f"These are the {len(places)} with the largest Cook's D; flagged() has them all."
-            if len(places) < len(flagged)
+            if 0 < len(places) < len(flagged)
             else None,
             *_remarks(deletion),
         )
