@@ -26,6 +26,7 @@ CLASSES: dict[str, str | type] = {
     f"{TABLE} f test": "analysis.tests.FTest",
     f"{TABLE} anova": "models.linear.anova.AnovaTable",
     f"{TABLE} correlations": "models.linear.diagnostics.columns.Correlations",
+    f"{TABLE} cross-validation": "models.linear.diagnostics.validation.CrossValidation",
     f"{TABLE} worksheet": "models.linear.diagnostics.worksheet.Worksheet",
     f"{TABLE} subsets": "models.linear.selection.subsets.SubsetsTable",
     f"{COMPAT} t_test": "compat.contrasts.SeparateTests",

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from betahat.models.linear.diagnostics.box_cox import BoxCox
     from betahat.models.linear.diagnostics.columns import Correlations
     from betahat.models.linear.diagnostics.influence import Influence
+    from betahat.models.linear.diagnostics.validation import CrossValidation
     from betahat.models.linear.ridge import Ridge
 
 
@@ -355,23 +356,128 @@ class Fit(Regression[LinearModel]):
 
         return correlations(self._model)
 
-    def check(self, *, alpha: float = 0.05) -> Table:
-        """Test the model's assumptions, and say in words what each test found.
+    def check(
+        self, tests: str | Sequence[str] | None = None, *, alpha: float = 0.05, lags: int = 1
+    ) -> Table:
+        """Test the model's assumptions, and say what to do about each concern.
 
         Parameters
         ----------
+        tests : str or list of str, optional
+            Just these, in this order: "breusch_pagan", "white", "shapiro_wilk", "jarque_bera",
+            "durbin_watson", "breusch_godfrey", "reset", "bonferroni" or "vif". The name of one of
+            the usual rows stands for its usual test.
         alpha : float
             A p-value under this is a concern.
+        lags : int
+            Of the Breusch-Godfrey test. Above 1, that test is the usual one of independence.
 
         Returns
         -------
         Table
-            The rows ``constant_variance, normality, independence, linearity, outliers,
-            collinearity``, with ``test, statistic, df, df_denom, p_value, concern, reading``.
+            ``test, statistic, df, df_denom, p_value, concern, reading``. The usual rows are
+            ``constant_variance, normality, independence, linearity, outliers, collinearity``.
+
+        Notes
+        -----
+        A test that cannot be made has NaN, and its reading says why. Shapiro-Wilk takes up to 5,000
+        rows, and White's test up to 50 columns. Durbin-Watson's p-value is exact under 100 rows or
+        30 residual df, and otherwise normal with the exact mean and variance. RESET uses the fitted
+        values less any offset. The ``maxlags`` that is advised is 4 (n / 100)^(2/9), rounded down.
+
+        A small p-value is "inconclusive", and no concern, where the layout explains it: if a test
+        of constant variance, scaled by (n - p) / n, has a p-value above twice ``alpha``; or if
+        leverages differ by over 0.4 and the standardized residuals look normal. A high VIF is no
+        concern if it vanishes without the powers and interactions of earlier terms.
+
+        Outliers are counted by deleting the worst row and testing again, among the 500 largest
+        residuals. The residuals of a weighted or GLS fit are rescaled to equal variance. A robust
+        covariance does not change the tests. Frequency weights give the rows no order, so
+        independence is then not tested.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms + bdr", bh.datasets.load("houses"))
+        >>> fit.check().to_frame().query("concern").index.tolist()
+        ['collinearity']
+        >>> fit.check(["white", "breusch_godfrey"], lags=2)["df"].tolist()
+        [9, 2]
         """
         from betahat.models.linear.diagnostics import check
 
-        return check.check(self._model, alpha)
+        return check.check(self._model, alpha, tests, lags)
+
+    def chow_test(self, by: Any) -> FTest:
+        """Test that the coefficients are the same in several groups of rows.
+
+        Parameters
+        ----------
+        by : str or vector
+            A column's name or a label for each row, such as ``data.year > 2000`` for a break.
+
+        Returns
+        -------
+        Table
+            With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+        Notes
+        -----
+        This is the F test of the fit against a separate fit in each group, with one error variance.
+        The df count only the coefficients that a group can estimate, so a group may be small.
+        Equality restrictions hold in every group. Under a robust covariance or absorbed factors,
+        fit the interactions with the groups and use `f_test`.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> test = bh.ols("price ~ flr", bh.datasets.load("houses")).chow_test("st")
+        >>> test.df_num, test.df_denom, round(test.pvalue, 3)
+        (2, 22, 0.023)
+        """
+        from betahat.models.linear.diagnostics.validation import chow_test
+
+        return chow_test(self._model, by)
+
+    def cross_validate(self, folds: Any = None, *, seed: int = 0) -> "CrossValidation":
+        """Measure how well the model predicts rows that it was not fitted to.
+
+        Parameters
+        ----------
+        folds : int, str or vector, optional
+            By default one row is left out at a time. A count deals the rows at random into folds
+            of equal size. A column's name or a vector leaves out each of its groups in turn.
+        seed : int
+            Of the random folds.
+
+        Returns
+        -------
+        Table
+            One row: ``press`` (the sum of squared errors), ``rmse``, ``mae``, and ``rsquared``,
+            which is R² with ``press`` for ``ssr``. Its ``predictions`` is a Series by row.
+
+        Notes
+        -----
+        A row that the other folds cannot predict, such as one with a level seen nowhere else, is
+        NaN in ``predictions``. The table counts such rows and leaves them out of its figures.
+
+        What the formula learns, such as a spline's knots, comes from all the rows. Errors are
+        multiplied by the roots of any ``weights``, so ``rmse`` compares with `sigma`. With
+        frequency weights one copy of a row is left out, but in folds the copies stay together.
+
+        Folds need a fit without absorbed factors, and their number times (rank + 1)² may be up to
+        50,000,000. Leaving out one row allows one absorbed factor.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + st", bh.datasets.load("houses"))
+        >>> round(fit.sigma, 2), round(fit.cross_validate()["rmse"].item(), 2)
+        (7.48, 7.77)
+        """
+        from betahat.models.linear.diagnostics.validation import cross_validate
+
+        return cross_validate(self._model, folds, seed)
 
     # Selection and shrinkage.
 
