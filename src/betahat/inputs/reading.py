@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from betahat.errors import BetahatError, DataError, FormulaError, listing, require_choice, warn
+from betahat.errors import BetahatError, DataError, FormulaError, listing, require_choice, unknown_keyword, warn
 from betahat.inputs.data.columns import as_array
 from betahat.inputs.data.frame import Frame, frame_of, read_frame, snapshot
 from betahat.inputs.data.levels import as_known
@@ -46,6 +46,7 @@ from betahat.inputs.design.schema import (
     warn_of_lost_rows,
 )
 from betahat.inputs.design.spec import Design
+from betahat.inputs.formula.bars import require_factors, warn_of_measurements
 from betahat.inputs.formula.binding import (
     Binder,
     algebra_cautions,
@@ -186,7 +187,9 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
     groupings = {}
     if formula.groupings or job.group_by:
         columns = {column: analyse(f"Q({column!r})") for column in job.group_by}
+        require_factors(formula, binder)
         bound = binder.bind_all(formula.groupings | columns, {})
+        warn_of_measurements(formula, bound, binder)
         groupings = {name: replace(spec, as_factor=True) for name, spec in bound.items()}
         made_factors -= {*groupings, *map(spell, job.group_by)}
     for caution in (*formula.cautions, *algebra_cautions(formula, frame.names)):
@@ -224,9 +227,7 @@ def fit_options_from(
     """Keyword options that are those of `ols`, less the names in ``without``."""
     known = [name for name in _OPTIONS if name not in without]
     for name in options.keys() - known:
-        raise TypeError(
-            f"{function}() got an unexpected keyword argument {name!r}; it takes {', '.join(known)}"
-        )
+        raise unknown_keyword(function, name, known)
     row_options = RowOptions(
         **{name: value for name, value in options.items() if name in RowOptions._fields}
     )

@@ -1,6 +1,7 @@
 """Writing a formula from terms, and changing a fit's formula or data in R's ``update`` notation."""
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,7 +12,7 @@ from betahat.inputs.data.sources import open_source
 from betahat.inputs.design.spec import Design
 from betahat.inputs.formula.parse import Formula, parse
 from betahat.inputs.formula.scope import VECTORS, CallerScope, UpdateScope, is_vector
-from betahat.inputs.formula.spelling import split_sides, substitute_dot
+from betahat.inputs.formula.spelling import split_sides, substitute_dot, unwrapped
 from betahat.inputs.formula.structure import outer_tokens
 from betahat.inputs.formula.variables import Absent, VariableSpec
 from betahat.inputs.sample import Chunked, FitOptions, InMemory
@@ -31,6 +32,11 @@ class Written(NamedTuple):
     spellings: Mapping[str, str] = {}  # how a variable is written, where that is not its name
 
     @property
+    def keeps_order(self) -> bool:
+        """Whether the terms would be reordered if they were simply listed."""
+        return any(len(one) > len(other) for one, other in pairwise(self.terms))
+
+    @property
     def has_intercept(self) -> bool:
         """Absorbed factors hold the constant, and the other terms are coded as beside one."""
         return bool(self.absorbed) or not all(self.terms)
@@ -44,7 +50,11 @@ class Written(NamedTuple):
     def text(self) -> str:
         right = " + ".join(self.summands if self.has_intercept else ["0", *self.summands])
         bar = f" | {' + '.join(map(':'.join, self.absorbed))}" if self.absorbed else ""
-        return f"{self.response} ~ {right or '1'}{bar}"
+        return _wrapped(f"{self.response} ~ {right or '1'}{bar}", self.keeps_order)
+
+
+def _wrapped(formula: str, keeps_order: bool) -> str:
+    return f"terms({formula}, keep.order = TRUE)" if keeps_order else formula
 
 
 def write_formula(
@@ -78,6 +88,7 @@ def updated_formula(change: str, old: Written, columns: Sequence[str]) -> tuple[
     if bar is not None or (old.absorbed and not is_whole):
         absorbed = " + ".join(map(":".join, old.absorbed)) or "1"
         text += f" | {substitute_dot('.' if bar is None else bar, f'({absorbed})').strip()}"
+    text = _wrapped(text, unwrapped(change)[1] or (old.keeps_order and not is_whole))
     new = parse(text, columns, (), () if is_whole else _plain_names(old, columns))
     spelt_out = substitute_dot(f"{left.strip() or '.'} ~ {right} + {bar or 1}", "`<as before>`")
     keys = {expression.key for expression in parse(spelt_out, columns).expressions.values()}

@@ -87,6 +87,18 @@ class Frame:
             self.borrowed,
         )
 
+    def replacing(self, arrays: Mapping[str, Any]) -> "Frame":
+        """With other values in some columns."""
+        if not arrays:
+            return self
+        names, fetch = self.names, self.raw
+        return Frame(
+            names,
+            lambda at: arrays[names[at]] if names[at] in arrays else fetch(names[at]),
+            self.size,
+            self._index,
+        )
+
     def take(self, rows: slice | Array) -> "Frame":
         index, fetch = self.index[rows], self.array_at
         return Frame(self.names, lambda position: fetch(position)[rows], len(index), index)

@@ -6,7 +6,10 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+import numpy as np
+
 from betahat.errors import DataError, folded, listing, nearest
+from betahat.numerics.arrays import Array
 
 _CURRENCY = r"(?:[$€£¥₩₹]|USD|EUR|GBP)"
 _NUMBER = re.compile(
@@ -168,3 +171,13 @@ def _is_mixed(levels: Sequence[Any]) -> bool:
     """Whether there are both numbers and text that spells numbers."""
     spelt = (isinstance(level, str) and _NUMBER.fullmatch(level) for level in levels)
     return not _all_text(levels) and any(spelt)
+
+
+def is_series(levels: Array) -> bool:
+    """Equal steps, or a series of dilutions, perhaps with a control at zero."""
+    doses = levels[levels > 0]
+    with np.errstate(all="ignore"):
+        return any(
+            len(steps) > len(levels) / 2 and steps.max() <= slack * steps.min()
+            for steps, slack in ((np.diff(levels), 2.01), (np.diff(np.log(doses)), 2.5))
+        )

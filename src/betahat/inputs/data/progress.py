@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from betahat.errors import BetahatError
-from betahat.inputs.data.silence import silence
+from betahat.errors import silently
 
 SECONDS_OF_SILENCE = 2.0
 
@@ -34,7 +34,7 @@ def progress_bar(
     if not is_shown(show):
         yield lambda amount: None
         return
-    with silence():  # tqdm asks for ipywidgets, and works without
+    with silently():  # tqdm asks for ipywidgets, and works without
         from tqdm.auto import tqdm
 
     class Bar(tqdm):  # type: ignore[misc]

@@ -111,16 +111,13 @@ def unite_labels(
 
 
 def _end_to_end(name: str, parts: Sequence["pd.Index[Any]"]) -> "pd.Index[Any]":
-    joined = parts[0].append(list(parts[1:]))
-    if joined.dtype.kind != "f":
-        return joined
-    if any(part.dtype.kind in "iu" for part in parts):  # pandas joins int64 and uint64 as floats
+    joined: pd.Index[Any] = parts[0].append(list(parts[1:]))
+    if joined.dtype.kind == "f" and any(part.dtype.kind in "iu" for part in parts):
+        # pandas joins int64 and uint64 as floats.
         labels = [label for part in parts for label in part.tolist()]
         require_exact_ids(name, labels)
-        if float not in map(type, labels):
-            joined = pd.Index(labels)
-            return joined
-    return pd.Index(unify_rounding(joined.to_numpy()))
+        joined = pd.Index(labels)
+    return pd.Index(unify_rounding(joined.to_numpy())) if joined.dtype.kind == "f" else joined
 
 
 def _in_declared_order(grouping: Grouping, orders: Sequence["pd.Index[Any]"]) -> Grouping:

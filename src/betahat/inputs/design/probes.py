@@ -14,7 +14,7 @@ import pandas as pd
 from betahat.errors import BetahatError
 from betahat.inputs.data.columns import Column, as_array, is_narrow
 from betahat.inputs.data.frame import Frame, frame_of
-from betahat.inputs.data.silence import silence
+from betahat.errors import silently
 from betahat.inputs.design.model_frame import ModelFrame
 from betahat.inputs.formula.other_rows import plain_values, same_values, some_rows
 from betahat.inputs.formula.variables import Probe, VariableSpec, evaluate
@@ -144,7 +144,7 @@ def _has_moved(spec: VariableSpec, frame: Frame, values: list[Any]) -> bool:
 def _values(spec: VariableSpec, frame: Frame) -> list[Any] | None:
     """None if it cannot be evaluated there, which says nothing of its meaning."""
     try:
-        with silence():
+        with silently():
             return plain_values(evaluate(spec, frame))
     except BetahatError:
         return None

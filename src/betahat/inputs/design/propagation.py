@@ -23,7 +23,7 @@ import pandas as pd
 
 from betahat.inputs.data.columns import as_array, by_row
 from betahat.inputs.data.frame import Frame
-from betahat.inputs.data.silence import silence
+from betahat.errors import silently
 from betahat.inputs.formula import functions
 from betahat.inputs.formula.expression import compiled
 from betahat.inputs.formula.factors import unboxed
@@ -58,12 +58,13 @@ class Tracer:
         self.none = self.doubtful = np.zeros(frame.size, dtype=bool)
         self.flags: dict[str, Flags] = {}
         for name, value in columns.items():
-            blank = by_row(np.asarray(pd.isna(value)))
-            self.flags[f"${name}"] = Flags(blank, self.none, blank)
+            if np.ndim(value):
+                blank = by_row(np.asarray(pd.isna(value)))
+                self.flags[f"${name}"] = Flags(blank, self.none, blank)
 
     def trace(self) -> Flags | None:
         """None if the result cannot be matched to the rows."""
-        with silence(), np.errstate(all="ignore"):
+        with silently(), np.errstate(all="ignore"):
             top = self.reduced(self.spec.expression.runnable, is_top=True)
         return self.flags.get(getattr(top, "id", ""))
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from betahat.errors import DataError, listing, warn
 from betahat.inputs.data import hints
-from betahat.inputs.data.columns import Column, present_levels, read_labels, recode
+from betahat.inputs.data.columns import Column, numbers_of, present_levels, read_labels, recode
 from betahat.inputs.data.frame import Frame, frame_of, read_frame
 from betahat.inputs.design.groupings import Grouping, read_grouping
 from betahat.inputs.design.model_frame import ModelFrame, RowOptions, build_model_frame
@@ -125,8 +125,9 @@ def encode_new(design: Design, data: Any, others: Iterable[Design] = ()) -> Rows
             f"The new data lack the {'column' if len(absent) == 1 else 'columns'} "
             f"{listing(absent, 40)}. {hint or hints.missing_columns(absent, sources, frame.names)}"
         )
+    is_own, frame = frame is data, _with_truth_values(frame, sources, design.kinds)
     require_columns(frame, sources, design.kinds, "The new data")
-    frame = conform(frame, design.dtypes, sources, is_own=frame is data)
+    frame = conform(frame, design.dtypes, sources, is_own)
     for spec in specs.values():
         if change := change_of_meaning(spec, frame):
             warn(change)
@@ -135,6 +136,22 @@ def encode_new(design: Design, data: Any, others: Iterable[Design] = ()) -> Rows
     if not model_frame.size:
         return Rows(frame, model_frame.used_rows, 0, {})
     return encode(design, variables, model_frame)
+
+
+def _with_truth_values(frame: Frame, names: list[str], kinds: Mapping[str, str]) -> Frame:
+    """0 and 1 stand for False and True, and the reverse, whichever were fitted."""
+    arrays: dict[str, Any] = {}
+    for name in names:
+        if kinds.get(name) not in ("boolean", "number"):
+            continue
+        column = frame.column(name)
+        if (kinds[name], column.kind) == ("number", "boolean"):
+            arrays[name] = numbers_of(column)
+        elif (kinds[name], column.kind, column.values.ndim) == ("boolean", "number", 1):
+            missing = np.isnan(column.values)
+            if np.isin(column.values[~missing], (0, 1)).all():
+                arrays[name] = pd.arrays.BooleanArray(column.values == 1, missing)
+    return frame.replacing(arrays)
 
 
 def add_groupings(rows: Rows, specs: Mapping[str, VariableSpec]) -> None:

@@ -126,15 +126,7 @@ def conform(frame: Frame, dtypes: Dtypes, names: list[str], is_own: bool = False
                 )
             if "unit" in noted:
                 arrays[name] = _on_clock(frame.raw(name), noted)
-    if not arrays:
-        return frame
-    columns = frame.names
-    return Frame(
-        columns,
-        lambda at: arrays[columns[at]] if columns[at] in arrays else frame.raw(columns[at]),
-        frame.size,
-        frame.index,
-    )
+    return frame.replacing(arrays)
 
 
 def _is_zoned(frame: Frame, name: str) -> bool:
@@ -445,19 +437,9 @@ def _is_measured(name: str, shape: Labelled) -> bool:
     if len(levels) <= _MOST_PLANNED and not are_single:
         return False
     if not np.isfinite(levels).all() or (levels % 1).any():
-        return not (are_even and _is_series(levels))
+        return not (are_even and hints.is_series(levels))
     is_numbered = 0 <= levels[0] % 100 <= 1 and np.ptp(levels) < 1.25 * len(levels)
     return not (are_even or is_numbered or _NAMES_A_GROUP.search(name))
-
-
-def _is_series(levels: Array) -> bool:
-    """Equal steps, or a series of dilutions, perhaps with a control at zero."""
-    doses = levels[levels > 0]
-    with np.errstate(all="ignore"):
-        return any(
-            len(steps) > len(levels) / 2 and steps.max() <= slack * steps.min()
-            for steps, slack in ((np.diff(levels), 2.01), (np.diff(np.log(doses)), 2.5))
-        )
 
 
 class Losses(NamedTuple):

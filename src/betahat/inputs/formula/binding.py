@@ -357,9 +357,9 @@ def read_formula(
 def _read_bars(formula: Formula, binder: Binder) -> tuple[str, ...]:
     """("|",) if the bars outside brackets mean "or", as they do between booleans."""
     for bar in formula.doubtful_bars:
-        if not all(_is_boolean(source, binder) for source in bar.operands):
+        if not all(is_boolean(source, binder) for source in bar.operands):
             raise FormulaError(bar.refusal)
-    if not (formula.bar_operands and all(_is_boolean(s, binder) for s in formula.bar_operands)):
+    if not (formula.bar_operands and all(is_boolean(s, binder) for s in formula.bar_operands)):
         return ()
     left, right = formula.bar_operands[:2]
     warn(
@@ -369,7 +369,7 @@ def _read_bars(formula: Formula, binder: Binder) -> tuple[str, ...]:
     return ("|",)
 
 
-def _is_boolean(source: str, binder: Binder) -> bool:
+def is_boolean(source: str, binder: Binder) -> bool:
     try:
         expression = analyse(source)
         (spec,) = binder.bind_all({source: expression}, {}).values()

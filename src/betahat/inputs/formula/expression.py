@@ -19,12 +19,16 @@ import numpy as np
 
 from betahat import limits
 from betahat.errors import FormulaError, LimitError
-from betahat.inputs.data.silence import silence
+from betahat.errors import silently
 from betahat.lazy import lazy
 
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
 NO_LAMBDAS = (
     "A formula cannot hold lambdas, comprehensions or assignments. Define a function, and call it."
+)
+NOT_AN_EXPRESSION = (
+    "This is not a name or an expression. Join terms with +, and put a name that has spaces or "
+    "signs in backticks: `dose (mg)`."
 )
 # After their first argument, these functions take options and no value per row.
 _ONE_COLUMN = (*FACTOR_FUNCTIONS, "cut", "%in%")
@@ -138,7 +142,7 @@ def analyse(source: str) -> Expression:
         name, slot = ast.Name(source, ast.Load()), ast.Name(f"${source}", ast.Load())
         return Expression(source, name, [source], runnable=slot)
     try:
-        with silence():  # Python remarks on such text as 1if
+        with silently():  # Python remarks on such text as 1if
             tree = ast.parse(source.strip(), mode="eval").body
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):
@@ -147,10 +151,7 @@ def analyse(source: str) -> Expression:
             raise FormulaError(
                 "R's indexing, as in m[, 1], is not supported. Name the column, or write m[:, 0]."
             ) from None
-        raise FormulaError(
-            "This is not a name or an expression. Join terms with +, and put a name that has "
-            "spaces or signs in backticks: `dose (mg)`."
-        ) from None
+        raise FormulaError(NOT_AN_EXPRESSION) from None
     except (RecursionError, MemoryError):
         raise _too_deep() from None
     expression = Expression(source, tree)

@@ -45,10 +45,13 @@ def operate(name: str, left: Any, right: Any) -> Any:
     apply, kinds = _OPERATORS[name], _kind(left) + _kind(right)
     if name in ("Add", "Sub") and kinds == "bb":
         left = left * 1
-    elif name in ("Mult", "Pow") and kinds == "ii" and np.ndim(left) + np.ndim(right):
-        inexact = apply(left * 1.0, right)
+    elif name in ("Add", "Sub", "Mult", "Pow") and kinds == "ii" and np.ndim(left) + np.ndim(right):
+        inexact = apply(left * 1.0, right * 1.0)
         if (abs(inexact) >= 2.0**63).any():
             return inexact
+        if name == "Sub" and (inexact <= 0).any() and (left - right).dtype.kind == "u":
+            larger = np.maximum(left, right)
+            return (larger - right) * 1.0 - (larger - left) * 1.0
     return apply(left, right)
 
 

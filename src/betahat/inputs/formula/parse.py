@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import groupby, pairwise
+from tokenize import TokenError
 from typing import Any, NamedTuple
 
 from patsy import ModelDesc, PatsyError
@@ -20,13 +21,20 @@ from betahat import limits
 from betahat.errors import FormulaError, LimitError
 from betahat.inputs.formula.expression import (
     FACTOR_FUNCTIONS,
+    NOT_AN_EXPRESSION,
     Expression,
     analyse,
     called_name,
     value_name,
 )
 from betahat.inputs.formula.spelling import NESTED_IN, Respelled, caret, is_reserved, respell, spell
-from betahat.inputs.formula.structure import Bar, Structure, find_structure, outer_tokens
+from betahat.inputs.formula.structure import (
+    INSTRUMENTS,
+    Bar,
+    Structure,
+    find_structure,
+    outer_tokens,
+)
 
 # A formula as parsed: its variables by name, and the terms over them.
 
@@ -335,6 +343,11 @@ def _parse_any(text: str, columns: tuple[str, ...], context: Context) -> Formula
         where = caret(text, *spelling.span(origin.start, origin.end)) if origin else ""
         cause = spelling.name(error.message).replace(spelling.dot, ".").replace(NESTED_IN, "%in%")
         raise FormulaError(f"The formula cannot be read: {cause}.{where}") from None
+    except (AssertionError, TokenError) as error:
+        # Since 3.12 Python's tokenizer refuses more, and patsy asserts that it does not.
+        if TokenError not in (type(error), type(error.__context__)):
+            raise
+        raise FormulaError(NOT_AN_EXPRESSION + caret(text, 0, len(text))) from None
 
 
 class _Reader:
@@ -377,6 +390,8 @@ class _Reader:
         offsets = self.find_offsets(terms)
         ignored.update((name,) for name in offsets)
         terms = [term for term in terms if term not in ignored]
+        if self.spelling.keeps_order:
+            self.require_margins_first(terms)
         names = [name for term in (responses, *terms, offsets) for name in term]
         expressions = {name: self.expressions[name] for name in names}
         removed = {name: e for name, e in self.expressions.items() if name not in expressions}
@@ -401,10 +416,22 @@ class _Reader:
         return None if part is None else tuple(filter(None, self.read_terms(part)))
 
     def read_terms(self, part: str) -> list[tuple[str, ...]]:
-        """In R's order."""
+        """In R's order: by degree, unless the order written is to be kept."""
         tree = parse_side("~" + part[1:])  # patsy strips blanks, which moves its carets
         codes = expand_tree(self.prepare(tree, 0))
-        return sorted((tuple(self.names[code] for code in term) for term in codes), key=len)
+        terms = [tuple(self.names[code] for code in term) for term in codes]
+        return sorted(terms, key=bool if self.spelling.keeps_order else len)
+
+    def require_margins_first(self, terms: list[tuple[str, ...]]) -> None:
+        earlier: list[tuple[str, ...]] = []
+        for term in terms:
+            for larger in filter(frozenset(term).issubset, earlier):
+                raise FormulaError(
+                    f"With keep.order, {':'.join(term)} must stand before {':'.join(larger)}, "
+                    "which contains it. Move it forward, or leave it out."
+                )
+            if len(term) > 1:
+                earlier.append(term)
 
     def find_offsets(self, terms: list[tuple[str, ...]]) -> tuple[str, ...]:
         found = [t for t in terms if any(self.expressions[name].outer == "offset" for name in t)]
@@ -511,7 +538,9 @@ class _Reader:
 
     def expand_dot(self, node: Any) -> Any:
         if self.others is None:
-            raise FormulaError("'.' means 'all other columns', so it belongs among the terms.")
+            raise FormulaError(
+                f"'.' means 'all other columns', so it belongs among the terms. {INSTRUMENTS}"
+            )
         if not self.others:
             raise FormulaError("'.' stands for the other columns, but the data have none.")
         require_terms(len(self.others))

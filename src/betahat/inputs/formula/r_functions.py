@@ -10,7 +10,14 @@ import pandas as pd
 from betahat import limits
 from betahat.errors import FormulaError, LimitError
 from betahat.inputs.data.columns import as_array, numbers_of, read_column
-from betahat.inputs.formula.factors import interaction, labels_of, matched, unboxed
+from betahat.inputs.formula.factors import (
+    boxed,
+    interaction,
+    is_categorised,
+    labels_of,
+    matched,
+    unboxed,
+)
 from betahat.numerics.arrays import Array
 
 _MOST_DIGITS = 400  # more than a float has on either side; NumPy's time grows with them
@@ -58,8 +65,19 @@ def as_integer(x: Any) -> Any:
     return np.trunc(as_numeric(x))
 
 
-@on_arrays
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
+    """A choice between factors is a factor, even if their levels are numbers."""
+    if not any(
+        is_categorised(branch) or isinstance(getattr(branch, "dtype", None), pd.CategoricalDtype)
+        for branch in (yes, no)
+    ):
+        return _choose(test, yes, no)
+    labels = (np.asarray(unboxed(branch), object) for branch in (yes, no))
+    return boxed(_choose(test, *labels))
+
+
+@on_arrays
+def _choose(test: Any, yes: Any, no: Any) -> Any:
     test, branches = numbers(test), [np.asarray(branch) for branch in (yes, no)]
     if any(branch.dtype.kind in "USO" for branch in branches):  # NumPy would write NA as text
         branches = [branch.astype(object) for branch in branches]

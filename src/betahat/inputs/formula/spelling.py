@@ -4,6 +4,7 @@ What patsy cannot read gets a stand-in. The code that patsy returns for a variab
 out twice: as a name for the user, and as source for Python.
 """
 
+import ast
 import keyword
 import re
 from collections.abc import Callable, Container, Iterator
@@ -11,10 +12,12 @@ from dataclasses import dataclass, field
 
 from betahat import limits
 from betahat.errors import FormulaError, LimitError
+from betahat.errors import silently
 from betahat.inputs.formula.expression import (
     CLOSING,
     LETTER,
     NO_LAMBDAS,
+    NOT_AN_EXPRESSION,
     OPENING,
     require_depth,
     tokens,
@@ -33,6 +36,12 @@ _ASSIGNED = re.compile(r"\s*=(?!=)")
 _LISTED = re.compile(r"\s*(?:c\s*\(|[\['\"\d])")
 _PARAMETERS = re.compile(rf"\s*(?::|{LETTER}+\d*\s*[:,=])")
 _FROM_PACKAGE = re.compile(r"::([A-Za-z.][\w.]*)\s*\(")
+_TERMS_CALL = re.compile(r"\s*terms\s*\(")
+_KEEP_ORDER = re.compile(r"(?:,\s*keep[._]order\s*=\s*(?:(T|TRUE|True)|F|FALSE|False)\s*)?\)")
+# Stata's a#b and a##b, and its a ## b where only terms follow. Any other # starts a comment.
+_STATA = re.compile(
+    r"(?<=[\w)`])##?[\w(`]|(?:(?<=[\w)`])|(?<=[\w)`] ))## ?[\w.()`]+ *(?:$|[-+*:|#])"
+)
 
 
 def caret(text: str, start: int, end: int) -> str:
@@ -60,6 +69,7 @@ class Respelled:
     original: str
     prefix: str  # starts each stand-in, and is nowhere in the original
     text: str = ""
+    keeps_order: bool = False  # as `terms(..., keep.order = TRUE)` asks
     # Where each character of `text` stands in the original.
     places: list[int] = field(default_factory=list)  # (len(text) + 1,)
     # The stand-in of each pair of a name for the user and source for Python.
@@ -119,14 +129,56 @@ def respell(formula: str, dotted_columns: Container[str]) -> Respelled:
         )
     taken = set(re.findall(r"_column(\d*)_", formula))
     number = next(n for n in range(len(taken) + 1) if str(n) not in taken)
-    return _Speller(Respelled(formula, f"_column{number}_"), dotted_columns).run()
+    bare, keeps_order = unwrapped(formula)
+    result = Respelled(formula, f"_column{number}_", keeps_order=keeps_order)
+    return _Speller(result, bare, dotted_columns).run()
+
+
+def unwrapped(formula: str) -> tuple[str, bool]:
+    """The formula with R's ``terms()`` around it blanked out, and whether that keeps the order."""
+    if not (call := _TERMS_CALL.match(formula)):
+        return formula, False
+    depth, has_tilde = 0, False
+    for match in tokens(formula, call.end()):
+        if not depth and match[0] in ",)":
+            break
+        depth += (match[0] in OPENING) - (match[0] in CLOSING)
+        has_tilde |= not depth and match[0] == "~"
+    if not has_tilde:  # a function of the response
+        return formula, False
+    if not (end := _KEEP_ORDER.match(formula, match.start())):
+        raise FormulaError(
+            "terms() takes only keep.order, as in terms(y ~ a:b + c, keep.order = TRUE)."
+            + caret(formula, match.start(), len(formula))
+        )
+    inner = " " * call.end() + formula[call.end() : end.start()]
+    return inner.ljust(end.end()) + formula[end.end() :], bool(end[1])
+
+
+def _require_comment(match: re.Match[str]) -> None:
+    if match[0][0] == "#" and _STATA.match(match.string, match.start(), match.end()):
+        raise FormulaError(
+            "# starts a comment, so the rest of the line would be lost. For Stata's a##b write "
+            "a * b, and for a#b write a:b, with C() around a factor. For a comment, write one # "
+            "with a space on each side." + caret(match.string, *match.span())
+        )
+
+
+def _is_number(token: str) -> bool:
+    """As Python reads one; or one that runs into a keyword, as in ``1if``, which it allows."""
+    try:
+        with silently():
+            ast.parse(re.sub(r"(?:and|else|if|in|is|or)$", "", token), mode="eval")
+    except SyntaxError:
+        return False
+    return True
 
 
 class _Speller:
     """``brackets`` has those that are open, with "" for one that only groups terms."""
 
-    def __init__(self, result: Respelled, columns: Container[str]) -> None:
-        self.result, self.formula, self.columns = result, result.original, columns
+    def __init__(self, result: Respelled, formula: str, columns: Container[str]) -> None:
+        self.result, self.formula, self.columns = result, formula, columns
         self.brackets: list[str] = []
         self.previous = ""
         self.is_right = False
@@ -136,6 +188,7 @@ class _Speller:
         pieces: list[str] = []
         for match in tokens(self.formula):
             if match.lastgroup == "space":
+                _require_comment(match)
                 piece = " " if pieces else ""
             elif match.start() < self.skip_to:
                 continue
@@ -175,6 +228,8 @@ class _Speller:
             is_attribute = token[0] == "." and self.previous[-1:] in (*CLOSING, "'", '"')
             return token if is_attribute else self.name(match)
         if kind == "number":
+            if not _is_number(token.removesuffix("L")):  # Python 3.12 cannot even split 2019_sales
+                raise self.error(match, NOT_AN_EXPRESSION)
             return token.removesuffix("L")
         if token in ("`", "'", '"'):
             raise self.error(match, f"This {token} is never closed.")
@@ -223,15 +278,18 @@ class _Speller:
         return pattern.match(self.formula, match.end())
 
     def error(self, match: re.Match[str], message: str) -> FormulaError:
-        return FormulaError(message + caret(self.formula, *match.span()))
+        return FormulaError(message + caret(self.result.original, *match.span()))
 
 
 def split_sides(formula: str) -> tuple[str, str]:
     """The text before and after the first ``~``; without one, all of it is the right side.
 
-    Comments are left out.
+    Comments are left out, and so is a ``terms()`` around it.
     """
-    pieces = [" " if match.lastgroup == "space" else match[0] for match in tokens(formula)]
+    pieces = []
+    for match in tokens(unwrapped(formula)[0]):
+        _require_comment(match)
+        pieces.append(" " if match.lastgroup == "space" else match[0])
     tilde = pieces.index("~") if "~" in pieces else -1
     return "".join(pieces[: max(tilde, 0)]), "".join(pieces[tilde + 1 :])
 

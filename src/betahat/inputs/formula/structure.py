@@ -3,6 +3,7 @@
 Each part is the whole text with all else blanked out, so that carets still point into it.
 """
 
+import json
 from collections.abc import Collection, Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,9 +12,10 @@ from betahat.errors import FormulaError
 from betahat.inputs.formula.expression import CLOSING, OPENING, tokens
 from betahat.inputs.formula.spelling import TERM_OPERATORS, Respelled, caret
 
+INSTRUMENTS = "Instruments go in an argument of their own: bh.iv('y ~ x + d', data, 'd ~ z')."
 _TWO_BARS = (
     "A formula takes one bar. Join the factors to absorb with +, as in y ~ x | firm + year. "
-    "betahat fits no instrumental variables; for clusters use fit.robust('cluster', groups=...)."
+    f"{INSTRUMENTS} For clusters use fit.robust('cluster', groups=...)."
 )
 
 
@@ -62,10 +64,12 @@ def find_structure(spelling: Respelled, literal: Collection[str]) -> Structure:
     if bars and "|" not in literal:
         bar, operands = right[bars[0]], _operands(spelling, right, bars)
         if bar.text == "||":
-            raise _error(spelling, bar, _random_effect(operands))
+            raise _error(spelling, bar, _random_effect(spelling, operands))
+        if len(bars) > 1 and len(tildes) > 1:
+            raise _error(spelling, right[bars[1]], _TWO_BARS)
+        if len(tildes) > 1:
+            raise _error(spelling, outer[tildes[1]], f"A formula takes one ~. {INSTRUMENTS}")
         if len(bars) > 1:
-            if len(tildes) > 1:
-                raise _error(spelling, right[bars[1]], _TWO_BARS)
             doubtful.append(Bar(operands, str(_error(spelling, right[bars[1]], _TWO_BARS))))
         absorbed = _only(text, bar.end, right[bars[1]].start if len(bars) > 1 else len(text))
         text, right = _only(text, 0, bar.start), right[: bars[0]]
@@ -95,18 +99,20 @@ def _bracketed_bars(spelling: Respelled, outer: list[Token]) -> Iterator[Bar]:
         yield from _bracketed_bars(spelling, inner)
         if bars := [place for place, token in enumerate(inner) if token.text in ("|", "||")]:
             operands = _operands(spelling, inner, bars)
-            error = _error(spelling, token, _random_effect(operands))
+            error = _error(spelling, token, _random_effect(spelling, operands))
             if inner[bars[0]].text == "||" or operands[0] in ("", "0", "1"):
                 raise error
             yield Bar(operands, str(error))
 
 
-def _random_effect(operands: tuple[str, ...]) -> str:
+def _random_effect(spelling: Respelled, operands: tuple[str, ...]) -> str:
+    call = f"bh.mixed({json.dumps(spelling.original, ensure_ascii=False)}, data)"
     group = operands[-1] if operands[-1].isidentifier() else "id"
     return (
-        "This is a random effect, and betahat fits no mixed models. For a fixed effect of each "
-        f"group write y ~ x | {group}; for a designed experiment use bh.aov with Error({group}), "
-        "or bh.repeated_measures; for correlated rows use "
+        f"This is a random effect. For a linear mixed model call {call}, where a numeric column "
+        "is a covariate unless it is written as C(x). For a fixed effect of each group write "
+        f"y ~ x | {group}; for a balanced experiment use bh.aov with Error({group}), or "
+        "bh.repeated_measures; for correlated rows use "
         f"fit.robust('cluster', groups='{group}'). For 'or' write I(a | b)."
     )
 

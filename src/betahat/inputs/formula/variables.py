@@ -189,6 +189,7 @@ def absent_error(name: str) -> FormulaError:
 
 
 _AS_TEXT = re.compile(r"\b(?:str|string|format)\b")
+_SHIFTS = frozenset({"shift", "diff"})
 _CALL = re.compile(r"([\w.]+)\(\)")
 
 
@@ -248,11 +249,32 @@ def _read(value: Any, spec: VariableSpec, frame: Frame) -> Column:
 
 
 def _reads_decimals(spec: VariableSpec, frame: Frame) -> bool:
-    """Narrow floats are read so, unless they meet numbers that were themselves narrow."""
+    """Narrow floats are read so, unless they meet narrow numbers within a container or function."""
     narrow = [] if spec.smooth else [x for x in map(frame.raw, spec.columns) if is_narrow(x)]
     if not narrow or not spec.expression.numpy_names.isdisjoint(("float32", "float16")):
         return False
-    return not holds_exact_values([*spec.values.values(), *spec.callables.values()], narrow[0])
+    objects = [value for value in spec.values.values() if not _is_float(value)]
+    return not holds_exact_values([*objects, *spec.callables.values()], narrow[0])
+
+
+def _is_float(value: Any) -> bool:
+    return isinstance(value, float | np.floating)
+
+
+def _narrow_numbers(spec: VariableSpec, frame: Frame, steps: int) -> dict[str, Any]:
+    """The caller's numbers that came from a narrow column, such as its maximum, read as it is."""
+    return {
+        name: _towards_exact(np.array([value], f"f{column.dtype.itemsize}"), steps)[0]
+        for column in filter(is_narrow, map(frame.raw, spec.columns))
+        for name, value in spec.values.items()
+        if _is_float(value) and holds_exact_values([value], column)
+    }
+
+
+def _towards_exact(narrow: Any, steps: int) -> Array:
+    typed, exact = as_typed(narrow), read_column(narrow, "").values
+    gaps = np.subtract(exact, typed, np.zeros_like(typed), where=exact != typed)
+    return np.asarray(typed + steps * gaps)
 
 
 def _without_rounding(typed: Column, read_at: Callable[[int], Column]) -> Column:
@@ -365,16 +387,19 @@ def attempt(
     steps = steps if _reads_decimals(spec, frame) else 1
     if spec.pointwise:  # a basis of one column would pair each row with every row of a vector
         results = {name: x[:, 0] if np.shape(x)[1:] == (1,) else x for name, x in results.items()}
+    bounds = {} if steps == 1 else _narrow_numbers(spec, frame, steps)
     failures: list[Exception] = []
     for as_floats in forms:
         arrays = {name: _operand(frame, name, kinds[name] in as_floats, steps) for name in kinds}
+        if not as_floats and not _SHIFTS.isdisjoint(spec.expression.attributes):
+            arrays |= {name: pd.array(arrays[name]) for name in integers}  # NaN would make floats
         columns = {
             name: _wrapped(x, name, frame, plain) for name, x in (arrays | dict(results)).items()
         }
         try:
             with np.errstate(all="ignore"):
-                value = spec.run(columns)
-        except (TypeError, ValueError, LookupError, AttributeError) as error:
+                value = spec.run(columns := columns | bounds)
+        except (TypeError, ValueError, LookupError, AttributeError, OverflowError) as error:
             failures.append(error)
             continue
         labels = is_categorised(value) or getattr(getattr(value, "dtype", None), "kind", "f") == "O"
@@ -384,8 +409,8 @@ def attempt(
 
 
 def _needs_integers(spec: VariableSpec, frame: Frame, names: list[str]) -> bool:
-    """A float would be written as 1.0, and cannot tell long identifiers apart."""
-    if spec.as_factor or spec.smooth:
+    """A float would be written as 1.0, and rounds long identifiers and times in nanoseconds."""
+    if spec.as_factor or (spec.smooth and {"Add", "Sub"}.isdisjoint(spec.expression.operators)):
         return spec.as_factor
     is_long = (np.abs(frame.column(name).values) > 2.0**53 for name in names)
     return bool(_AS_TEXT.search(spec.source)) or any(flags.any() for flags in is_long)
@@ -393,11 +418,7 @@ def _needs_integers(spec: VariableSpec, frame: Frame, names: list[str]) -> bool:
 
 def _operand(frame: Frame, name: str, as_floats: bool, steps: int) -> Any:
     if is_narrow(frame.raw(name)):
-        exact = frame.column(name).values
-        if steps == 1:
-            return exact
-        typed = as_typed(frame.raw(name))
-        return typed + steps * np.subtract(exact, typed, np.zeros_like(typed), where=exact != typed)
+        return frame.column(name).values if steps == 1 else _towards_exact(frame.raw(name), steps)
     if as_floats:
         return frame.column(name).values
     raw, column = as_array(frame.raw(name)), frame.column(name)
