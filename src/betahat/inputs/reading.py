@@ -14,7 +14,15 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from betahat.errors import BetahatError, DataError, FormulaError, listing, require_choice, unknown_keyword, warn
+from betahat.errors import (
+    BetahatError,
+    DataError,
+    FormulaError,
+    listing,
+    require_choice,
+    unknown_keyword,
+    warn,
+)
 from betahat.inputs.data.columns import as_array
 from betahat.inputs.data.frame import Frame, frame_of, read_frame, snapshot
 from betahat.inputs.data.levels import as_known

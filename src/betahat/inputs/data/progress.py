@@ -5,8 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from betahat.errors import BetahatError
-from betahat.errors import silently
+from betahat.errors import BetahatError, silently
 
 SECONDS_OF_SILENCE = 2.0
 

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from betahat.errors import BetahatError
+from betahat.errors import BetahatError, silently
 from betahat.inputs.data.columns import Column, as_array, is_narrow
 from betahat.inputs.data.frame import Frame, frame_of
-from betahat.errors import silently
 from betahat.inputs.design.model_frame import ModelFrame
 from betahat.inputs.formula.other_rows import plain_values, same_values, some_rows
 from betahat.inputs.formula.variables import Probe, VariableSpec, evaluate

@@ -21,9 +21,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from betahat.errors import silently
 from betahat.inputs.data.columns import as_array, by_row
 from betahat.inputs.data.frame import Frame
-from betahat.errors import silently
 from betahat.inputs.formula import functions
 from betahat.inputs.formula.expression import compiled
 from betahat.inputs.formula.factors import unboxed

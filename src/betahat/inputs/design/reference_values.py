@@ -120,7 +120,7 @@ def moments_key(column: str) -> str:
 
 def value_at(variable: Variable, point: Mapping[str, float]) -> Array:
     """The variable's ``width`` values where its columns stand at ``point``; NaN if it has none."""
-    return _evaluate(variable, {name: np.array([value]) for name, value in point.items()}).ravel()
+    return values_at(variable, {name: np.array([value]) for name, value in point.items()}).ravel()
 
 
 def derivative_at(variable: Variable, point: Mapping[str, float], column: str, std: float) -> Array:
@@ -153,7 +153,7 @@ def _one_sided(
     """The slope towards ``places``, and a bound on its error; NaN and inf if there is none."""
     places = np.append(point[column], places)
     columns = {name: np.full(len(places), value) for name, value in point.items()}
-    values = _evaluate(variable, columns | {column: places})
+    values = values_at(variable, columns | {column: places})
     steps = (places[1:] - places[0])[:, None]
     with np.errstate(all="ignore"):
         slopes = (values[1:] - values[0]) / steps
@@ -168,7 +168,7 @@ def _one_sided(
     return np.where(np.isinf(error), np.nan, slopes[best + 1, each]), error
 
 
-def _evaluate(variable: Variable, columns: Mapping[str, Array]) -> Array:
+def values_at(variable: Variable, columns: Mapping[str, Array]) -> Array:
     """Rows by ``width``. One row that is refused, as beyond a spline's bounds, spoils no other."""
     size = len(next(iter(columns.values())))
     frame = frame_of(list(columns), list(columns.values()), pd.RangeIndex(size))
@@ -181,6 +181,6 @@ def _evaluate(variable: Variable, columns: Mapping[str, Array]) -> Array:
         if size > 1:
             halves = (slice(size // 2), slice(size // 2, None))
             return np.vstack(
-                [_evaluate(variable, {n: x[half] for n, x in columns.items()}) for half in halves]
+                [values_at(variable, {n: x[half] for n, x in columns.items()}) for half in halves]
             )
     return np.full((size, variable.width), np.nan)

@@ -27,7 +27,9 @@ def require_factors(formula: Formula, binder: Binder) -> None:
             case ast.BinOp(op=ast.BitAnd(), left=left, right=right):
                 if not all(is_boolean(ast.unparse(side), binder) for side in (left, right)):
                     fault = "& does not cross factors. For their combinations write a:b."
-            case ast.Subscript(value=value, slice=inner) if (value_name(value) or "") in binder.frame:
+            case ast.Subscript(value=value, slice=inner) if (
+                value_name(value) or ""
+            ) in binder.frame:
                 if any(column in binder.frame for column in analyse_node(inner).names):
                     fault = f"Slopes cannot be absorbed. {_SLOPES}"
             case ast.Call(args=[first]) if name in absorbed and value_name(first) is not None:

@@ -18,8 +18,7 @@ from typing import Any
 import numpy as np
 
 from betahat import limits
-from betahat.errors import FormulaError, LimitError
-from betahat.errors import silently
+from betahat.errors import FormulaError, LimitError, silently
 from betahat.lazy import lazy
 
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")

@@ -11,8 +11,7 @@ from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
 
 from betahat import limits
-from betahat.errors import FormulaError, LimitError
-from betahat.errors import silently
+from betahat.errors import FormulaError, LimitError, silently
 from betahat.inputs.formula.expression import (
     CLOSING,
     LETTER,
