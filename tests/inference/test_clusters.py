@@ -110,3 +110,34 @@ def test_nested_factors_count_as_one_column(panel, factors, groups, nested_rank)
         variance = full.robust("cluster", groups=groups).bse["x"] ** 2
     fit = bh.ols(f"y ~ x | {factors}", panel).robust("cluster", groups=groups)
     close(fit.bse**2, variance * full.df_resid / (full.df_resid + nested_rank - 1))
+
+
+@pytest.mark.parametrize("chunks", [False, True])
+def test_clusters_by_a_combination(chunks):
+    data = load("panel")
+    data["cell"] = data.region + data.year.astype(str)
+    fit = bh.ols("y ~ x + z | firm", [data[:70], data[70:]] if chunks else data)
+    for groups, same in (
+        ("region:year", "cell"),
+        (["`year` : region", "worker"], ["cell", "worker"]),
+    ):
+        close(fit.robust("cluster", groups=groups).bse, fit.robust("cluster", groups=same).bse)
+
+
+@pytest.mark.parametrize("groups", ["region + year", "region^year", "region#year", "region, year"])
+def test_other_spellings_of_several_columns_are_told_both_meanings(groups):
+    with pytest.raises(bh.DataError, match=r"'region:year'.*\['region', 'year'\]"):
+        bh.ols("y ~ x", load("panel")).robust("cluster", groups=groups)
+
+
+def test_a_column_with_a_colon_in_its_name_is_that_column():
+    data = load("panel")
+    fit = bh.ols("y ~ x", data.assign(**{"region:year": data.firm}))
+    close(fit.robust("cluster", groups="region:year").bse, fit.robust("cluster", groups="firm").bse)
+
+
+def test_the_label_names_the_clusters():
+    data = load("panel")
+    fit = bh.ols("y ~ x", data)
+    assert "clustered by region:year" in str(fit.robust("cluster", groups="region:year"))
+    assert "by worker and firm" in str(fit.robust("cluster", groups=data[["worker", "firm"]]))

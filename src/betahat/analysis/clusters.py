@@ -6,11 +6,12 @@ its intersection, added if the set is odd and subtracted if even, each with its 
 """
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import combinations
-from typing import Any
+from itertools import chain, combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,18 +39,27 @@ from betahat.inputs.design.groupings import (
 )
 from betahat.inputs.design.model_frame import require_column
 from betahat.inputs.design.rows import Rows
-from betahat.inputs.sample import Chunked, InMemory
+from betahat.inputs.sample import Chunked, InMemory, changed_source
 from betahat.numerics import householder
 from betahat.numerics.arrays import Array, spans
 from betahat.numerics.tables import add_sums, cross_table, entries
 from betahat.numerics.triangles import reduce_blocks, safe_cholesky
 
 _MOST_WAYS = 4
+_FEW_CLUSTERS = 40
 _ENTRIES_WORTH_CROSS_PRODUCTS = 5_000_000
 
 
+class Way(NamedTuple):
+    """One way to cluster."""
+
+    given: Any  # text, or a label for each row of the data
+    name: str | None  # for a reader
+    columns: tuple[str, ...] = ()  # those whose combinations are the clusters, if it is text
+
+
 @dataclass(frozen=True, eq=False)
-class _Sums:
+class ClusterSums:
     """Each cluster's sum of residuals times f, as in `Basis`. Lists go by set of ways."""
 
     clusters: Levels
@@ -65,39 +75,58 @@ class _Sums:
         return sum(int(part.size) for part in parts)
 
 
-def clustered(model: Estimate, groups: Any, corrected: bool = True) -> Covariance:
+def cluster_sums(model: Estimate, groups: Any) -> tuple[list[Way], ClusterSums]:
+    """One pass over the rows."""
     sample = model.require_sample("A robust covariance")
     ways, basis = _read_ways(groups, sample), portable_basis(model)
-    columns = tuple(way for way in ways if isinstance(way, str))
+    columns = tuple(column for way in ways for column in way.columns)
     function = partial(_sum_rows, basis, ways)
     sums = sample.fold(model.design, function, PendingMerge.merge, columns, PASS_LABEL).total()
     require_same_rows(model, sums.resid_norm)
-    counts = sums.clusters.sizes[: len(ways)]
-    for way, count in zip(ways, counts):
+    for way, count in zip(ways, sums.clusters.sizes):
         if count < 2:
             raise DataError(
-                f"groups{f' ({way})' if len(ways) > 1 and isinstance(way, str) else ''} has a "
+                f"groups{f' ({way.name})' if len(ways) > 1 and way.name else ''} has a "
                 "single cluster in the rows used; a cluster covariance needs at least 2."
             )
+    return ways, sums
+
+
+def describe(ways: Sequence[Way], counts: Sequence[int], detail: str) -> str:
+    names = [way.name or "a vector" for way in ways]
+    by = f" by {' and '.join(names)}" if any(way.name for way in ways) else ""
+    return f"clustered{by} ({' and '.join(f'{count:,}' for count in counts)} clusters{detail})"
+
+
+def clustered(model: Estimate, groups: Any, corrected: bool = True) -> Covariance:
+    ways, sums = cluster_sums(model, groups)
+    counts, basis = sums.clusters.sizes[: len(ways)], portable_basis(model)
     nested = sorted({factor for _, factor in sums.nesting})
     correction = model.cluster_correction(_columns_counted(model, nested))
     roots: dict[int, list[Array]] = {1: [], 0: []}
-    for term, count, dense, coded in zip(
-        sums.clusters.terms, sums.clusters.sizes, sums.dense, sums.coded
+    for chosen, count, dense, coded in zip(
+        _subsets(len(ways)), sums.clusters.sizes, sums.dense, sums.coded
     ):
         scale = math.sqrt(count / (count - 1) * correction if corrected else 1.0) * _unit(model)
-        roots[len(term) % 2].append(_triangle(basis, dense, coded) * scale)
+        roots[len(chosen) % 2].append(_triangle(basis, dense, coded) * scale)
     added, overlap = (
         reduce(householder.merge, triangles).T if triangles else None
         for triangles in roots.values()
     )
     assert added is not None
     df = model.sandwich_df(min(counts) - 1)
-    by = f" by {' and '.join(columns)}" if len(columns) == len(ways) else ""
-    on_df = f", so {df:,} df" if math.isfinite(df) else ""
-    label = f"clustered{by} ({' and '.join(f'{c:,}' for c in counts)} clusters{on_df})"
-    options: dict[str, object] = {"groups": ways[0] if len(ways) == 1 else ways}
-    return Covariance("cluster", label, added, df, options, overlap)
+    label = describe(ways, counts, f", so {df:,} df" if math.isfinite(df) else "")
+    if len(ways) == 1 and counts[0] < _FEW_CLUSTERS:
+        label += ". With so few clusters, robust('CR2', groups=...) is safer"
+    given = [way.given for way in ways]
+    return Covariance(
+        "cluster", label, added, df, {"groups": given if given[1:] else given[0]}, overlap
+    )
+
+
+def _subsets(count: int) -> list[tuple[int, ...]]:
+    """Of the ways, the single ones first."""
+    return [chosen for size in range(count) for chosen in combinations(range(count), size + 1)]
 
 
 def _unit(model: Estimate) -> float:
@@ -113,8 +142,7 @@ def _columns_counted(model: Estimate, nested: list[int]) -> int:
     return model.rank - nested_rank + 1
 
 
-def _read_ways(groups: Any, sample: InMemory | Chunked) -> list[Any]:
-    """For each way, a column's name, or a label for each row of the data."""
+def _read_ways(groups: Any, sample: InMemory | Chunked) -> list[Way]:
     rows = sample.rows if isinstance(sample, InMemory) else None
     lengths = () if rows is None else (rows.size, rows.frame.size)
     ways = [groups]
@@ -131,14 +159,36 @@ def _read_ways(groups: Any, sample: InMemory | Chunked) -> list[Any]:
         raise (LimitError if ways else DataError)(
             f"groups gives {len(ways)} ways to cluster. Give from 1 to {_MOST_WAYS} columns."
         )
-    if rows is None and not all(isinstance(way, str) for way in ways):
+    return [_read_way(way, sample) for way in ways]
+
+
+def _read_way(way: Any, sample: InMemory | Chunked) -> Way:
+    if isinstance(way, str):
+        return Way(way, way, _columns_in(way, sample))
+    if not isinstance(sample, InMemory):
         raise DataError(
             "With chunked data, groups must be the name of a column, or a list of them."
         )
-    ways = [_cells(way) if isinstance(way, pd.MultiIndex) else way for way in ways]
-    return [
-        way if rows is None or isinstance(way, str) else rows.align(way, "groups") for way in ways
-    ]
+    name = getattr(way, "name", None)
+    if isinstance(way, pd.MultiIndex):
+        name, way = all(way.names) and ":".join(map(str, way.names)), _cells(way)
+    return Way(sample.rows.align(way, "groups"), name if isinstance(name, str) else None)
+
+
+def _columns_in(text: str, sample: InMemory | Chunked) -> tuple[str, ...]:
+    """A column's name, or several with colons between them."""
+    if len(parts := re.findall(r"(?:`[^`]*`|[^:+*^#&,~])+", text)) < 2 and "`" not in text:
+        return (text,)
+    names = sample.rows.frame.names if isinstance(sample, InMemory) else sample.source.names()
+    columns = tuple(part.strip().strip("`") for part in parts)
+    if text in names:
+        return (text,)
+    if ":".join(parts) != text:
+        raise DataError(
+            f"groups={text!r} is not a column. For a cluster of each combination write "
+            f"{':'.join(columns)!r}; to cluster in several ways at once, {list(columns)}."
+        )
+    return columns
 
 
 def _cells(index: pd.MultiIndex) -> Array:
@@ -161,10 +211,28 @@ def _grouping(way: Any, rows: Rows) -> Grouping:
     return grouping
 
 
-def _sum_rows(basis: Basis, ways: list[Any], rows: Rows) -> PendingMerge[_Sums]:
-    names = [f"groups[{place}]" for place in range(len(ways))] if ways[1:] else ["groups"]
-    terms = tuple(term for size in range(len(ways)) for term in combinations(names, size + 1))
-    clusters, codes = levels_of(terms, {n: _grouping(way, rows) for n, way in zip(names, ways)})
+def _groupings(place: int, way: Way, rows: Rows) -> dict[str, Grouping]:
+    """The variables that a way crosses, by names for errors."""
+    if not way.columns:
+        return {f"groups[{place}]": _grouping(way.given, rows)}
+    return {f"groups ({column})": _grouping(column, rows) for column in way.columns}
+
+
+def codes_among(clusters: Levels, way: Way, rows: Rows) -> Array:
+    """Each row's place among the clusters that `cluster_sums` found in one way."""
+    (codes,) = clusters.find(_groupings(0, way, rows))
+    if codes.min() < 0:
+        raise changed_source("other clusters")
+    return codes
+
+
+def _sum_rows(basis: Basis, ways: list[Way], rows: Rows) -> PendingMerge[ClusterSums]:
+    each = [_groupings(place, way, rows) for place, way in enumerate(ways)]
+    terms = tuple(
+        tuple(dict.fromkeys(chain(*(each[way] for way in chosen))))
+        for chosen in _subsets(len(ways))
+    )
+    clusters, codes = levels_of(terms, dict(chain(*(groupings.items() for groupings in each))))
     (rows, residuals), absorbed = basis.model.scored(rows), basis.model.absorbed
     sizes = residuals / _unit(basis.model)
     sizes = sizes if rows.freq_weights is None else sizes * rows.freq_weights
@@ -183,7 +251,9 @@ def _sum_rows(basis: Basis, ways: list[Any], rows: Rows) -> PendingMerge[_Sums]:
         for factor, levels in enumerate([] if absorbed is None else absorbed.codes(rows))
         for way in range(len(ways))
     }
-    sums = _Sums(clusters, dense, coded, _nested(candidates), residual_length(rows, residuals))
+    sums = ClusterSums(
+        clusters, dense, coded, _nested(candidates), residual_length(rows, residuals)
+    )
     return PendingMerge(_add, (sums,))
 
 
@@ -199,7 +269,7 @@ def _nested(candidates: dict[tuple[int, int], Any]) -> dict[tuple[int, int], Arr
     return nesting
 
 
-def _add(parts: Sequence[_Sums]) -> _Sums:
+def _add(parts: Sequence[ClusterSums]) -> ClusterSums:
     if len(parts) == 1:
         return parts[0]
     clusters, places = unite([part.clusters for part in parts])
@@ -224,7 +294,7 @@ def _add(parts: Sequence[_Sums]) -> _Sums:
         if all(key in part.nesting for part in parts)
     }
     length = math.hypot(*(part.resid_norm for part in parts))
-    return _Sums(clusters, dense, coded, _nested(candidates), length)
+    return ClusterSums(clusters, dense, coded, _nested(candidates), length)
 
 
 def _triangle(basis: Basis, dense: Array, coded: Any) -> Array:

@@ -32,7 +32,7 @@ from betahat.numerics import householder
 from betahat.numerics.arrays import Array
 from betahat.numerics.triangles import reduce_blocks, safe_cholesky
 
-KINDS = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+KINDS = ("HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "HAC")
 LEVERAGE_ONE = 1 - 1e-10
 _PRODUCTS_PER_TABULATED_VALUE = 40
 
@@ -40,20 +40,32 @@ _PRODUCTS_PER_TABULATED_VALUE = 40
 def robust(model: Kind, kind: str, groups: Any = None, maxlags: int | None = None) -> Kind:
     kind = next((known for known in KINDS if known.lower() == str(kind).lower()), kind)
     require_choice("kind", kind, KINDS)
-    for name, value, owner in (("groups", groups, "cluster"), ("maxlags", maxlags, "HAC")):
-        if (value is None) == (kind == owner):
-            raise BetahatError(f"{name}= is needed by the {owner!r} covariance, and by no other.")
-    require_residual_df(model)
-    if kind == "cluster":
-        from betahat.analysis.clusters import clustered  # it loads scipy.sparse
-
-        covariance = clustered(model, groups)
-    else:
-        covariance = _newey_west(model, maxlags) if kind == "HAC" else heteroskedastic(model, kind)
+    if (groups is None) == (kind in ("cluster", "CR2")):
+        raise BetahatError(
+            "groups= is needed by the 'cluster' covariance and 'CR2', and by no other."
+        )
+    if (maxlags is None) == (kind == "HAC"):
+        raise BetahatError("maxlags= is needed by the 'HAC' covariance, and by no other.")
+    covariance = covariance_of(model, kind, groups, maxlags)
     base = model.unrestricted
     if base is not None and base.df_resid > 0:  # it tests the restrictions
         base = robust(base, kind, groups, maxlags)
     return with_covariance(replace(model, unrestricted=base), covariance)
+
+
+def covariance_of(
+    model: Estimate, kind: str, groups: Any = None, maxlags: int | None = None
+) -> Covariance:
+    require_residual_df(model)
+    if kind == "cluster":
+        from betahat.analysis.clusters import clustered  # it loads scipy.sparse
+
+        return clustered(model, groups)
+    if kind == "CR2":
+        from betahat.analysis.few_clusters import bias_reduced
+
+        return bias_reduced(model, groups)
+    return _newey_west(model, maxlags) if kind == "HAC" else heteroskedastic(model, kind)
 
 
 def require_residual_df(model: Estimate) -> None:

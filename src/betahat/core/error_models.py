@@ -5,6 +5,8 @@ A combination of the coefficients is given by its coordinates in the model's ort
 their length.
 """
 
+import math
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +16,7 @@ import numpy as np
 from betahat.numerics.arrays import Array, nonzero, norms, power_of_two
 
 _CANCELLED = 1e-13
+_MOST_SUBTRACTED = 1e3
 
 
 class ErrorModel(ABC):
@@ -127,6 +130,62 @@ class IndefiniteSandwich(Sandwich):
         return np.asarray(added * np.sqrt(np.where(shares > _CANCELLED, shares, np.nan)))
 
 
+class ClusterMoments(NamedTuple):
+    """The covariances of G clusters' scores, were the errors independent and of unit variance.
+
+    Between the scores of clusters g and h that is ``across[g]' metric across[h]``.
+    """
+
+    within: Array  # (G, rank, rank): each cluster's with itself
+    across: Array  # (G, k, rank)
+    metric: Array  # (k, k)
+
+    def wishart_df(self, coordinates: Array) -> float:
+        """The df of the Wishart whose total variance is that of their estimated covariance.
+
+        With P the covariances of the scores of m standardised combinations, that is m (m + 1) over
+        the sum of tr(P²) + tr(P)² for all pairs of clusters. For m = 1 it is Satterthwaite's.
+        """
+        basis, count = np.linalg.qr(coordinates.T)[0], len(coordinates)
+        within = basis.T @ self.within @ basis
+        values, vectors = np.linalg.eigh(within.sum(axis=0))
+        if not coordinates.any() or len(values) < count or not values.min() > _CANCELLED:
+            return math.nan
+        turn = vectors / np.sqrt(values)
+        left = self.across @ (basis @ turn)
+        right = self.metric @ left
+        total, spurious = _spread(turn.T @ within @ turn), _spread(left.swapaxes(1, 2) @ right)
+        if len(left) > left[0].size and spurious < _MOST_SUBTRACTED:  # without visiting each pair
+            one, other = (np.tensordot(side, side, (0, 0)) for side in (left, right))
+            total += float(np.vdot(one, other + other.transpose(0, 3, 2, 1))) - spurious
+        else:
+            total += 2 * sum(_spread(left[g].T @ right[:g]) for g in range(1, len(left)))
+        return count * (count + 1) / total
+
+
+def _spread(matrices: Array) -> float:
+    traces = np.trace(matrices, axis1=1, axis2=2)
+    return float(np.einsum("gst,gts->", matrices, matrices) + traces @ traces)
+
+
+@dataclass(frozen=True, eq=False)
+class FewClusters(Sandwich):
+    """CR2: each test has its own df, and a joint one is Hotelling's (clubSandwich's HTZ)."""
+
+    moments: ClusterMoments
+
+    def df_of(self, coordinates: Array) -> Array:
+        return np.array([self.moments.wishart_df(row[None]) for row in coordinates])
+
+    def joint_df(self, coordinates: Array) -> float:
+        df = self.moments.wishart_df(coordinates) - len(coordinates) + 1
+        return df if df > 0 else math.nan
+
+    def joint_scale(self, coordinates: Array) -> float:
+        df = self.joint_df(coordinates)
+        return df / (df + len(coordinates) - 1)
+
+
 class Covariance(NamedTuple):
     """A robust covariance, with what it was asked for by."""
 
@@ -136,8 +195,19 @@ class Covariance(NamedTuple):
     df: float
     options: dict[str, Any]  # the arguments that would compute it again
     overlap_root: Array | None = None  # (rank, rank): as in `IndefiniteSandwich`
+    moments: ClusterMoments | None = None  # as in `FewClusters`, whose df replace `df`
+
+    @property
+    def brief(self) -> str:
+        """The kind, with its clusters or lags, for the cell of a table."""
+        named = re.search(r"clustered by (.*) \(\d", self.label)
+        if self.kind == "HAC" and "maxlags" in self.options:
+            return f"HAC: {self.options['maxlags']} lags"
+        return f"{self.kind}: {named[1]}" if named else self.kind
 
     def error_model(self, negligible: float) -> ErrorModel:
+        if self.moments is not None:
+            return FewClusters(self.meat_root, self.df, negligible, self.moments)
         if self.overlap_root is None:
             return Sandwich(self.meat_root, self.df, negligible)
         return IndefiniteSandwich(self.meat_root, self.df, negligible, self.overlap_root)

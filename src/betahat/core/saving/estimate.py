@@ -14,7 +14,7 @@ import numpy as np
 
 from betahat import limits
 from betahat.core.absorbing.state import ABSORBED
-from betahat.core.error_models import Covariance
+from betahat.core.error_models import ClusterMoments, Covariance
 from betahat.core.estimate import Estimate, Kind
 from betahat.core.reduction import Totals
 from betahat.core.saving.design import DESIGN
@@ -126,18 +126,33 @@ def _read_option(state: Any, reading: Reading) -> Any:
 # The arguments of each kind of covariance that has any.
 _COVARIANCE_OPTIONS = {
     "cluster": record(groups=any_of(list_of(text, least=2), integer(), text)),
+    "CR2": record(groups=text),
     "HAC": record(maxlags=any_of(integer(), one_of(""))),
 }
+
+
+def _covariance_agrees(state: State) -> None:
+    check(_COVARIANCE_OPTIONS.get(state["kind"], record()), state["options"], "options")
+    require(("moments" in state) == (state["kind"] == "CR2"), "must have moments just if it is CR2")
+
+
 _COVARIANCE = record_of(
     Covariance,
-    lambda state: check(
-        _COVARIANCE_OPTIONS.get(state["kind"], record()), state["options"], "options"
-    ),
+    _covariance_agrees,
     kind=text,
     label=text,
     meat_root=keyed("half", floats("rank", None)),
     df=any_of(one_of(math.inf), integer(1)),
     options=dict_of(Field(anything, _option_state, _read_option)),
+    moments=section(
+        record_of(
+            ClusterMoments,
+            lambda state: require(len(state["within"]) > 1, "must have two clusters or more"),
+            within=floats("clusters", "rank", "rank"),
+            across=floats("clusters", "k", "rank"),
+            metric=floats("k", "k"),
+        )
+    ),
 )
 
 
