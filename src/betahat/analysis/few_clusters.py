@@ -10,7 +10,7 @@ place of the cluster's own: no matrix is larger than U is wide, and chunks merge
 
 Absorbed factors count as their indicators. The largest that is nested in the clusters adds a block
 N to H within each. Without weights N is orthogonal to all else and changes nothing; with them,
-I - N takes the place of I. The other factors' indicators, less that one's effects, are columns of X.
+I - N replaces I. The other factors' indicators, less that one's effects, are columns of X.
 """
 
 import math

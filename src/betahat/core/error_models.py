@@ -6,7 +6,6 @@ their length.
 """
 
 import math
-import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -196,14 +195,6 @@ class Covariance(NamedTuple):
     options: dict[str, Any]  # the arguments that would compute it again
     overlap_root: Array | None = None  # (rank, rank): as in `IndefiniteSandwich`
     moments: ClusterMoments | None = None  # as in `FewClusters`, whose df replace `df`
-
-    @property
-    def brief(self) -> str:
-        """The kind, with its clusters or lags, for the cell of a table."""
-        named = re.search(r"clustered by (.*) \(\d", self.label)
-        if self.kind == "HAC" and "maxlags" in self.options:
-            return f"HAC: {self.options['maxlags']} lags"
-        return f"{self.kind}: {named[1]}" if named else self.kind
 
     def error_model(self, negligible: float) -> ErrorModel:
         if self.moments is not None:
