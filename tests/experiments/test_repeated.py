@@ -1,3 +1,6 @@
+import pickle
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -232,3 +235,40 @@ def test_refusals(growth):
     for call in (lambda: fit.anova(1), lambda: fit.anova(3, "GG"), lambda: fit.multivariate("t")):
         with pytest.raises(bh.BetahatError):
             call()
+
+
+def test_few_subjects_with_many_cells_need_no_square_matrix():
+    cells = 2000
+    wide = np.random.default_rng(0).normal(size=(6, cells))
+    data = {"s": np.repeat(range(6), cells), "t": np.tile(range(cells), 6), "y": wide.ravel()}
+    tracemalloc.start()
+    try:
+        table = bh.repeated_measures("y ~ t", data, "s").anova()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * cells**2 / 4
+    errors = wide - wide.mean(axis=0) - wide.mean(axis=1, keepdims=True) + wide.mean()
+    products = errors @ errors.T
+    close(table["sum_sq"], 6 * cells * wide.mean(axis=0).var())
+    close(table["statistic"], 5 * table["sum_sq"] / np.trace(products))
+    close(table["epsilon"], np.trace(products) ** 2 / (products**2).sum() / (cells - 1))
+
+
+def test_fewer_subjects_than_cells_survive_saving(tmp_path):
+    data = {"s": np.repeat(range(3), 9), "t": np.tile(range(9), 3), "y": np.sin(np.arange(27) ** 2)}
+    fit = bh.repeated_measures("y ~ t", data, "s")
+    fit.save(tmp_path / "fit.json")
+    for copy in (bh.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit))):
+        close(copy.anova().to_frame(), fit.anova().to_frame())
+        close(copy.marginal_means("t")["std_error"], stats.sem(data["y"].reshape(3, 9)))
+
+
+def test_a_column_per_condition_is_told_how_to_melt(growth):
+    wide = growth.pivot(index=["child", "sex"], columns="age", values="distance")
+    wide = wide.add_prefix("at").reset_index()
+    with pytest.raises(bh.FormulaError, match=r"DataFrame\.melt") as caught:
+        bh.repeated_measures("at8 + at10 + at12 + at14 ~ sex", wide, "child")
+    long = eval(str(caught.value).rpartition(": ")[2].rstrip("."), {"data": wide})
+    melted = bh.repeated_measures("value ~ sex * condition", long, "child")
+    close(melted.anova().to_frame(), fit_growth(growth).anova().to_frame())

@@ -18,6 +18,7 @@ from betahat.models.repeated.model import (
     TermTests,
     dropped_note,
     means_model,
+    mixed_advice,
     reference_values,
 )
 from betahat.models.repeated.tables import CORRECTIONS, anova, multivariate, sphericity_table
@@ -199,8 +200,10 @@ def repeated_measures(formula: str, data: Any, subject: str, **options: Any) -> 
 
 
 def _fit(job: Job, data: Any, subject: str) -> RepeatedFit:
-    inputs, sample = read_rows("repeated_measures", job._replace(group_by=(subject,)), data)
+    # Several responses are read only so that `Repeated` can say how to melt them.
+    job = job._replace(accepts=["responses"], group_by=(subject,), coded=False)
+    inputs, sample = read_rows("repeated_measures", job, data)
     repeated = Repeated(inputs.design, sample, subject, inputs.n_dropped)
     if dropped := dropped_note(repeated):
-        warn(dropped)
+        warn(f"{dropped} {mixed_advice(repeated)}")
     return RepeatedFit._of(repeated)

@@ -3,7 +3,8 @@
 Each subject's m cell means are rotated into orthonormal contrasts: one for the subject's mean, and
 a set for each term of the within factors. All are responses to the between terms. The test of
 between:within is then the test of the between term on that set of contrasts, and the test of a
-within term alone is that of the intercept.
+within term alone is that of the intercept. No matrix has m rows and m columns: few subjects may
+have thousands of cells.
 """
 
 import math
@@ -13,7 +14,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import helmert, qr
+from scipy.linalg import qr
 
 from betahat.analysis.grid import Grid
 from betahat.core.error_models import Sandwich
@@ -23,19 +24,21 @@ from betahat.core.reduction import reduce_rows
 from betahat.core.solution import ROUNDINGS
 from betahat.core.solving import least_squares
 from betahat.errors import DataError, FormulaError, ModelError, listing, missingness_note, plural
-from betahat.inputs.data.columns import level_label
+from betahat.inputs.data.columns import NUMERIC_KINDS, level_label
 from betahat.inputs.design import blocks, centering
 from betahat.inputs.design.coding import Outline, Terms, lay_out
 from betahat.inputs.design.reference_values import find_reference_values, take_means
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design, Variable
+from betahat.inputs.formula.spelling import spell
 from betahat.inputs.sample import InMemory
 from betahat.lazy import lazy
 from betahat.models.multivariate import Multivariate
 from betahat.models.repeated.subjects import arrange
-from betahat.numerics.arrays import EPS, Array, kronecker, norm, norms
-from betahat.numerics.householder import triangularise
+from betahat.numerics.arrays import EPS, Array, norm, norms
 from betahat.output import numbers
+
+_MOST_UNSTRUCTURED = 10  # cells; beyond them the advised mixed model has random effects
 
 
 class Effect(NamedTuple):
@@ -75,19 +78,24 @@ class Repeated:
 
     def __init__(self, design: Design, sample: InMemory, subject: str, n_dropped: int) -> None:
         self.design, self.sample, self.n_dropped = design, sample, n_dropped
+        if len(design.responses) > 1:
+            raise FormulaError(
+                "Repeated measures need one response, and a row for each subject and condition. "
+                "From a column per condition, make those with DataFrame.melt: "
+                f"data.melt({[subject, *_columns(design)]}, {list(design.responses)}, 'condition')."
+            )
         if design.offsets:
             raise FormulaError("Repeated measures take no offset. Subtract it, as in I(y - x) ~ a.")
         self.subjects = arrange(design, sample, subject)
         self.within = self.subjects.within
         self.variables, self.values = self._between_variables()
         self.between_terms = _between_terms(design, self.within)
-        # For each within term, the contrasts as a matrix of cells by contrasts.
-        self.contrasts = {term: self._contrasts(term) for term in _crossing(self.within)}
         self.between_design, self.between_rows = self._by_subject()
         reduction = reduce_rows(self.between_design, self.between_rows)
         self.fit = Multivariate(self.between_design, reduction)
         self.df_resid = self.fit.model.df_resid
         self._require_df()
+        self.contrasts = self._contrasts()
 
     @property
     def response(self) -> str:
@@ -111,34 +119,51 @@ class Repeated:
                     raise DataError(
                         f"Only subjects with {name} = {levels[0]!r} have every cell of "
                         f"{' × '.join(self.within)}; most often {self.subjects.scarcest} is "
-                        f"lacking. Leave out that level with subset=, or leave out {name}."
+                        f"lacking. Leave out that level with subset=, or leave out {name}. To "
+                        f"keep all subjects use bh.mixed, with (1 | {spell(self.subjects.name)})."
                     )
                 variables[name] = replace(variable, levels=levels)
         return variables, values
 
-    def _contrasts(self, term: tuple[str, ...]) -> Array:
-        bases = {name: helmert(len(self.design.levels(name)), full=True).T for name in self.within}
-        return kronecker(
-            [basis[:, 1:] if n in term else basis[:, :1] for n, basis in bases.items()]
-        )
+    def _contrasts(self) -> dict[tuple[str, ...], Array]:
+        """For each within term, a matrix of the subjects by their scores on its contrasts."""
+        means = self.subjects.means
+        # Without the subject's own level, a small contrast keeps its digits.
+        level = means.mean(axis=1, keepdims=True)
+        scores = (means - level).reshape(-1, *(len(self.design.levels(n)) for n in self.within))
+        for axis in range(1, scores.ndim):
+            scores = np.moveaxis(_helmert(np.moveaxis(scores, axis, -1)), -1, axis)
+        contrasts: dict[tuple[str, ...], Array] = {(): level * np.sqrt(means.shape[1])}
+        for term in _crossing(self.within)[1:]:
+            parts = (slice(1, None) if name in term else slice(1) for name in self.within)
+            contrasts[term] = scores[(slice(None), *parts)].reshape(len(means), -1)
+        return contrasts
 
     def _by_subject(self) -> tuple[Design, Rows]:
-        """The contrasts as responses, on the between terms with their covariates centred."""
+        """The subjects' means, on the between terms with their covariates centred."""
         means, variables, values = self.subjects.means, dict(self.variables), dict(self.values)
         for name in self.covariates:
             values[name] = values[name] - variables[name].center
             values[name] -= values[name].mean(axis=0)
             variables[name] = replace(variables[name], center=0.0)
-        # Without the subject's own level, a small contrast keeps its digits.
-        level, rotation = means.mean(axis=1), np.hstack(list(self.contrasts.values()))
-        scores = rotation.T @ (means - level[:, None]).T
-        scores[0] = level * np.sqrt(len(scores))
-        names = tuple(f"~{place}" for place in range(len(scores)))  # no variable has such a name
-        for name, score in zip(names, scores):
-            values[name] = score
-            variables[name] = replace(variables[self.response], center=float(score.mean()))
-        design = redesign(replace(self.design, responses=names), self.between_terms, variables)
+        values[self.response] = means.mean(axis=1)
+        variables[self.response] = replace(variables[self.response], center=0.0)
+        design = redesign(self.design, self.between_terms, variables)
         return design, Rows(self.sample.rows.frame, None, len(means), values)
+
+    @lazy
+    def basis(self) -> Array:
+        """Q, an orthonormal basis of the between terms, with a row per subject."""
+        between = blocks.design_blocks(self.between_design, self.between_rows)
+        return np.vstack([block @ self.fit.model.solution.cov_root_working for _, block in between])
+
+    def regress(self, scores: Array) -> tuple[Array, Array]:
+        """The coordinates in Q of a row of scores per subject, and a root of their residuals."""
+        effects = self.basis.T @ scores
+        residuals = scores - self.basis @ effects
+        rounding = self.basis.T @ residuals
+        root = np.asarray(np.linalg.qr(residuals - self.basis @ rounding, mode="r"))
+        return effects + rounding, np.where(norms(root) <= self.noise, 0.0, root)
 
     def _require_df(self) -> None:
         if self.df_resid > 0:
@@ -153,19 +178,17 @@ class Repeated:
         raise ModelError(
             f"There are too few subjects for a test: {count:,} complete, and the between-subject "
             f"terms use {self.fit.model.solution.rank:,} df, which leaves none for error. "
-            + (f"{plural(dropped, 'more subject')} lacked a cell. " if dropped else "")
             + (
                 f"A bare column is a factor; for a covariate write I({numeric[0]})."
                 if numeric
                 else "Add subjects, or leave out between factors."
             )
+            + (
+                f" {plural(dropped, 'more subject')} lacked a cell. {mixed_advice(self)}"
+                if dropped
+                else ""
+            )
         )
-
-    @lazy
-    def _columns(self) -> dict[tuple[str, ...], slice]:
-        """The responses of each within term."""
-        ends = np.cumsum([contrast.shape[1] for contrast in self.contrasts.values()]).tolist()
-        return dict(zip(self.contrasts, map(slice, [0, *ends], ends)))
 
     @lazy
     def noise(self) -> float:
@@ -174,10 +197,8 @@ class Repeated:
         return float(EPS * (ROUNDINGS * norm(norms(means)) + abs(center) * np.sqrt(means.size)))
 
     @lazy
-    def error_roots(self) -> dict[tuple[str, ...], Array]:
-        root = self.fit.joint.residual_root
-        root[:, norms(root) <= self.noise] = 0.0
-        return {term: root[:, columns] for term, columns in self._columns.items()}
+    def _regressions(self) -> dict[tuple[str, ...], tuple[Array, Array]]:
+        return {term: self.regress(scores) for term, scores in self.contrasts.items()}
 
     def terms(self) -> Iterator[tuple[str, tuple[str, ...], int]]:
         """Each term's name, its within factors, and the place of its between part."""
@@ -188,13 +209,9 @@ class Repeated:
                     yield ":".join(sorted(between + within, key=order.index)), within, place
 
     def effects(self, kind: int) -> list[Effect]:
-        directions = list(self.fit.term_directions(kind))
-        roots = [
-            self.fit.hypothesis_root(direction)
-            for direction in (self._mean_direction(kind), *directions)
-        ]
+        directions = [self._mean_direction(kind), *self.fit.term_directions(kind)]
         return [
-            Effect(name, within, roots[place][:, self._columns[within]])
+            Effect(name, within, directions[place].T @ self._regressions[within][0])
             for name, within, place in self.terms()
         ]
 
@@ -211,7 +228,7 @@ class Repeated:
             len(self.subjects.means),
             self.df_resid,
             self.noise,
-            self.error_roots,
+            {term: root for term, (_, root) in self._regressions.items()},
             self.effects(2),
             type_3,
             _layout(self),
@@ -228,6 +245,17 @@ class Repeated:
             return self.fit.directions_of(rows[estimable(model.solution, rows)])
         ones = model.r_factor.ones[: model.r_factor.rank, None]
         return np.asarray(ones / norms(ones))
+
+
+def _helmert(values: Array) -> Array:
+    """An orthogonal map of the last axis: its scaled sum, then each value against those before."""
+    sums, before = values.cumsum(axis=-1), np.arange(1, values.shape[-1])
+    steps = (sums[..., :-1] - before * values[..., 1:]) / np.sqrt(before * (before + 1))
+    return np.concatenate([sums[..., -1:] / np.sqrt(values.shape[-1]), steps], axis=-1)
+
+
+def _columns(design: Design) -> list[str]:
+    return list(dict.fromkeys(c for v in design.inputs.values() for c in v.spec.all_columns()))
 
 
 def _crossing(factors: tuple[str, ...]) -> Terms:
@@ -283,7 +311,39 @@ def dropped_note(fit: Repeated) -> str | None:
             f" If {name} is a between factor, its groups share labels: give each subject its own."
             for name in subjects.doubtful
         )
+        + " Leaving subjects out can bias the tests."
     )
+
+
+def mixed_advice(fit: Repeated) -> str:
+    """The mixed model that uses the rows of incomplete subjects too, as a call to paste.
+
+    Where the data can bear it, the cells' covariance is unstructured, as it is here.
+    """
+    subjects, variables = fit.subjects, fit.design.variables
+    subject, cells = spell(subjects.name), subjects.means.shape[1]
+
+    def written(name: str) -> str:
+        spec = variables[name].spec
+        is_number = spec.column and fit.sample.rows.frame.column(spec.column).kind in NUMERIC_KINDS
+        return f"C({spec.name})" if is_number and variables[name].levels else spec.name
+
+    crossed = [written(name) for name in fit.between_terms[-1]]
+    if len(fit.between_terms) != 2 ** len(crossed):
+        crossed = [f"({' + '.join(':'.join(map(written, t)) for t in fit.between_terms[1:])})"]
+    parts = [" * ".join([*crossed, *map(written, fit.within)])]
+    options = ""
+    is_small = cells <= min(_MOST_UNSTRUCTURED, fit.df_resid)
+    if len(fit.within) == 1 and is_small and not subjects.has_repeats:
+        residual = f"us({variables[fit.within[0]].spec.name} | {subject})"
+        options = f", residual={residual!r}"
+    else:  # an effect for each error stratum but the last
+        for term in _crossing(fit.within)[: None if subjects.has_repeats else -1]:
+            parts.append(f"(1 | {':'.join([subject, *(variables[n].spec.name for n in term)])})")
+    if (subset := fit.sample.fit_options.row_options.subset) is not None:
+        options += f", subset={subset!r}" if isinstance(subset, str) else ", subset=subset"
+    formula = f"{variables[fit.response].spec.name} ~ {' + '.join(parts)}"
+    return f"A mixed model keeps them: bh.mixed({formula!r}, data{options})"
 
 
 def _remarks(fit: Repeated) -> list[str | None]:
@@ -302,7 +362,7 @@ def _remarks(fit: Repeated) -> list[str | None]:
         if repeats > 1
         else None,
         missingness_note(fit.n_dropped),
-        dropped_note(fit),
+        (dropped := dropped_note(fit)) and f"{dropped} bh.mixed keeps them.",
     ]
 
 
@@ -397,17 +457,14 @@ def complete_rows(fit: Repeated, members: Array, places: Array) -> Rows:
 
 def _root(fit: Repeated, model: Estimate) -> Array:
     """A square root of the covariance of the coordinates in the model's orthonormal basis."""
-    cov_root, cells = fit.fit.model.solution.cov_root_working, fit.subjects.means.shape[1]
-    between = blocks.design_blocks(fit.between_design, fit.between_rows)
-    basis = np.vstack([block @ cov_root for _, block in between])
+    basis, cells = fit.basis, fit.subjects.means.shape[1]
     chosen = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
     places = (chosen[:, None] * cells + np.arange(cells)).ravel()
     rows = complete_rows(fit, fit.subjects.example_rows.ravel()[places], places)
     long = blocks.design_blocks(model.design, rows)
     by_cell_rows = np.vstack([block @ model.solution.cov_root_working for _, block in long])
     maps = np.linalg.solve(basis[chosen], by_cell_rows.reshape(len(chosen), -1))
-    by_cell = sum(fit.error_roots[term] @ contrasts.T for term, contrasts in fit.contrasts.items())
-    errors = triangularise(np.asarray(by_cell)) / np.sqrt(fit.df_resid)
+    errors = fit.regress(fit.subjects.means)[1] / np.sqrt(fit.df_resid)
     root = errors @ maps.reshape(len(chosen), cells, -1)
     return np.asarray(root.reshape(-1, model.solution.rank).T)
 

@@ -23,6 +23,8 @@ from betahat.core.saving.fields import (
 
 def _agrees(state: State) -> None:
     widths = {tuple(within): root.shape[1] for within, root in state["error_roots"]}
+    for _, root in state["error_roots"]:
+        require(len(root) >= min(root.shape[1], state["df_resid"]), "has too few rows of errors")
     for effects in (state["type_2"], state["type_3"]):
         for effect in [] if isinstance(effects, str) else effects:
             fits = widths.get(tuple(effect["within"])) == effect["hypothesis_root"].shape[1] > 0
@@ -33,7 +35,7 @@ def _error_root(pair: Any) -> None:
     list_of(anything, 2)(pair)
     check(list_of(text), pair[0], 0)
     check(floats(None, None), pair[1], 1)
-    require(len(pair[1]) >= pair[1].shape[1] > 0, "has too few rows")
+    require(pair[1].size > 0, "has too few rows")
 
 
 def repeated_fields(tests_class: type, effect_class: type) -> Fields:

@@ -15,6 +15,7 @@ from betahat.inputs.design.groupings import Partition
 from betahat.inputs.design.model_frame import RowOptions, build_model_frame
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design, cell_numbers
+from betahat.inputs.formula.spelling import spell
 from betahat.inputs.sample import InMemory
 from betahat.numerics.arrays import Array
 
@@ -32,6 +33,7 @@ class Subjects:
     members: Array  # (rows of these subjects,)
     places: Array  # (rows of these subjects,)
     most_repeats: int  # the most rows in one subject's cell
+    has_repeats: bool  # whether any subject, complete or not, has several
     dropped: list[Any]  # the labels of the other subjects
     scarcest: str  # the cell that the fewest subjects have; empty if all have every cell
     # Within factors that would be between factors, if groups of unequal size shared their subjects'
@@ -62,7 +64,7 @@ def arrange(design: Design, sample: InMemory, name: str) -> Subjects:
             f"No subject has all {count:,} cells of {' × '.join(within)}: {scarcest} has "
             f"{holders.min():,} of the {len(complete):,} subjects. A factor that varies within "
             f"subjects is taken as within. If it is not, give each subject its own {name!r}, also "
-            "across groups. If cells are missing by design, use bh.aov with Error()."
+            f"across groups. If subjects only lack cells, use bh.mixed, with (1 | {spell(name)})."
         )
     doubtful = tuple(
         factor
@@ -84,6 +86,7 @@ def arrange(design: Design, sample: InMemory, name: str) -> Subjects:
         members,
         places,
         int(table.sizes.max()),
+        not pairs.is_single_rows,
         _dropped(sample, name, example_rows[:, 0]),
         "" if complete.all() else scarcest,
         doubtful,
@@ -127,7 +130,7 @@ def _within_factors(design: Design, rows: Rows, subjects: Partition) -> tuple[st
             raise DataError(
                 f"The covariate {variable} varies within {name} {_label(rows, name, differs)[0]}, "
                 "and only covariates with one value for each subject can be used. Write the bare "
-                f"column to make it a within factor, or use bh.aov with Error({name})."
+                f"column to make it a within factor, or use bh.mixed, with (1 | {spell(name)})."
             )
         _require_within(design, rows, subjects, variable, differs)
         within.append(variable)

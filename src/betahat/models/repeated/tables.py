@@ -158,7 +158,8 @@ def multivariate(fit: TermTests, kind: int, test: str) -> Table:
 
 def spectrum(root: Array) -> Array:
     """The p eigenvalues of E'E as multiples of their mean; NaN if E is zero."""
-    values = np.linalg.svd(root, compute_uv=False)
+    values = np.zeros(root.shape[1])
+    values[: len(root)] = np.linalg.svd(root, compute_uv=False)
     if not values[0]:
         return np.full(len(values), np.nan)
     squares = (values / values[0]) ** 2
