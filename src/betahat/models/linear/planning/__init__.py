@@ -1,0 +1,1 @@
+"""Planning and reading an experiment: power, fractions, response surfaces and calibration."""
