@@ -8,6 +8,7 @@ from betahat.analysis.grid import reference_level
 from betahat.core.estimate import Estimate
 from betahat.errors import listing, plural, warn
 from betahat.inputs.data.columns import level_label
+from betahat.inputs.design.spec import Term
 from betahat.numerics.arrays import Array
 from betahat.numerics.rank import null_vectors
 
@@ -58,9 +59,11 @@ def aliasing_note(model: Estimate) -> str | None:
     return f"Aliased with earlier columns: {listing(described, _MOST_NAMED, quote=False)}."
 
 
-def warn_of_aliasing(model: Estimate) -> None:
+def warn_of_aliasing(model: Estimate, expected: Collection[str] = ()) -> None:
+    """``expected`` are absorbed columns that need no warning."""
     absorbed = model.absorbed_columns
     aliased = [name for name in model.aliased_names if name not in absorbed]
+    absorbed = [name for name in absorbed if name not in expected]
     if model.absorbed is not None and absorbed:
         warn(
             f"{plural(len(absorbed), 'coefficient')} cannot be estimated (aliased, and so NaN): "
@@ -78,26 +81,27 @@ def warn_of_aliasing(model: Estimate) -> None:
             + f"Each is a linear combination of earlier columns{also}"
             + (f", whose estimates include its effect: {', '.join(shared)}" if shared else "")
             + "; drop terms to remove the overlap."
-            + "".join(f" {remark}" for remark in _lost_references(model))
+            + "".join(_on_lost_reference(model, *lost) for lost in lost_references(model))
         )
 
 
-def _lost_references(model: Estimate) -> Iterator[str]:
-    """A factor with a column for each level loses its last to aliasing, whichever was chosen."""
+def lost_references(model: Estimate) -> Iterator[tuple[str, Term]]:
+    """The factors whose chosen reference is not the base of a term's coefficients, with the term.
+
+    Coded by a column for each level, a factor loses its last to aliasing, whichever was chosen.
+    """
     design = model.design
-    for term in design.layout.predictors:
-        for subterm in term.subterms:
-            if not np.isin(subterm.columns.stop - 1, model.solution.aliased):
-                continue
+    for term in design.layout.predictors if len(model.solution.aliased) else ():
+        for subterm in (s for s in term.subterms if s.columns.stop - 1 in model.solution.aliased):
             for name in subterm.full:
-                chosen, levels = reference_level(design, name), design.levels(name)
-                rest = ":".join(other for other in term.variables if other != name)
-                if design.variables[name].spec.contrast is not None and chosen not in (
-                    None,
-                    levels[-1],
-                ):
-                    yield (
-                        f"So the reference {level_label(chosen)} of {name} is not used, and "
-                        f"{level_label(levels[-1])} is the base of {term.name}. To keep the "
-                        f"reference, add the term {rest or 1} to the formula."
-                    )
+                is_chosen = design.variables[name].spec.contrast is not None
+                if is_chosen and reference_level(design, name) in design.levels(name)[:-1]:
+                    yield name, term
+
+
+def _on_lost_reference(model: Estimate, name: str, term: Term) -> str:
+    rest = ":".join(other for other in term.variables if other != name) or "1"
+    return (
+        f" The reference {level_label(reference_level(model.design, name))} of {name} is not used, "
+        f"as {term.name} has a column for every level. To use it, add the term {rest}."
+    )

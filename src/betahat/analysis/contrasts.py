@@ -4,7 +4,7 @@ import datetime
 import math
 import numbers
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from decimal import Decimal
 from itertools import pairwise
 from typing import Any
@@ -82,6 +82,7 @@ def contrast(
         unbalanced |= {name: None for name, total in zip(names, totals) if total}
         coordinates = functions.coordinates(model.solution)
         values, errors = estimates(model, functions)
+        errors[np.isnan(values)] = np.nan
         rank = len(dependence(weights.T)[0]) if adjust == "scheffe" and names else 1
         df = model.error_model.df_of(coordinates)
         frame = adjusted_tests(names, values, errors, df, adjust, alpha, rank)
@@ -223,6 +224,7 @@ def _dunnett_columns(
 ) -> dict[str, Array]:
     """The family is the comparisons that have a test, with their own correlations."""
     values, errors = estimates(model, functions)
+    errors[np.isnan(values)] = np.nan
     statistics = ratio(values, errors)
     tested = ~np.isnan(statistics)
     p_values, critical = np.full(len(values), np.nan), np.where(errors == 0, 0.0, np.nan)
@@ -281,7 +283,7 @@ def simple_effects(model: Estimate, factors: Factors, by: Factors, at: At) -> Ta
 def _all_zero(model: Estimate, functions: Functions) -> Wald:
     """The test of what is estimable and free in functions that may depend on each other."""
     solution, held = model.solution, model.solution.restrictions
-    if not len(functions.rows):
+    if not len(functions.rows) or np.isnan(functions.constants).any():
         return NO_TEST
     known = None
     if held is not None:
@@ -365,8 +367,16 @@ def find_level(level: Any, levels: "pd.Index[Any]") -> int:
             return known.index(level)
     if str(level) in labels:
         return labels.index(str(level))
+    parts = level if isinstance(level, tuple) else (level,)
+    if len(parts) == levels.nlevels and all(isinstance(part, Hashable) for part in parts):
+        each = (levels.unique(depth).tolist() for depth in range(levels.nlevels))
+        cell = tuple(matched([part], known)[0] for part, known in zip(parts, each))
+        if (found := cell if levels.nlevels > 1 else cell[0]) in levels.tolist():
+            return levels.tolist().index(found)
     factors = ":".join(map(str, levels.names))
-    raise ModelError(f"{factors} has no level {level!r}. {suggestion(str(level), labels)}")
+    raise ModelError(
+        f"{factors} has no level {level!r} in the rows used. {suggestion(str(level), labels)}"
+    )
 
 
 def _read_weights(name: str, given: Any, levels: "pd.Index[Any]") -> Array:

@@ -16,6 +16,7 @@ from betahat.core.estimate import Estimate
 from betahat.core.functions import Functions
 from betahat.errors import BetahatError, ModelError, listing, suggestion, warn
 from betahat.inputs.data.columns import NUMERIC_KINDS, read_column
+from betahat.inputs.data.levels import unify_rounding
 from betahat.inputs.design import centering
 from betahat.inputs.design.probes import change_of_meaning
 from betahat.inputs.design.reference_values import (
@@ -93,7 +94,7 @@ def _read_values(name: str, given: Any, kind: str) -> "pd.Series[float]":
         column = None
     if column is None or column.kind != kind or not (listed and np.isfinite(column.values).all()):
         raise BetahatError(f"at= has {given!r} for {name!r}. Give a {kind}, or a list of them.")
-    if not labels.is_unique:
+    if len(np.unique(unify_rounding(column.values))) < len(labels):
         raise BetahatError(f"at= repeats a value of {name!r}.")
     return pd.Series(column.values, labels)
 

@@ -33,9 +33,11 @@ from betahat.analysis.tests import (
 )
 from betahat.core.estimate import Estimate
 from betahat.core.functions import Functions, estimates, stack
+from betahat.core.names import name_key
 from betahat.errors import ModelError, listing, require_alpha, warn
 from betahat.inputs.design import blocks
 from betahat.inputs.design.spec import Design
+from betahat.inputs.sample import InMemory
 from betahat.numerics.arrays import Array, spans
 from betahat.output.document import Line
 from betahat.output.look import Look
@@ -113,12 +115,18 @@ class Means:
         )
         if slope is not None:
             _equate_close(self._multipliers.rows)
+        varied = self.factors if slope is None else () if self.factors else (slope,)
+        lost = [name for name in varied if _is_left_to_absorbed(model, name)]
+        if lost:
+            self._multipliers.constants[:] = np.nan
         others = [name for name in design.layout.factors if name not in names]
         self.remarks = each[0].remarks(self._held(), names)
         if others:
             self.remarks.insert(
                 0, f"Averaged with equal weights over {listing(others, quote=False)}."
             )
+        if lost:
+            self.remarks.append(f"The absorbed factors hold the main effect of {lost[0]}.")
         if nested := [f"{inner} in {outer}" for outer, inner in self._grid.labelled]:
             self.remarks.append(f"Nested, as the labels show: {listing(nested, quote=False)}.")
 
@@ -235,6 +243,35 @@ def _require_not_absorbed(model: Estimate, names: Iterable[str]) -> None:
             )
 
 
+def _is_left_to_absorbed(model: Estimate, name: str) -> bool:
+    """Whether a factor or covariate has no columns of its own, and is constant in absorbed groups.
+
+    Written as a term, as ``treated`` beside ``treated:x | firm``, it would be aliased.
+    """
+    design, absorbed, is_factor = model.design, model.absorbed, name in model.design.layout.factors
+    if absorbed is None:
+        return False
+    variables = {name} if is_factor else set(variables_of(design, name))
+    if variables.intersection(design.offsets) or any(
+        variables.issuperset(part.numerics) and variables.intersection(part.numerics + part.factors)
+        for part in design.layout.subterms
+    ):
+        return False
+    if name_key(name, True) in [name_key(label, True) for label in absorbed.levels.labels]:
+        return True
+    if not isinstance(model.sample, InMemory):
+        warn(
+            f"{name} enters only through interactions. If it is constant within absorbed groups, "
+            f"these results are not estimable; add the term {name} to find out."
+        )
+        return False
+    rows = model.sample.rows
+    values = pd.DataFrame(np.column_stack([rows.values[variable] for variable in variables]))
+    return any(
+        values.groupby(codes).nunique().max(axis=None) == 1 for codes in absorbed.codes(rows)
+    )
+
+
 def require_levels(model: Estimate, what: str) -> None:
     """The functions of `Means` leave out absorbed effects, which cancel only in differences."""
     model.require_unabsorbed(what, "Differences are, by pairwise() and contrast().")
@@ -284,6 +321,7 @@ def estimate_cells(means: Means, alpha: float) -> tuple[pd.DataFrame, list[str |
         parts.append((*estimates(model, functions), df))
         used.append(model.error_model.note_of(coordinates))
     values, errors, df = map(np.concatenate, zip(*parts))
+    errors[np.isnan(values)] = np.nan
     frame = pd.DataFrame(t_columns(values, errors, df, alpha), means.cells).assign(df=df)
     return frame, error_notes(model, used)
 

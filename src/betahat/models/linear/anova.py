@@ -16,6 +16,7 @@ from betahat.analysis.tests import SINGULAR_COVARIANCE, FTest, confounding_note,
 from betahat.core.functions import Wald
 from betahat.errors import LimitError, ModelError, missingness_note, warn
 from betahat.inputs.data.columns import NUMERIC_KINDS
+from betahat.inputs.data.levels import unify_rounding
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design
 from betahat.models.linear.fitting import saturation_advice
@@ -175,7 +176,7 @@ def _distinct(matrix: Array) -> tuple[Array, Array]:
     """The distinct rows, and each row's place among them."""
     codes = np.zeros(len(matrix), dtype=np.intp)
     for column in matrix.T:
-        column_codes, values = pd.factorize(column, use_na_sentinel=False)
+        column_codes, values = pd.factorize(unify_rounding(column), use_na_sentinel=False)
         codes = pd.factorize(codes * len(values) + column_codes)[0]
     examples = np.empty(codes.max() + 1, dtype=np.intp)
     examples[codes] = np.arange(len(codes))
@@ -222,4 +223,4 @@ def lack_of_fit(model: LinearModel) -> FTest:
         f"The predictors take {len(groups.counts):,} distinct values. A small p-value says that "
         "the model misses the means at some of them."
     )
-    return FTest(statistic, df_lack, df_pure, before, notes(remark))
+    return FTest(statistic, df_lack, df_pure, before, notes(remark, covariance_note(model)))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from betahat.analysis.aliasing import warn_of_aliasing
+from betahat.analysis.aliasing import lost_references, warn_of_aliasing
 from betahat.core.reduction import Reduction, reducer_of
 from betahat.core.solution import solve
 from betahat.core.solving import estimate_of
-from betahat.errors import warn
+from betahat.errors import listing, quietly, warn
 from betahat.inputs.data.sources import open_source
 from betahat.inputs.design import centering
 from betahat.inputs.design.groupings import Terms
@@ -42,7 +42,22 @@ def fit_model(
     formula: str, data: Any, fit_options: FitOptions, scope: Mapping[str, Any]
 ) -> LinearModel:
     (model,) = _fit(formula, data, fit_options, scope, ["absorbed"])
-    return _announce(model)
+    if model.absorbed is None or not (lost := list(lost_references(model))):
+        return _announce(model)
+    # An event study, as in C(year, Treatment(2017)):treated | firm. Writing out the absorbed term
+    # `treated` leaves the model as it is, and makes the reference the base of the coefficients.
+    design, absorbed = model.design, model.absorbed.levels.terms
+    added = [tuple(other for other in term.variables if other != name) for name, term in lost]
+    terms = [(), *added, *(term.variables for term in design.layout.predictors)]
+    with quietly():
+        rewritten = _formula(design, model.response, list(dict.fromkeys(terms)), absorbed)
+        (based,) = _fit(rewritten, data, fit_options, scope, ["absorbed"])
+    layout = based.design.layout
+    columns = [layout.names[j] for t in layout.terms if t.variables in added for j in t.columns]
+    if not set(columns) <= set(based.absorbed_columns):
+        return _announce(model)
+    note = f"{listing(columns, quote=False)} was added, so that the chosen reference is the base."
+    return _announce(replace(based, notes=(*based.notes, note)), expected=columns)
 
 
 def fit_quietly(
@@ -152,9 +167,11 @@ def _model(inputs: FitInputs[Reduction], design: Design, place: int | None) -> L
     return LinearModel.extending(estimate_of(inputs, design, place))
 
 
-def _announce(model: LinearModel, aliasing: bool = True) -> LinearModel:
+def _announce(
+    model: LinearModel, aliasing: bool = True, expected: Collection[str] = ()
+) -> LinearModel:
     if aliasing:
-        warn_of_aliasing(model)
+        warn_of_aliasing(model, expected)
     if reason := model.undefined_reason():
         warn(reason + saturation_advice(model))
     return model
