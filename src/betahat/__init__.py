@@ -32,6 +32,7 @@ if _typing.TYPE_CHECKING:  # at run time these are imported on use; see `namespa
     from betahat.analysis.model_table import model_table
     from betahat.models.linear.diagnostics.worksheet import worksheet
     from betahat.models.linear.oneway import games_howell, levene, welch_anova
+    from betahat.models.linear.planning.power import power
     from betahat.models.linear.ridge import Ridge
     from betahat.models.linear.selection.stepwise import stepwise
     from betahat.models.linear.selection.subsets import best_subsets
@@ -71,6 +72,7 @@ __all__ = [
     "ols_many",
     "ols_rolling",
     "partial_corr",
+    "power",
     "register_solver",
     "repeated_measures",
     "stepwise",

@@ -18,6 +18,7 @@ ON_USE = {
     "analysis.model_table": ("model_table",),
     "models.linear.diagnostics.worksheet": ("worksheet",),
     "models.linear.oneway": ("games_howell", "levene", "welch_anova"),
+    "models.linear.planning.power": ("power",),
     "models.linear.ridge": ("Ridge",),
     "models.linear.selection.stepwise": ("stepwise",),
     "models.linear.selection.subsets": ("best_subsets",),

@@ -28,6 +28,8 @@ CLASSES: dict[str, str | type] = {
     f"{TABLE} correlations": "models.linear.diagnostics.columns.Correlations",
     f"{TABLE} cross-validation": "models.linear.diagnostics.validation.CrossValidation",
     f"{TABLE} worksheet": "models.linear.diagnostics.worksheet.Worksheet",
+    f"{TABLE} power": "models.linear.planning.power.Power",
+    f"{TABLE} stationary point": "models.linear.planning.surfaces.StationaryPoint",
     f"{TABLE} subsets": "models.linear.selection.subsets.SubsetsTable",
     f"{COMPAT} t_test": "compat.contrasts.SeparateTests",
     f"{COMPAT} wald_test": "compat.contrasts.JointTest",

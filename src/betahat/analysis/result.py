@@ -516,11 +516,11 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
             "diagnostics" is a panel of "residuals" and "qq". "fit" is the curve along a column. The
             others are "coefficients", "interaction" (observed cell means) and "marginal_means".
             A `Fit` adds "scale_location" and "influence" to the panel, "leverage" and "cooks_d" by
-            row, and "added_variable".
+            row, "added_variable", "half_normal" for two-level factorials, and "contour".
         x : str or list of str, optional
             For "fit", a numeric column. For "interaction" and "marginal_means", a factor;
             "interaction" by default draws the model's first interaction. For "added_variable" and
-            "coefficients", terms or coefficients; by default all.
+            "coefficients", terms or coefficients; by default all. For "contour", two columns.
         by : str, optional
             For "fit", "interaction" and "marginal_means": a factor, with a line for each level.
         alpha : float

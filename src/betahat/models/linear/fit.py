@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from betahat.models.linear.diagnostics.columns import Correlations
     from betahat.models.linear.diagnostics.influence import Influence
     from betahat.models.linear.diagnostics.validation import CrossValidation
+    from betahat.models.linear.planning.surfaces import StationaryPoint
     from betahat.models.linear.ridge import Ridge
 
 
@@ -74,9 +75,10 @@ class Fit(Regression[LinearModel]):
         return overview(self._model) or summary.summary(self._model, brief=True)
 
     def _plots(self) -> "Mapping[str, Plot]":
+        from betahat.models.linear.planning.plots import PLANNING_PLOTS
         from betahat.models.linear.plots import LINEAR_PLOTS
 
-        return LINEAR_PLOTS
+        return {**LINEAR_PLOTS, **PLANNING_PLOTS}
 
     def _compare(self, fits: Sequence[Result[Any]]) -> Table:
         from betahat.models.linear.nested import compare_nested
@@ -262,6 +264,138 @@ class Fit(Regression[LinearModel]):
         from betahat.models.linear.diagnostics.box_cox import BoxCox, box_cox
 
         return BoxCox(box_cox(self._model, alpha), self._model.response, alpha)
+
+    # Factorials, surfaces and calibration.
+
+    def aliases(self, order: int = 2) -> Table:
+        """For each fitted effect, the effects that the runs cannot tell it from.
+
+        An effect is a product of the contrasts of the formula's variables, whatever their coding,
+        and need not be in the formula. Effects with several df are aliased if they share one.
+        Partial aliasing, as in a Plackett-Burman design, is named in a footnote.
+
+        Parameters
+        ----------
+        order : int
+            The most variables in an alias. All effects up to it may have 10,000 columns.
+
+        Returns
+        -------
+        Table
+            By term: ``aliases``, as text such as "B:C, -D:E". A row ``Intercept`` has any effects
+            that are constant: the defining relation.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("crop ~ block + nitrogen + phosphate + potash", bh.datasets.load("peas"))
+        >>> fit.aliases(3)["aliases"]["block"]
+        'nitrogen:phosphate:potash'
+        """
+        from betahat.models.linear.planning.factorials import aliases
+
+        return aliases(self._model, order)
+
+    def lenth(self, alpha: float = 0.05) -> Table:
+        """Lenth's tests of the effects of a two-level factorial that has no df for error.
+
+        An effect is the mean at the high level less that at the low, whatever the coding. High is
+        the greater number, a label such as "high" or "+", or else the second level. The standard
+        error is 1.5 times the median of the effects' sizes, without those over 3.75 times their
+        first median, on a third as many df as effects. Aliased terms and centre points are left
+        out. A design that is not orthogonal draws a warning.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals, each for one effect.
+
+        Returns
+        -------
+        Table
+            By term: ``estimate, std_error, statistic, p_value, lower, upper``.
+            ``plot("half_normal")`` draws the effects.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> runs = {"a": [-1, 1] * 4, "b": [-1, -1, 1, 1] * 2, "c": [-1] * 4 + [1] * 4}
+        >>> runs["y"] = [61, 82, 59, 81, 60, 84, 62, 83]
+        >>> table = bh.ols("y ~ (a + b + c)^2", runs).lenth()
+        >>> table["estimate"][table["p_value"] < 0.05].round(1).to_dict()
+        {'a': 22.0}
+        """
+        from betahat.models.linear.planning.factorials import lenth
+
+        return lenth(self._model, alpha)
+
+    def stationary_point(
+        self, variables: str | Sequence[str] | None = None, *, alpha: float = 0.05
+    ) -> "StationaryPoint":
+        """The maximum, minimum or saddle of a quadratic, however the formula writes it.
+
+        Other covariates stand at their means, and factors are averaged with equal weights. A point
+        outside a variable's range draws a warning. So does a possible ridge: with the variables
+        scaled to their ranges, an eigenvalue that is under 5% of the largest or not significant.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns of the data. By default, those in which the fit is curved.
+        alpha : float
+            0.05 gives 95% intervals, by the delta method.
+
+        Returns
+        -------
+        Table
+            By variable: ``estimate, std_error, lower, upper``. It has the attributes ``kind``,
+            ``eigenvalues`` (of B in c + b'x + x'Bx) and ``response``.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> runs = {"x": [1, 2, 3, 4, 5], "y": [2.1, 4.9, 6.2, 5.8, 4.1]}
+        >>> point = bh.ols("y ~ poly(x, 2)", runs).stationary_point()
+        >>> point.kind, point["estimate"].round(2).to_dict()
+        ('maximum', {'x': 3.32})
+        """
+        from betahat.models.linear.planning.surfaces import stationary_point
+
+        return stationary_point(self._model, variables, alpha)
+
+    def calibrate(self, y: Any, *, alpha: float = 0.05, weights: Any = None) -> Table:
+        """The value of the one predictor that gave each new reading, for a curve of any form.
+
+        The limits are where those of the prediction interval equal the reading; they are infinite
+        if the standards cannot bound it. A solution within the standards' range is preferred.
+        Failing that the curve is followed outwards until it turns, with a warning. A reading with
+        no solution or several is NaN, with the reason.
+
+        Parameters
+        ----------
+        y : float or vector
+            Readings of the formula's left side: for ``log(signal) ~ ...``, their logarithms.
+        alpha : float
+            0.05 gives 95% limits.
+        weights : float or vector, optional
+            The readings' precisions, on the scale of the fit's weights. Without those, the mean of
+            m replicates has the weight m.
+
+        Returns
+        -------
+        Table
+            ``estimate, lower, upper``, by reading, or by the index of a Series.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> standards = {"dose": [0, 1, 2, 3, 4], "signal": [0.1, 2.0, 4.1, 5.9, 8.1]}
+        >>> bh.ols("signal ~ dose", standards).calibrate(5)["estimate"].round(2).to_dict()
+        {5.0: 2.48}
+        """
+        from betahat.models.linear.planning.calibration import calibrate
+
+        return calibrate(self._model, y, alpha, weights)
 
     # Diagnostics.
 
