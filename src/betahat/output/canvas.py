@@ -10,7 +10,7 @@ import numpy as np
 from betahat.errors import BetahatError
 from betahat.numerics.arrays import Array
 from betahat.output import plot_text
-from betahat.output.document import visible
+from betahat.output.document import readable, visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,7 +131,7 @@ def _close(figure: "Figure", **_: Any) -> None:
 def plain(name: object, most: int = 48) -> str:
     """One name as text that Matplotlib shows as it is. For a set of names see `text.labels`."""
     pyplot()
-    return plot_text.escaped(plot_text.shortened(visible(str(name)), most))
+    return plot_text.escaped(plot_text.shortened(visible(readable(str(name))), most))
 
 
 def percent(alpha: float) -> str:

@@ -4,9 +4,11 @@ Everything in a block is text, never markup: each format escapes it. Released pi
 and `Grid` and give their fields by position, so new fields go last and have defaults.
 """
 
+import keyword
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, Self
 
@@ -186,3 +188,47 @@ def stripped(cell: str) -> str:
     return Phrase(
         *(Stars(part.strip()) if isinstance(part, Stars) else part for part in cell.parts)
     )
+
+
+# Labels as a reader wants them. The frames keep the exact ones, which are keys.
+
+
+_QUOTED_NAME = r"(?<![\w.`])`(?P<name>(?:[^`\\]|\\.)+)`(?![\w`])"
+_LONG_DECIMAL = r"(?<!\d)(?P<decimal>\d+\.\d{10,})"
+_CALL = r"(?<=\w)(?<!\bC)\((?:[^()]|\([^()]*\))*\)(?:\[.*?\])?"
+_IN_LABELS = re.compile(f"{_QUOTED_NAME}|{_LONG_DECIMAL}")
+_IN_NOTES = re.compile(f"{_CALL}|{_IN_LABELS.pattern}")
+
+
+def readable(text: str, keep_calls: bool = False) -> str:
+    """Without the backticks that a formula needs, and with 0.3 for 0.30000000000000004.
+
+    ``keep_calls`` is for advice, whose code must run as it is written.
+    """
+    if isinstance(text, Phrase):
+        return Phrase(*(readable(part, keep_calls) for part in text.parts))
+    if isinstance(text, Number):
+        return text
+    found = (_IN_NOTES if keep_calls else _IN_LABELS).sub(_read, text)
+    return text if found == text else type(text)(found)
+
+
+def _read(found: re.Match[str]) -> str:
+    if name := found["name"]:
+        # A formula would not have quoted an ordinary name, so those backticks are the user's text.
+        ordinary = name.isidentifier() and not keyword.iskeyword(name) and name != "Intercept"
+        return found[0] if ordinary else re.sub(r"\\([`\\])", r"\1", name)
+    if decimal := found["decimal"]:
+        exact = float(decimal)
+        short = float(f"{exact:.12g}")
+        if 0 < abs(short - exact) <= 16 * math.ulp(exact):
+            return repr(short)
+    return found[0]
+
+
+def readable_labels(labels: Sequence[str]) -> list[str]:
+    """Labels that would then read the same stay as they are."""
+    shown = {label: readable(label) for label in set(labels) if not isinstance(label, Number)}
+    counts = Counter(shown.values())
+    changed = {label for label, text in shown.items() if text != label and counts[text] == 1}
+    return [readable(label) if label in changed else label for label in labels]

@@ -15,7 +15,7 @@ from betahat.errors import BetahatError, listing
 from betahat.output import latex, text, web
 from betahat.output.document import Block
 from betahat.output.files import PathLike, write_file
-from betahat.output.look import text_of
+from betahat.output.look import is_p_value, text_of
 from betahat.output.style import Style, renamer
 
 EXTENSIONS = (".docx", ".xlsx", ".html", ".md", ".tex", ".csv")
@@ -82,7 +82,7 @@ def _as_csv(frame: pd.DataFrame, style: Style) -> str:
     frame = frame.copy()
     for place, (name, column) in enumerate(frame.items()):
         # A small p-value would become zero, and a bound is not a number.
-        exempt = name == "p_value" and style.decimals is not None
+        exempt = is_p_value(name) and style.decimals is not None
         if column.dtype.kind == "O":
             frame.isetitem(place, column.map(label, na_action="ignore").array)
         elif column.dtype.kind == "f" and style.rounds and not exempt:

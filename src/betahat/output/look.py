@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from betahat.output import numbers
@@ -17,6 +18,8 @@ HEADINGS = {
 }  # fmt: skip
 F_HEADINGS = {"statistic": "F value", "p_value": "Pr(>F)"}
 _ON_ONE_SCALE = ("estimate", "std_error", "lower", "upper")
+# What tells rounding from a small value.
+_SPREADS = {"estimate": "std_error", "mean": "std", "sum_sq": "ssr"}
 _COUNTS = ("df", "df_num", "df_denom", "df_resid", "count", "nobs")
 _DECIMALS = {"statistic": 3, "eta_sq": 3, "partial_eta_sq": 3, "omega_sq": 3}
 
@@ -38,12 +41,13 @@ def format_cells(frame: pd.DataFrame) -> dict[str, list[str]]:
     cells: dict[str, list[str]] = {}
     shared = [name for name in _ON_ONE_SCALE if name in frame]
     if shared:
-        exact = frame[shared].to_numpy(dtype=float)
+        exact = frame[shared].to_numpy(dtype=float).T
         values = exact.copy()
-        if "estimate" in frame and "std_error" in frame:  # rounding must not set the decimals
-            values[abs(values[:, 0]) < 1e-11 * values[:, 1], 0] = 0.0
-        texts = numbers.format_together(values.T.ravel().tolist())
-        texts = numbers.with_values(texts, exact.T.ravel().tolist())
+        if "estimate" in frame:  # rounding must not set the decimals
+            # The limits of an estimate without error are that estimate.
+            values = np.where(exact == exact[0], _without_noise(frame, "estimate"), exact)
+        texts = numbers.format_together(values.ravel().tolist())
+        texts = numbers.with_values(texts, exact.ravel().tolist())
         cells = {
             name: texts[i * len(frame) : (i + 1) * len(frame)] for i, name in enumerate(shared)
         }
@@ -53,16 +57,27 @@ def format_cells(frame: pd.DataFrame) -> dict[str, list[str]]:
         column = frame[name]
         if column.dtype.kind != "f":
             cells[name] = [text_of(value) for value in column]
-        elif name == "p_value":
+        elif is_p_value(name):
             cells[name] = numbers.format_p_values(column)
         elif name in _COUNTS and (column.dropna() == column.dropna().round()).all():
             cells[name] = list(map(numbers.format_count, column))
         elif name in _DECIMALS:
             cells[name] = numbers.format_rounded(column, _DECIMALS[name])
         else:
-            texts = numbers.format_column(numbers.zapped(column), 5)
+            texts = numbers.format_column(_without_noise(frame, name), 5)
             cells[name] = numbers.with_values(texts, column)
     return cells
+
+
+def _without_noise(frame: pd.DataFrame, name: str) -> list[float]:
+    spread = _SPREADS.get(name)
+    errors = frame[spread] if spread in frame else np.zeros(len(frame))
+    return numbers.without_noise(frame[name].astype(float), np.asarray(errors, dtype=float))
+
+
+def is_p_value(name: Any) -> bool:
+    """Whether a column has p-values, as ``p_value`` and ``p_value_gg`` do."""
+    return "p_value" in str(name)
 
 
 def text_of(value: Any) -> str:

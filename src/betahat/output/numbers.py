@@ -9,6 +9,7 @@ from betahat.output.document import Count, Negligible, Number, PValue, Stars
 LEGEND = Stars("Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _SMALLEST_FIXED_P = 1e-4
+_SHORT = 7  # characters: 600.00 beside 0.06 is easier to read than 6e+02
 
 
 def _floats(values: Iterable[float]) -> list[float]:
@@ -36,7 +37,7 @@ def format_column(
     fixed_width = whole + (places + 1 if places else 0)
     scientific_width = 5 + (mantissa + 1 if mantissa else 0)
     # The exact value is printed where it can be, as rounding twice may change the last digit.
-    if fixed_width <= scientific_width:
+    if fixed_width <= max(scientific_width, 0 if decimals is None else _SHORT):
         return [Number(_text(value, f"z.{places}f"), value) for value in exact]
     return [
         Number(_text(value if x else x, f".{mantissa}e"), value) for x, value in zip(shown, exact)
@@ -104,6 +105,18 @@ def zapped(values: Iterable[float]) -> list[float]:
     numbers = list(values)
     largest = max((abs(x) for x in numbers if math.isfinite(x)), default=0.0)
     return [0.0 if abs(x) < 1e-14 * largest else x for x in numbers]
+
+
+def without_noise(estimates: Iterable[float], errors: Iterable[float]) -> list[float]:
+    """The estimates, with zero for those that are rounding beside their standard errors.
+
+    One that has no error, as in a saturated or perfect fit, is judged beside the largest.
+    """
+    values = _floats(estimates)
+    return [
+        (0.0 if abs(value) < 1e-11 * error else value) if 0 < error < math.inf else otherwise
+        for value, error, otherwise in zip(values, errors, zapped(values))
+    ]
 
 
 def with_values(cells: Iterable[str], values: Iterable[float]) -> list[str]:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import takewhile
 from typing import Any
 
-from betahat.output.document import display_width, visible
+from betahat.output.document import display_width, readable_labels, visible
 
 LINE = 1.3  # the height that a line needs, per point of its font
 LEAST_FONT = 6.0
@@ -93,7 +93,7 @@ def wrapped(text: str, width: float, size: float) -> str:
 
 def labels(names: Iterable[object], width: float, size: float, lines: int = 1) -> list[str]:
     """Escaped labels that each fit in so many lines of this width. No two read the same."""
-    texts = _told_apart([visible(str(name)) for name in names])
+    texts = _told_apart([visible(name) for name in readable_labels(list(map(str, names)))])
     most = min(max(map(len, texts), default=0), _LONGEST)
     while True:
         found = [

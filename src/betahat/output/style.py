@@ -24,6 +24,8 @@ from betahat.output.document import (
     Stars,
     as_number,
     parts_of,
+    readable,
+    readable_labels,
 )
 
 _MOST_DIGITS = 15
@@ -119,7 +121,11 @@ def renamer(names: Mapping[str, str]) -> Callable[[str], str]:
     def rename(text: str) -> str:
         if isinstance(text, Phrase):
             return Phrase(*map(rename, text.parts))
-        if isinstance(text, Stars) or not pattern.search(text):
+        if isinstance(text, Stars):
+            return text
+        if text not in names and (shown := readable(text)) in names:
+            return names[shown]
+        if not pattern.search(text):
             return text
         return pattern.sub(lambda found: names[found[0]], text)
 
@@ -140,7 +146,7 @@ def require_labels(blocks: Sequence[Block], names: Mapping[str, str]) -> None:
     if names and all(probe(text) == text for text in labels):
         raise BetahatError(
             f"rename has {listing(names)}, but the table has no such label. "
-            f"{suggestion(next(iter(names)), [str(text) for text in labels])}"
+            f"{suggestion(next(iter(names)), [str(readable(text)) for text in labels])}"
         )
 
 
@@ -157,6 +163,24 @@ def styled(blocks: Sequence[Block], style: Style) -> list[Block]:
         titled = bool(result) and isinstance(result[0], Line) and result[0].role == "title"
         result = [Line(style.caption, "caption"), *(result[1:] if titled else result)]
     return result
+
+
+def for_readers(block: Block) -> Block:
+    """The last step for every table: `readable` labels, and no p-value that reads as zero."""
+    if isinstance(block, Line):
+        if block.role in ("code", "caption"):  # the user's own words
+            return block
+        return block._replace(text=_bounded(readable(block.text, block.role == "note")))
+    columns = (map(_bounded, readable_labels(column)) for column in zip(*block.rows))
+    return block._replace(header=readable_labels(block.header), rows=list(zip(*columns)))
+
+
+def _bounded(text: str) -> str:
+    if isinstance(text, Phrase):
+        return Phrase(*map(_bounded, text.parts))
+    if isinstance(text, PValue) and not text.strip("0."):
+        return numbers.format_p_values([text.value])[0]
+    return text
 
 
 def _serves_stars(block: Block) -> bool:

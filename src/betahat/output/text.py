@@ -43,7 +43,7 @@ def marked_up(text: str, escape: Callable[[str], str], alert: str) -> str:
     )
 
 
-def _padded(grid: Grid, cells: Sequence[str], widths: Sequence[int]) -> list[str]:
+def padded(grid: Grid, cells: Sequence[str], widths: Sequence[int]) -> list[str]:
     spaces = (" " * (width - display_width(text)) for text, width in zip(cells, widths))
     return [
         text + space if grid.is_left(column) else space + text
@@ -51,7 +51,7 @@ def _padded(grid: Grid, cells: Sequence[str], widths: Sequence[int]) -> list[str
     ]
 
 
-def _widths(rows: Sequence[Sequence[str]], least: int = 0) -> list[int]:
+def widths_of(rows: Sequence[Sequence[str]], least: int = 0) -> list[int]:
     return [max(least, *map(display_width, column)) for column in zip(*rows)]
 
 
@@ -110,8 +110,8 @@ def _panel_lines(panel: Panel) -> list[str]:
 
     rows = lines_of(list(map(visible, grid.header)), True) if any(grid.header) else []
     rows += [line for row in grid.rows for line in lines_of(row, False)]
-    widths = _widths(rows)
-    return [" ".join(_padded(grid, row, widths)).rstrip() for row in rows]
+    widths = widths_of(rows)
+    return [" ".join(padded(grid, row, widths)).rstrip() for row in rows]
 
 
 def as_markdown(blocks: Sequence[Block]) -> str:
@@ -119,8 +119,8 @@ def as_markdown(blocks: Sequence[Block]) -> str:
     for block in typeset(blocks):
         if isinstance(block, Grid):
             rows = [list(map(_markdown, row)) for row in (block.header, *block.rows)]
-            widths = _widths(rows, 3)
-            head, *body = (_padded(block, row, widths) for row in rows)
+            widths = widths_of(rows, 3)
+            head, *body = (padded(block, row, widths) for row in rows)
             rule = [_rule(block.side(column), width) for column, width in enumerate(widths)]
             parts.append("\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body)))
         else:
