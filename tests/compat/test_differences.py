@@ -5,6 +5,7 @@ import pandas as pd
 import patsy
 import pytest
 from scipy import stats
+from statsmodels_support import same
 from support import close, quiet
 
 import betahat as bh
@@ -102,6 +103,40 @@ def test_zero_weights_delete_rows(data):
     with warns("weight zero"):
         result = smf.wls("y ~ x", data, weights=data.w * (data.k > 2)).fit()
     close(result.llf, bh.ols("y ~ x", data[data.k > 2], weights="w").llf)
+
+
+def test_rows_of_weight_zero_count_in_no_test_or_diagnostic(data):
+    def numbers(table, weights):
+        large, small = (smf.wls(f, table, weights=weights).fit() for f in ("y ~ x + z", "y ~ x"))
+        influence = large.get_influence()
+        return [
+            large.outlier_test(), influence.summary_frame(), influence.summary_table().data,
+            large.compare_lm_test(small), large.summary().tables[2].data,
+            large.model.fit(cov_type="cluster", cov_kwds={"groups": table.firm}).bse,
+        ]  # fmt: skip
+
+    with warns("weight zero"):
+        found = numbers(data, data.w * (data.k > 2))
+    same(found, numbers(data[data.k > 2], "w"))
+
+
+def test_a_row_of_weight_zero_has_no_fitted_value_that_the_fit_cannot_give(data):
+    with warns("no fitted values|unused levels") as caught:
+        result = smf.wls("y ~ C(firm)", data, weights=data.firm * 1.0).fit()
+    assert "no fitted values" in str(caught[-1].message)
+    assert len(result.resid) == result.nobs == 50
+    with quiet():
+        result = smf.wls("y ~ I(1.0 * (firm == 0))", data, weights=data.firm * 1.0).fit()
+    assert result.fittedvalues.isna().tolist() == (data.firm == 0).tolist()
+
+
+def test_an_overall_f_that_few_clusters_make_nan_warns(data):
+    model = smf.ols("y ~ x + C(firm)", data)
+    with quiet():
+        result = model.fit(cov_type="cluster", cov_kwds={"groups": data.firm})
+    for name in ("fvalue", "f_pvalue"):
+        with warns("fewer equations"):
+            assert np.isnan(getattr(result, name))
 
 
 def test_a_vector_in_another_order_goes_by_position(data):

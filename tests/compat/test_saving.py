@@ -116,3 +116,30 @@ def test_any_covariance_can_be_saved(data, tmp_path):
     result = bh.compat.ols("y ~ x", data).fit(cov_type="hac-panel", cov_kwds=options)
     result.native.save(tmp_path / "fit.json")
     close(bh.load(tmp_path / "fit.json").bse, result.bse)
+
+
+@pytest.mark.parametrize(
+    ("cov_type", "options"),
+    [
+        ("fixed scale", {}),
+        ("HAC", {"maxlags": 2, "kernel": "uniform"}),
+        ("cluster-jk", {"groups": "firm"}),
+        ("cluster", {"groups": ["firm", "period"], "use_correction": False}),
+        ("hac-panel", {"groups": "firm", "maxlags": 2}),
+        ("hac-groupsum", {"time": "period", "maxlags": 2}),
+    ],
+)
+def test_the_native_fit_is_saved_under_any_covariance(cov_type, options, data, tmp_path):
+    fit = smf.ols("y ~ x", data).fit(cov_type=cov_type, cov_kwds=options).native
+    fit.save(tmp_path / "fit.json")
+    close(bh.load(tmp_path / "fit.json").bse, fit.bse)
+
+
+def test_rows_of_weight_zero_and_edits_of_a_summary_survive_pickling(data):
+    with quiet():
+        result = smf.wls("y ~ x", data, weights=data.w * (data.k > 2)).fit()
+    close(pickle.loads(pickle.dumps(result)).resid, data.y - result.predict(data))
+    summary = result.summary()
+    summary.tables[1].append(["Controls", "yes"])
+    summary.tables[0][0][1].data = "Wage"
+    assert {"Controls", "yes", "Wage"} < set(str(pickle.loads(pickle.dumps(summary))).split())

@@ -3,10 +3,11 @@
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from statsmodels_support import IS_RECENT, agree, recent, same, theirs
+from statsmodels_support import IS_RECENT, agree, recent, run, same, theirs
 from support import quiet
 
 import betahat.compat as smf
+from betahat import BetahatWarning, DataError
 
 FORMULAS = [
     "y ~ x:z + a + z + x + b:x + b",
@@ -239,3 +240,60 @@ def test_anova_lm(arguments, data):
         f"anova_lm({arguments})",
         data,
     )
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "table.pop(1)",
+        "del table[1:3]",
+        "table.insert(1, table[3])",
+        "table[1], table[2] = table[2], table[1]",
+        "table.sort(key=lambda row: row[0].data)",
+        "table[1][0].data = 'Constant'",
+        "table[1][1].data = 1.5",
+        "[row.pop() for row in table]",
+        "table.extend_right(fit.summary().tables[1])",
+    ],
+)
+def test_a_summarys_tables_are_edited_as_lists(edit, data):
+    agree(
+        f"summary = fit.summary(); table = summary.tables[1]\n{edit}\n"
+        "[table.data, [text in str(summary) for text in ('Intercept', 'Constant', '0.975]')]]",
+        data,
+    )
+
+
+def test_a_table_read_back_from_csv_has_the_same_columns(data):
+    agree(
+        "import io\ntable = pd.read_csv(io.StringIO(fit.summary().tables[1].as_csv()))\n"
+        "[table.columns, table.iloc[:, 1:]]",
+        data,
+    )
+
+
+@pytest.mark.parametrize("formula", ["df.patchy ~ df.x + df['a']", "y ~ np.log(df.w) + z"])
+def test_a_formula_that_spells_out_its_table_predicts_that_table(formula, data):
+    with pytest.warns(BetahatWarning, match="are the fit's"):
+        agree(
+            f"fit = smf.ols({formula!r}, df).fit(); new = df.assign(z=1)\n"
+            "[fit.predict(new), fit.get_prediction(new).summary_frame()]",
+            data,
+        )
+    with pytest.raises(DataError, match="name the columns alone"):
+        run(f"smf.ols({formula!r}, df).fit().predict(new)", smf, data)
+
+
+def test_a_formula_that_spells_out_its_table_needs_no_data(data):
+    agree("fit = smf.ols('df.y ~ df.x + df.a', {}).fit()\n[fit.params, fit.resid]", data)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + a", "patchy ~ center(x) + z"])
+def test_rows_of_weight_zero_keep_their_places(formula, data):
+    with pytest.warns(BetahatWarning, match="weight zero"):
+        agree(
+            f"fit = smf.wls({formula!r}, df, weights=df.w * (df.k > 2)).fit(); model = fit.model\n"
+            "[fit.params, fit.fittedvalues, fit.resid, fit.wresid, fit.predict(), model.exog,"
+            " model.endog, model.weights, model.pinv_wexog, fit.get_prediction().predicted_mean]",
+            data,
+        )

@@ -1,20 +1,35 @@
 """``model.data``: the rows and names of a model, under statsmodels' attributes."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from betahat.compat.reading import Translation
-from betahat.errors import ModelError, listing, warn
+from betahat.errors import BetahatError, ModelError, listing, quietly, warn
+from betahat.inputs.data.frame import Frame
 from betahat.inputs.design.blocks import design_matrix
-from betahat.inputs.design.rows import Rows
+from betahat.inputs.design.model_frame import RowOptions, build_model_frame
+from betahat.inputs.design.rows import Rows, encode
+from betahat.inputs.design.spec import Design, Variable
 from betahat.inputs.sample import InMemory
 from betahat.lazy import lazy
 from betahat.models.linear.handover import design_info, frame_of_rows
 from betahat.models.linear.model import LinearModel
 from betahat.models.linear.patsy_view import view_of
 from betahat.numerics.arrays import Array
+
+
+def encode_frame(
+    design: Design, variables: Mapping[str, Variable], frame: Frame, options: RowOptions
+) -> Rows:
+    """Rows under what the design has learnt. Unlike new rows, they may be the caller's vectors."""
+    specs = {name: variable.spec for name, variable in variables.items()}
+    model_frame = build_model_frame(specs, frame, options)
+    model_frame.add_learnt(specs)
+    return encode(design, variables, model_frame)
 
 
 class ModelData:
@@ -26,9 +41,35 @@ class ModelData:
         self.xnames, self.ynames = list(self._view.names), self._view.label(fitted.response)
 
     def _rows(self, what: str) -> Rows:
+        """The rows that statsmodels has: those of the fit, and any of weight zero."""
         if not isinstance(self._fitted.sample, InMemory):
             raise ModelError(f"{what} needs the rows, which remove_data() let go. Fit it again.")
-        return self._fitted.sample.rows
+        return self._with_weightless or self._fitted.sample.rows
+
+    @lazy
+    def _with_weightless(self) -> Rows | None:
+        """None if no row has weight zero, or the design cannot encode one, as with a new level."""
+        sample, design = self._fitted.sample, self._fitted.design
+        assert isinstance(sample, InMemory)
+        frame, options = sample.rows.frame, sample.fit_options.row_options
+        if options.weights is None or sample.rows.used_rows is None:
+            return None
+        given = frame.raw(options.weights) if isinstance(options.weights, str) else options.weights
+        weights = pd.Series(frame.align(given, "weights")).to_numpy(float, na_value=np.nan)
+        if weights.all():
+            return None
+        options = options._replace(weights=np.where(weights == 0, 1.0, weights), missing="drop")
+        try:
+            with quietly():
+                rows = encode_frame(design, design.variables, frame, options)
+        except BetahatError:
+            return None
+        return replace(rows, weights=rows.pick(weights))
+
+    def _counted(self) -> Array | slice:
+        """Which of `_rows` are in the fit."""
+        weights = self._rows("This").weights
+        return slice(None) if weights is None else weights > 0
 
     def _index(self) -> "pd.Index[Any]":
         """Of the coefficients."""

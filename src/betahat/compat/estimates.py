@@ -13,6 +13,7 @@ from betahat.analysis import hypotheses
 from betahat.analysis.coefficients import params_of
 from betahat.analysis.comparisons import pairs_of
 from betahat.analysis.sandwiches import basis_and_residuals, kernel_meat, sums_by
+from betahat.analysis.tests import SINGULAR_COVARIANCE
 from betahat.compat.contrasts import (
     JointTest,
     MultiCompResult,
@@ -28,6 +29,7 @@ from betahat.core.equations import Equations, independent, read_equations
 from betahat.core.functions import estimates, of_params
 from betahat.core.saving.pickling import Pickled
 from betahat.errors import BetahatError, ModelError, listing, require_choice, suggestion, warn
+from betahat.inputs.design.blocks import design_matrix
 from betahat.inputs.design.spec import Term
 from betahat.lazy import lazy
 from betahat.models.linear import nested
@@ -60,7 +62,16 @@ class Estimates(Pickled):
 
     @property
     def native(self) -> Fit:
-        """The `betahat.Fit`, with this covariance and betahat's own conventions."""
+        """The `betahat.Fit`, with this covariance and betahat's own conventions.
+
+        It lacks statsmodels' own methods, such as ``get_prediction``, and has three limits.
+
+        - Under a covariance that `Fit.robust` does not have, such as "cluster-jk" or "hac-panel",
+          it cannot be fitted again, as ``update``, ``restrict`` and ``stepwise`` would.
+        - Where patsy evaluated the formula (see `betahat.compat.ols`), each computed variable is a
+          column named by its code. So predict new rows from this result, and not from ``native``.
+        - After ``remove_data()`` it has no rows, and so no residuals or diagnostics.
+        """
         return Fit(self._fitted)
 
     def _by_coefficient(self, values: Array) -> Any:
@@ -166,11 +177,26 @@ class Estimates(Pickled):
 
     @lazy
     def _residuals(self) -> Array:
-        return self._fitted.residuals_of(self.model.data._rows("resid"))
+        rows = self.model.data._rows("resid")
+        if rows.size == self.nobs:
+            return self._fitted.residuals_of(rows)
+        residuals = rows.values[self._fitted.response] - self._fitted_values()
+        residuals[self.model.data._counted()] = self._fitted.residuals_of(
+            self._fitted.rows("resid")
+        )
+        return np.asarray(residuals)
+
+    def _fitted_values(self) -> Array:
+        fitted, rows = self._fitted, self.model.data._rows("fittedvalues")
+        values = fitted.linear_predictor(rows)
+        if rows.size > self.nobs and fitted.aliased_names:  # a row of weight zero may need them
+            matrix = design_matrix(fitted.design, rows)
+            values[np.isnan(estimate_combinations(fitted, matrix, None)[0])] = np.nan
+        return values
 
     @property
     def fittedvalues(self) -> Any:
-        return self._by_row(self._fitted.linear_predictor(self.model.data._rows("fittedvalues")))
+        return self._by_row(self._fitted_values())
 
     @property
     def resid(self) -> Any:
@@ -226,9 +252,20 @@ class Estimates(Pickled):
         return np.float64(ratio(self.ess + self.ssr, self.df_model + self.df_resid))
 
     @lazy
+    def _fvalue(self) -> np.float64:
+        return np.float64(overall_f(self._fitted).statistic)
+
+    @property
+    def _has_singular_f(self) -> bool:
+        fitted = self._fitted
+        return bool(fitted.df_model) and np.isnan(self._fvalue) and not fitted.undefined_reason()
+
+    @property
     def fvalue(self) -> np.float64:
         """A Wald statistic under a robust covariance."""
-        return np.float64(overall_f(self._fitted).statistic)
+        if self._has_singular_f:
+            warn(f"{SINGULAR_COVARIANCE} For the overall F, statsmodels tests fewer equations.")
+        return self._fvalue
 
     @property
     def f_pvalue(self) -> np.float64:
@@ -466,8 +503,9 @@ class Comparing(Estimates):
         """The score test. ``use_lr`` takes the scores' covariance from this model's residuals."""
         if not is_nested(restricted, self):
             return Comparison(math.nan, math.nan, restricted.df_resid - self.df_resid)
-        basis, residuals = basis_and_residuals(self._fitted)[0], np.asarray(restricted.wresid)
-        scores = basis * (np.asarray(self.wresid) if use_lr else residuals)[:, None]
+        basis, counted = basis_and_residuals(self._fitted)[0], self.model.data._counted()
+        residuals = np.asarray(restricted.wresid)[counted]
+        scores = basis * (np.asarray(self.wresid)[counted] if use_lr else residuals)[:, None]
         if demean and not use_lr:
             scores -= scores.mean(axis=0)
         statistic = inverse_form(self._meat(scores, residuals), residuals @ basis)
@@ -483,7 +521,7 @@ class Comparing(Estimates):
             return np.asarray(scores.T @ scores)
         if kind == "hac":
             return kernel_meat(scores, lag_weights(self.cov_kwds, len(scores)))
-        rows = self.model.data._rows("compare_lm_test()")
+        rows = self._fitted.rows("compare_lm_test()")
         if (
             kind == "cluster"
             and len(ways := read_labels(rows, self.cov_kwds["groups"], "groups")) == 1

@@ -28,6 +28,7 @@ class OLSInfluence(Pickled):
     def __init__(self, results: Estimates) -> None:
         self.results, self.model_class = results, type(results.model)
         self._deletion = deletion = Deletion(results._fitted, "get_influence()")
+        self._counted = results.model.data._counted()  # a row of weight zero has no influence
         self.nobs, self.k_vars = deletion.rows.size, len(results.model.exog_names)
         self.resid, self.scale = deletion.residuals.copy(), results.mse_resid
         self.hat_matrix_diag = deletion.leverage.copy()
@@ -39,11 +40,11 @@ class OLSInfluence(Pickled):
 
     @property
     def endog(self) -> Array:
-        return self.results.model.endog
+        return self.results.model.endog[self._counted]
 
     @property
     def exog(self) -> Array:
-        return self.results.model.exog
+        return self.results.model.exog[self._counted]
 
     @property
     def hat_diag_factor(self) -> Array:
@@ -112,7 +113,7 @@ class OLSInfluence(Pickled):
 
     @property
     def dfbeta(self) -> Array:
-        changes = self.results.model.pinv_wexog.T * self.resid_press[:, None]
+        changes = self.results.model.pinv_wexog.T[self._counted] * self.resid_press[:, None]
         return np.where(np.isnan(self.results._params()), np.nan, changes)
 
     @property
@@ -149,7 +150,7 @@ class OLSInfluence(Pickled):
         columns = {
             "obs": np.arange(self.nobs),
             "endog": self.endog,
-            "fitted value": self.results.fittedvalues,
+            "fitted value": self.results.fittedvalues[self._counted],
             "Cook's d": self._deletion.cooks_d,
             "student. residual": self._deletion.standardized,
             "hat diag": self._deletion.leverage,

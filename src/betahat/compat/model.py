@@ -105,11 +105,18 @@ class RegressionModel(ModelArrays):
         fitted, rows = self.data._fitted, self.data._rows("A model")
         if (hasconst := options.get("hasconst")) is not None and hasconst != fitted.has_constant:
             warn(f"hasconst={hasconst} is ignored: the columns show whether there is a constant.")
-        n_excluded = rows.frame.size - fitted.totals.nobs - fitted.totals.n_dropped
-        if rows.weights is not None and n_excluded:
+        if (
+            rows.weights is not None
+            and fitted.totals.nobs + fitted.totals.n_dropped < rows.frame.size
+        ):
+            lost = (
+                ""
+                if rows.size > fitted.totals.nobs
+                else " They get no fitted values, as the model cannot be evaluated on them all."
+            )
             warn(
-                "Rows of weight zero are left out, and have no residual. statsmodels counts them "
-                "in nobs and in the degrees of freedom."
+                "Rows of weight zero do not count in nobs or in the degrees of freedom, as they "
+                f"do in statsmodels.{lost}"
             )
 
     def _warn_of_fit(self) -> None:
@@ -222,6 +229,51 @@ def ols(formula: str, data: Any, subset: Any = None, drop_cols: Any = None, **op
     -------
     OLS
         Its ``fit()`` gives statsmodels' results, whose ``native`` is a `betahat.Fit`.
+
+    Notes
+    -----
+    Dates are factors, rows where a logarithm is undefined are left out with a warning, and
+    ``center`` and the splines learn from all rows, as in patsy. A variable that is spelt out, such
+    as ``df.x``, keeps its values in ``predict``, which warns; the table must have the fit's rows.
+
+    The manual lists the common differences from statsmodels. These are rarer, and also warn:
+
+    - A response that stands on the right too is ignored there; statsmodels has a perfect fit.
+    - A row of leverage 1 adds nothing to HC2 and HC3; statsmodels has a ratio of rounding errors.
+    - Under clusters ``compare_lm_test`` is the score statistic; statsmodels' is that over ``nobs``.
+    - ``hessian`` without ``scale`` is the second derivative; statsmodels halves its term in X'X.
+    - ``hasconst`` is read from the columns; statsmodels takes it on trust.
+
+    These differences bring no warning:
+
+    - Under clusters ``f_pvalue`` always has the clusters' df. In statsmodels that depends on
+      whether ``fvalue`` was read first.
+    - Arithmetic in a formula does not overflow, and ``I(p + q)`` counts two booleans. In
+      statsmodels an integer's power can wrap around, and that sum is an "or".
+    - ``I(x > 3)`` with ``x`` missing is False after all in a formula that patsy must evaluate: one
+      with ``center`` or a spline and rows left out, an undefined logarithm, or a one-level factor.
+    - ``cov_ratio`` compares classical covariances, also for a robust result.
+    - The lasso of ``fit_regularized`` is solved exactly, where statsmodels may stop a little short.
+    - `wls` results have ``get_influence()``, which uses the weighted residuals.
+    - ``as_csv()`` quotes commas, and pads only the headings of a single table.
+
+    These are errors: ``offset=``, a ``drop_cols`` that splits a term, ``fit()`` after
+    ``model.exog`` or ``model.endog`` was changed, assigning to a computed attribute such as
+    ``df_resid`` or ``cov_params_default``, and predicting where a logarithm is undefined if the
+    fit had no such row.
+
+    statsmodels' internal workings are left out: ``initialize``, ``information`` and ``het_scale``;
+    ``attach_*``, ``wrap_output`` and ``handle_missing`` of ``model.data``; ``aux_regression_*``,
+    ``temp`` and ``dframe`` of influence and Wald results. So are the two-stage and adaptive
+    corrections for the false discovery rate: pass the unadjusted p-values to statsmodels for those.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> import betahat.compat as smf
+    >>> result = smf.ols("len ~ dose + supp", bh.datasets.load("tooth_growth")).fit()
+    >>> result.params.round(2).to_dict()
+    {'Intercept': 9.27, 'supp[T.VC]': -3.7, 'dose': 9.76}
     """
     return OLS.from_formula(formula, data, subset, drop_cols, **options)
 
@@ -246,6 +298,13 @@ def wls(
     Returns
     -------
     WLS
+
+    Notes
+    -----
+    A row of weight zero keeps its place in ``fittedvalues``, ``resid`` and the model's arrays, but
+    does not count in ``nobs``, the degrees of freedom, the tests of residuals or the influence
+    measures. If the model cannot be evaluated on such a row, as when its level occurs in no other,
+    all rows of weight zero are left out.
     """
     return WLS.from_formula(formula, data, subset, drop_cols, weights=weights, **options)
 

@@ -80,7 +80,8 @@ class ModelArrays(Pickled):
         rows = self.data._rows("sigma")
         if rows.whitener is not None:
             return np.asarray(rows.whitener @ rows.whitener.T)
-        return None if rows.weights is None else 1 / rows.weights
+        with np.errstate(divide="ignore"):
+            return None if rows.weights is None else 1 / rows.weights
 
     @property
     def cholsigmainv(self) -> Array | None:
@@ -105,7 +106,10 @@ class ModelArrays(Pickled):
 
     @lazy
     def pinv_wexog(self) -> Array:
-        return np.asarray(self._cov_root() @ basis_and_residuals(self.data._fitted)[0].T)
+        inverse = np.zeros((len(self.exog_names), self.data._rows("pinv_wexog").size))
+        basis = basis_and_residuals(self.data._fitted)[0]
+        inverse[:, self.data._counted()] = self._cov_root() @ basis.T
+        return inverse
 
     def _cov_root(self) -> Array:
         return np.asarray(self.data._fitted.solution.cov_root_params[self.data._view.order])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from betahat.analysis.prediction import in_place, predict
 from betahat.compat.contrasts import scipy_distribution, t_matrix
-from betahat.compat.data import ModelData
+from betahat.compat.data import ModelData, encode_frame
 from betahat.compat.estimates import estimate_combinations
 from betahat.core.saving.fields import State
 from betahat.core.saving.pickling import Pickled
@@ -17,12 +17,13 @@ from betahat.core.saving.sample import index_state, restore_index
 from betahat.errors import DataError, listing, warn
 from betahat.inputs.data.frame import read_frame
 from betahat.inputs.design.blocks import design_matrix
+from betahat.inputs.design.model_frame import RowOptions
 from betahat.inputs.design.rows import Rows, encode_new
 from betahat.numerics.arrays import Array
 
 
 class NewRows(NamedTuple):
-    """m rows to predict: a table, or else rows of the design matrix."""
+    """m rows to predict: a table, rows of the design matrix, or both."""
 
     data: ModelData
     table: Any
@@ -68,19 +69,17 @@ def new_rows(data: ModelData, exog: Any, transform: bool) -> NewRows:
                 "rows of the design matrix, pass transform=False."
             )
         if isinstance(exog, pd.Series):
-            design = data._fitted.design
+            read = [variable.spec.all_columns() for variable in data._fitted.design.inputs.values()]
             is_column = (
-                exog.name in design.kinds
-                or any(
-                    exog.name in variable.spec.all_columns() for variable in design.inputs.values()
-                )
-                or (data._translation.ready and str(exog.name) in data.formula)
+                exog.name in data._fitted.design.kinds
+                or any(exog.name in columns for columns in read)
+                or ((data._translation.ready or not all(read)) and str(exog.name) in data.formula)
             )
             exog = (
                 exog.to_frame() if is_column else pd.DataFrame([exog.to_dict()], [exog.name or 0])
             )
         frame = read_frame(table := data._translation.prepare(exog))
-        return NewRows(data, table, None, frame.index)
+        return NewRows(data, table, _with_callers_vectors(data, table), frame.index)
     try:
         matrix = np.asarray(exog, dtype=float)
     except (TypeError, ValueError):
@@ -91,6 +90,23 @@ def new_rows(data: ModelData, exog: Any, transform: bool) -> NewRows:
         raise DataError(f"exog needs a column of numbers for each of {listing(data.xnames, 12)}.")
     labelled = isinstance(exog, pd.DataFrame) or (isinstance(exog, pd.Series) and width == 1)
     return NewRows(data, None, data._view.to_design(matrix), exog.index if labelled else None)
+
+
+def _with_callers_vectors(data: ModelData, table: Any) -> Array | None:
+    """The design matrix, if the formula spells out a vector such as ``df.x``.
+
+    As in statsmodels, that vector stands whatever the table holds, so their rows must agree.
+    """
+    design, frame = data._fitted.design, read_frame(table)
+    outside = [name for name, variable in design.inputs.items() if not variable.spec.all_columns()]
+    if not outside or design.offsets:
+        return None
+    advice = "To predict other values, name the columns alone in the formula, as in y ~ x."
+    if frame.size != data._rows("predict()").frame.size:
+        raise DataError(f"New rows have no value for {listing(outside, quote=False)}. {advice}")
+    warn(f"The values of {listing(outside, quote=False)} are the fit's, not the table's. {advice}")
+    rows = encode_frame(design, design.inputs, frame, RowOptions())
+    return in_place(rows, table, design_matrix(design, rows))[0]
 
 
 @dataclass(eq=False, repr=False)

@@ -258,13 +258,17 @@ def fit_formula(
     spelt = {code: respelt(code, frame, scope, code == written.response) for code in written.codes}
     shown = {new: code for code, new in spelt.items() if new != code}
     translation = Translation(_write(written, spelt) if shown else formula, shown)
+    if not frame.names:  # only the caller's vectors say how many rows there are
+        with suppress(BetahatError):
+            return _fit_ready(written, spelt, frame, fit_options, scope)
     try:
         model = fit_quietly(translation.formula, data, fit_options, scope)
     except (FormulaError, DataError):
         with suppress(BetahatError):  # if patsy fails too, betahat has the better message
             return _fit_ready(written, spelt, frame, fit_options, scope)
         raise
-    if model.totals.n_dropped and any(v.spec.stateful for v in model.design.variables.values()):
+    learns = any(variable.spec.stateful for variable in model.design.variables.values())
+    if learns and model.totals.nobs < frame.size:
         with suppress(BetahatError):  # patsy cannot learn from a column with missing values
             return _fit_ready(written, spelt, frame, fit_options, scope)
     return model, translation

@@ -53,7 +53,7 @@ class RegressionResults(Hypotheses, Comparing):
         """The number of clusters, of each way if there are two."""
         if self.cov_kwds.get("groups") is None:
             raise AttributeError("Only a result whose cov_kwds has groups has n_groups.")
-        ways = read_labels(self.model.data._rows("n_groups"), self.cov_kwds["groups"], "groups")
+        ways = read_labels(self._fitted.rows("n_groups"), self.cov_kwds["groups"], "groups")
         counts = tuple(labels.nunique() for labels in ways)
         return counts if len(counts) > 1 else counts[0]
 
@@ -92,18 +92,18 @@ class RegressionResults(Hypotheses, Comparing):
         else:
             new = new_rows(data, exog, transform)
             matrix, values, index = new.matrix(), new.predicted(), new.labels
-            if new.given is None and not (complete := ~np.isnan(matrix).any(axis=1)).all():
+            if new.table is not None and not (complete := ~np.isnan(matrix).any(axis=1)).all():
                 if np.shape(weights) == complete.shape:
                     weights = np.asarray(weights)[complete]
                 matrix, values, index = matrix[complete], values[complete], index[complete]
         weights = np.asarray(1.0 if weights is None else weights, dtype=float)
-        if (weights.size > 1 and weights.shape != values.shape) or (weights <= 0).any():
+        if (weights.size > 1 and weights.shape != values.shape) or (weights < 0).any():
             raise DataError("weights must be one positive number, or one for each row to predict.")
         errors = estimate_combinations(self._fitted, matrix, None)[1]
         labels = index if row_labels is None else row_labels
-        return PredictionResults(
-            values, errors**2, self.scale / weights, self.df_resid, self.use_t, labels
-        )
+        with np.errstate(divide="ignore"):  # a weight of zero is an infinite variance
+            var_resid = self.scale / weights
+        return PredictionResults(values, errors**2, var_resid, self.df_resid, self.use_t, labels)
 
     def get_influence(self) -> OLSInfluence:
         """Leverage, scaled residuals, and what deleting each row would change."""
@@ -122,7 +122,9 @@ class RegressionResults(Hypotheses, Comparing):
         p_values = t_p_value(residuals, self.df_resid - 1)
         adjusted = adjusted_p_values(p_values, method)
         columns = {"student_resid": residuals, "unadj_p": p_values, f"{method}(p)": adjusted}
-        index = np.asarray(self.model.data.row_labels if labels is None else labels)
+        data = self.model.data
+        index = np.asarray(data.row_labels if labels is None else labels)
+        index = index if len(index) == len(residuals) else index[data._counted()]
         places = np.argsort(-np.abs(residuals)) if order else np.arange(len(residuals))
         return pd.DataFrame(columns, index).iloc[
             places if cutoff is None else places[adjusted[places] < cutoff]
@@ -167,7 +169,14 @@ class RegressionResults(Hypotheses, Comparing):
         )
 
     def to_statsmodels(self) -> Any:
-        """A real statsmodels result with these numbers, for tools that check the type."""
+        """A real statsmodels result with these numbers, for tools that check the type.
+
+        Those are Stargazer, ``linear_reset``, ``linear_rainbow``, ``linear_harvey_collier``,
+        ``recursive_olsresiduals``, ``compare_cox``, ``compare_j``, ``compare_encompassing``, and
+        the added-variable, partial-residual and CERES plots. Aliased columns and rows of weight
+        zero are left out. The result's pickle needs betahat if patsy alone would read the formula
+        otherwise.
+        """
         return self._handed_over("to_statsmodels()")
 
     def _handed_over(self, what: str) -> Any:

@@ -12,7 +12,7 @@ from betahat.analysis.tests import SINGULAR_COVARIANCE
 from betahat.compat.estimates import Estimates
 from betahat.compat.tables import Cell, Exported, Summary, number, pair_table, t_headings, t_table
 from betahat.core.saving.fields import State
-from betahat.errors import BetahatError, listing, missingness_note, plural
+from betahat.errors import BetahatError, listing, missingness_note, plural, quietly
 from betahat.models.linear.diagnostics.assumptions import jarque_bera, omnibus, shape
 from betahat.models.linear.model import LinearModel
 from betahat.numerics.arrays import Array, norm
@@ -142,11 +142,13 @@ def _coefficients(
 
 def _fit_cells(result: Estimates) -> dict[str, Cell]:
     kind = "" if result.k_constant else " (uncentered)"
+    with quietly():  # the notes say why an F is NaN
+        fvalue, f_pvalue = result.fvalue, result.f_pvalue
     return {
         f"R-squared{kind}:": number(result.rsquared, "#8.3f"),
         f"Adj. R-squared{kind}:": number(result.rsquared_adj, "#8.3f"),
-        "F-statistic:": number(result.fvalue, "#8.4g"),
-        "Prob (F-statistic):": number(result.f_pvalue, "#6.3g", "p_value"),
+        "F-statistic:": number(fvalue, "#8.4g"),
+        "Prob (F-statistic):": number(f_pvalue, "#6.3g", "p_value"),
         "Log-Likelihood:": number(result.llf, "#8.5g"),
         "AIC:": number(result.aic, "#8.4g"),
         "BIC:": number(result.bic, "#8.4g"),
@@ -177,14 +179,11 @@ def _residual_cells(result: Estimates, tests: dict[str, float]) -> list[tuple[st
 
 def _notes(result: Estimates) -> list[str]:
     model = result._fitted
-    reason = model.undefined_reason()
     remarks = [
         None if result.k_constant else "The model has no constant, so R² is uncentered.",
         result.cov_kwds["description"],
-        reason,
-        SINGULAR_COVARIANCE
-        if model.df_model and not reason and math.isnan(result.fvalue)
-        else None,
+        model.undefined_reason(),
+        SINGULAR_COVARIANCE if result._has_singular_f else None,
     ]
     if names := model.aliased_names:
         remarks.append(

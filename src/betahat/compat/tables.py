@@ -1,10 +1,9 @@
 """Tables that are indexed and exported as statsmodels' ``SimpleTable`` is, and its summary."""
 
-import csv
-import io
 import math
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any, Self
 
 import pandas as pd
@@ -14,18 +13,9 @@ from betahat.core.saving.fields import State
 from betahat.core.saving.pickling import Pickled
 from betahat.numerics.arrays import Array
 from betahat.output import text
-from betahat.output.document import (
-    WHOLE,
-    Block,
-    Count,
-    Grid,
-    Line,
-    Number,
-    PValue,
-    display_width,
-    visible,
-)
-from betahat.output.style import Style
+from betahat.output.document import WHOLE, Block, Count, Grid, Line, Number, PValue, visible
+from betahat.output.export import csv_text
+from betahat.output.style import Style, styled
 from betahat.output.table import Table, notes
 
 # Our tables, with the exports and the look in plain text that statsmodels' have.
@@ -62,6 +52,10 @@ class Exported(Pickled, Table):
     def _restore(cls, state: State) -> Self:
         return cls._from_content(state)._with_style(Style(**state["style"]))
 
+    def _shown(self) -> list[Block]:
+        """Scripts read the text back, so names and p-values stay as statsmodels writes them."""
+        return styled(self._blocks(), self._style)
+
     def as_text(self) -> str:
         return repr(self)
 
@@ -76,25 +70,22 @@ class Exported(Pickled, Table):
         return self.to_latex() + (f"\n\\label{{{label}}}" if label else "")
 
     def as_csv(self) -> str:
-        out = io.StringIO()
-        writer = csv.writer(out, lineterminator="\n")
-        for block in self._shown():
-            if isinstance(block, Line):
-                writer.writerow([block.text])
-            else:
-                writer.writerows([block.header, *block.rows] if any(block.header) else block.rows)
-        return out.getvalue().rstrip("\n")
+        return _as_csv(self._shown())
 
     def __repr__(self) -> str:
         """Between rules, and never wrapped, since scripts search the text for names."""
         blocks = self._shown()
-        grids = {place: _texts(b) for place, b in enumerate(blocks) if isinstance(b, Grid)}
-        width = max([_WIDTH, *(sum(sizes) + 2 * len(sizes) - 2 for _, sizes in grids.values())])
+        grids = {
+            place: text.widths_of(_texts(b))
+            for place, b in enumerate(blocks)
+            if isinstance(b, Grid)
+        }
+        width = max([_WIDTH, *(sum(sizes) + 2 * len(sizes) - 2 for sizes in grids.values())])
         lines: list[str] = []
         for place, block in enumerate(blocks):
             if isinstance(block, Grid):
                 lines += [] if place - 1 in grids else ["=" * width]
-                lines += [*_spread(block, *grids[place], width), "=" * width]
+                lines += [*_spread(block, grids[place], width), "=" * width]
             elif block.role in ("title", "caption"):
                 lines.append(visible(block.text).center(width).rstrip())
             else:
@@ -103,27 +94,24 @@ class Exported(Pickled, Table):
         return "\n".join(lines)
 
 
-def _texts(grid: Grid) -> tuple[list[list[str]], list[int]]:
-    """The rows, after any header, and the width that each column needs."""
-    rows = [list(map(visible, row)) for row in (grid.header, *grid.rows)]
-    sizes = [max(map(display_width, column)) for column in zip(*rows)]
-    return (rows if any(grid.header) else rows[1:]), sizes
+def _as_csv(blocks: Sequence[Block]) -> str:
+    rows = (_texts(b) if isinstance(b, Grid) else [[b.text]] for b in blocks)
+    return csv_text(chain.from_iterable(rows)).rstrip("\n")
 
 
-def _spread(grid: Grid, rows: list[list[str]], sizes: list[int], width: int) -> list[str]:
+def _texts(grid: Grid) -> list[list[str]]:
+    """The rows, after any header."""
+    rows = [grid.header, *grid.rows] if any(grid.header) else grid.rows
+    return [list(map(visible, row)) for row in rows]
+
+
+def _spread(grid: Grid, sizes: list[int], width: int) -> list[str]:
     """Lines of that width, whose spare room is shared among the columns that align right."""
     right = [column for column in range(len(sizes)) if not grid.is_left(column)]
     spare = width - sum(sizes) - 2 * (len(sizes) - 1)
     for turn in range(spare if right else 0):
         sizes[right[turn % len(right)]] += 1
-    lines = []
-    for row in rows:
-        gaps = (" " * (size - display_width(cell)) for cell, size in zip(row, sizes))
-        cells = (
-            cell + gap if grid.is_left(column) else gap + cell
-            for column, (cell, gap) in enumerate(zip(row, gaps))
-        )
-        lines.append("  ".join(cells).rstrip())
+    lines = ["  ".join(text.padded(grid, row, sizes)).rstrip() for row in _texts(grid)]
     return [lines[0], "-" * width, *lines[1:]] if any(grid.header) else lines
 
 
@@ -138,8 +126,15 @@ class Cell(str):
     kind: str = "text"
 
     @property
-    def data(self) -> str:
-        return str(self)
+    def data(self) -> Any:
+        return vars(self).get("data", str.__str__(self))
+
+    @data.setter
+    def data(self, data: Any) -> None:
+        vars(self).update(data=data, value=math.nan, kind="text")
+
+    def __str__(self) -> str:
+        return str(self.data)
 
     def __reduce__(self) -> Any:
         return str, (str(self),)
@@ -147,57 +142,86 @@ class Cell(str):
 
 class Row(list[Cell]):
     @property
-    def data(self) -> list[str]:
-        return list(map(str, self))
+    def data(self) -> list[Any]:
+        return [cell.data if isinstance(cell, Cell) else cell for cell in self]
 
     def __reduce__(self) -> Any:
         return list, (self.data,)
 
 
 def number(value: float, spec: str, kind: str = "number") -> Cell:
-    cell = Cell(format(value, spec))
-    cell.value, cell.kind = float(value), kind
+    return _cell(format(value, spec), float(value), kind)
+
+
+def _cell(shown: str, value: float, kind: str) -> Cell:
+    cell = Cell(shown)
+    cell.value, cell.kind = value, kind
     return cell
 
 
-def _shown(cell: Any) -> str:
-    kind = _KINDS.get(getattr(cell, "kind", "text"))
-    return str(cell).strip() if kind is None else kind(cell.strip(), cell.value)
+def _shown(cell: Cell) -> str:
+    shown = str(cell).strip()
+    return _KINDS[cell.kind](shown, cell.value) if cell.kind in _KINDS else shown
 
 
-class SimpleTable(Exported):
-    """A list of rows of cells. Without a header, each label stands beside its value."""
+def _value(cell: Cell) -> Any:
+    return str(cell).strip() if cell.kind == "text" else cell.value
+
+
+class SimpleTable(Exported, list[Row]):
+    """A list of rows of cells, to edit at will. Without a header, labels stand beside values."""
 
     def __init__(self, rows: list[list[Cell]], has_header: bool, title: str | None = None) -> None:
-        self._rows, self._has_header, self.title = list(map(Row, rows)), has_header, title
+        self[:], self._has_header, self.title = map(Row, rows), has_header, title
+
+    def _cells(self) -> list[list[Cell]]:
+        """Rows of one length, whatever a script has put in them."""
+        width = max(map(len, self), default=0)
+        rows = ([*row, *[""] * (width - len(row))] for row in self)
+        return [[x if isinstance(x, Cell) else Cell(x) for x in row] for row in rows]
+
+    def _with_style(self, style: Style) -> Self:
+        table = type(self)(self._cells(), self._has_header, self.title)
+        table._style = style
+        return table
 
     @property
     def _frame(self) -> pd.DataFrame:  # type: ignore[override]
-        if not self._has_header:
-            pairs = [
-                pair for side in (0, 2) for row in self._rows if (pair := row[side : side + 2])
-            ]
-            values = {label.strip(" :"): _value(cell) for label, cell in pairs if label.strip()}
+        rows = self._cells()
+        if not (self._has_header and rows):
+            sides = range(0, len(rows[0]) - 1 if rows else 0, 2)
+            values = {str(row[i]).strip(" :"): _value(row[i + 1]) for i in sides for row in rows}
+            values.pop("", None)
             return pd.Series(values, dtype=object).to_frame("value")
-        header, *body = self._rows
+        header, *body = rows
         is_test = len(header) == 7 and header[1] == "coef"
         numbers = [[_value(cell) for cell in row[1:]] for row in body]
         names = _TEST_COLUMNS if is_test else [str(name) for name in header[1:]]
         return pd.DataFrame(numbers, [str(row[0]) for row in body], names)
 
     @property
-    def data(self) -> list[list[str]]:
+    def data(self) -> list[list[Any]]:
         """The cells as plain text."""
-        return [row.data for row in self._rows]
+        return [Row(row).data for row in self]
 
     def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(key) if isinstance(key, str) else self._rows[key]
+        return super().__getitem__(key) if isinstance(key, str) else list.__getitem__(self, key)
 
-    def __iter__(self) -> Iterator[list[Cell]]:  # type: ignore[override]
-        return iter(self._rows)
+    def __iter__(self) -> Iterator[Row]:  # type: ignore[override]
+        return list.__iter__(self)
 
-    def __len__(self) -> int:
-        return len(self._rows)
+    def extend_right(self, table: Sequence[Row]) -> None:
+        """Add another table's columns."""
+        for row, more in zip(self, table):
+            row.extend(more)
+
+    def as_csv(self) -> str:
+        """The headings are padded, as scripts that read the text back name the columns so."""
+        *title, grid = self._shown()
+        if self._has_header and isinstance(grid, Grid):
+            widths = text.widths_of([list(map(str, row)) for row in self._cells()])
+            grid = grid._replace(header=list(map(str.center, grid.header, widths)))
+        return _as_csv([*title, grid])
 
     def as_latex_tabular(self, center: bool = True) -> str:
         return (
@@ -205,28 +229,22 @@ class SimpleTable(Exported):
         )
 
     def _blocks(self) -> list[Block]:
-        rows = [list(map(_shown, row)) for row in self._rows]
+        rows = [list(map(_shown, row)) for row in self._cells()] or [[""]]
         if self._has_header:
             grid = Grid(rows[0], rows[1:], excerpt=WHOLE)
         else:
-            grid = Grid([""] * 4, rows, left=frozenset({2}), excerpt=WHOLE)
+            width = len(rows[0])
+            grid = Grid([""] * width, rows, left=frozenset(range(2, width, 2)), excerpt=WHOLE)
         return [Line(self.title, "title"), grid] if self.title else [grid]
 
     def _content(self) -> State:
-        rows = [[[str(cell), cell.value, cell.kind] for cell in row] for row in self._rows]
+        rows = [[[str(cell), cell.value, cell.kind] for cell in row] for row in self._cells()]
         return {"rows": rows, "has_header": self._has_header, "title": self.title}
 
     @classmethod
     def _from_content(cls, state: State) -> Self:
-        rows = [[Cell(shown) for shown, _, _ in row] for row in state["rows"]]
-        for row, saved in zip(rows, state["rows"]):
-            for cell, (_, value, kind) in zip(row, saved):
-                cell.value, cell.kind = value, kind
+        rows = [[_cell(*saved) for saved in row] for row in state["rows"]]
         return cls(rows, state["has_header"], state["title"])
-
-
-def _value(cell: Cell) -> Any:
-    return cell.strip() if cell.kind == "text" else cell.value
 
 
 def pair_table(
