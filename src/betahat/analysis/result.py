@@ -24,6 +24,7 @@ from betahat.analysis.sandwiches import robust, with_covariance_of
 from betahat.analysis.tests import FTest
 from betahat.core.equations import read_relations
 from betahat.core.estimate import Estimate, Kind
+from betahat.core.names import in_any_spelling
 from betahat.core.saving.pickling import Pickled
 from betahat.errors import BetahatError, ModelError, nearest, warn
 from betahat.inputs.formula.scope import CallerScope
@@ -128,7 +129,7 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
     # Coefficients.
 
     def _by_coefficient(self, values: Array) -> "pd.Series[float]":
-        return pd.Series(values, self._model.design.layout.index(), copy=False)
+        return pd.Series(values, in_any_spelling(self._model.design.layout.index()), copy=False)
 
     @property
     def formula(self) -> str:
@@ -152,7 +153,11 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
 
     @property
     def params(self) -> "pd.Series[float]":
-        """The coefficients; NaN where aliased."""
+        """The coefficients; NaN where aliased.
+
+        ``params[name]`` takes any spelling of a name: ``b:a`` for ``a:b``, ``I(x^2)`` for
+        ``I(x ** 2)``, and ``firm[T.2]`` for ``C(firm)[T.2]``.
+        """
         return self._by_coefficient(params_of(self._estimate))
 
     @property
@@ -192,12 +197,14 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         DataFrame
             ``lower`` and ``upper``, by coefficient.
         """
-        return coefficient_frame(self._estimate, alpha)[["lower", "upper"]]
+        frame = coefficient_frame(self._estimate, alpha)[["lower", "upper"]]
+        frame.index = in_any_spelling(frame.index)
+        return frame
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients; NaN where aliased."""
-        layout = self._estimate.design.layout
-        return pd.DataFrame(self._estimate.params_covariance(), layout.index(), layout.index())
+        rows, columns = (in_any_spelling(self._estimate.design.layout.index()) for _ in range(2))
+        return pd.DataFrame(self._estimate.params_covariance(), rows, columns)
 
     # Tests.
 
@@ -253,6 +260,24 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         Table
             By term: ``df, df_denom, statistic, p_value``.
+
+        Notes
+        -----
+        Type 3 tests a term where any covariate that it interacts with is zero, and a footnote says
+        so. With empty cells Type 3 is a `ModelError` that names them. In a nested layout, ``a /
+        b``, the subgroups may have their own labels and differ in number: Type 3 then weights the
+        subgroups of each group equally, and the fit reports their empty columns as aliased.
+
+        A term's ``df`` is the rank that it adds. A term that adds none keeps its row, with ``df``
+        0. A robust fit has Types 2 and 3 only, and a restricted fit has no table. No type needs the
+        rows.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> fit.robust("HC3").anova(type=2)["statistic"]["dose"].round(1).item()
+        79.5
         """
         return wald_anova(self._estimate, read_type("type", type))
 
@@ -270,6 +295,13 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         Table
             ``count, mean, std``, by cell.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> fit.cell_means("supp")["mean"].round(2).to_dict()
+        {'OJ': 20.66, 'VC': 16.96}
         """
         return groups.cell_means(self._model, factors)
 
@@ -302,6 +334,36 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         Table
             ``estimate, std_error, df, lower, upper``, by level.
+
+        Notes
+        -----
+        These rules hold for all the methods of means and comparisons.
+
+        Covariates stand at their means, ignoring precision weights, and ``log(x)`` at the log of
+        the mean of ``x``. A variable that depends on other rows, such as ``x.shift(1)``, stands at
+        its own mean, with a warning if it is a square, a product or a curve. A fit that the first
+        release saved may lack a column's mean, and then asks for ``at``. A factor that shares its
+        column with another variable, as in ``C(k) + k:x``, cannot vary alone and is refused.
+
+        A nested factor is averaged over the levels that occur within each level of its parent, and
+        is listed under its parent. Nesting is read from the formula, as in ``line / sire``, or from
+        the labels, as in ``line + sire`` where each sire has one line.
+
+        What involves an empty cell is NaN, with the reason. Robust covariances and restrictions are
+        honoured: a difference that the model fixes has a standard error of 0 and no test. No rows
+        are needed, so chunked and loaded fits work. With absorbed factors there are differences and
+        slopes but no means, and the effect of what is constant within absorbed groups is NaN.
+
+        ``scale="response"`` undoes ``log(y)`` in any base, ``log(y + 1)``, ``log1p(y)``,
+        ``sqrt(y)``, ``sqrt(y + 0.5)`` and ``I(y**0.5)``. Estimates and limits are transformed back,
+        and standard errors come from the delta method.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> fit.marginal_means("dose", by="supp")["estimate"]["VC"].round(2).tolist()
+        [7.98, 16.77, 26.14]
         """
         return means.marginal_means(self._estimate, factor, by, alpha, at=at, scale=scale)
 
@@ -330,15 +392,40 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
             As in `marginal_means`.
         slope : str, optional
             A covariate: compare its slopes, and not the means.
-        scale : {"model", "response"}
+        scale : {"model", "response", "sd"}
             "response" gives ratios if the model's scale is a log or a logit, and otherwise
-            differences of the means that are transformed back.
+            differences of the means that are transformed back. "sd" gives Cohen's d.
 
         Returns
         -------
         Table
             ``estimate, std_error, statistic, p_value, lower, upper``, with ``letters()`` and
             ``letter_table()``.
+
+        Notes
+        -----
+        Pairs that cannot be estimated still count towards the size of their family, which may have
+        up to 500,000 pairs. A nested factor is compared over all its levels, unless ``by`` names
+        its parent.
+
+        On the response's scale, ``log(y + 1)`` gives ratios of ``y + 1``, and the tests are those
+        of the logs. A square root gives differences that are tested by the delta method, as after
+        ``emmeans::regrid``.
+
+        Cohen's d is a difference over the residual standard deviation, which under weights is that
+        of a row of weight 1. Its limits invert the noncentral t and are not adjusted; the p-values
+        are. It needs independent normal errors, so robust covariances and models with several error
+        terms are refused.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> pairs = fit.pairwise("dose", by="supp")
+        >>> pairs["p_value"]["OJ", "1.0 - 2.0"].round(3).item()
+        0.106
+        >>> pairs.letters()["OJ"].tolist()
+        ['b', 'a', 'a']
         """
         return comparisons.pairwise(
             self._estimate, factor, by, adjust, alpha, at=at, slope=slope, scale=scale
@@ -364,7 +451,7 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         contrasts : dict, "consecutive" or "poly"
             ``{name: weights}``, where the weights are a list in the order of the levels or a dict
             by level. "consecutive" is each level less the one before. "poly" is all orthogonal
-            trends, spaced by the levels' values if those are numbers.
+            trends, spaced by the levels' values if those are numbers, dates or durations.
         adjust : {"none", "holm", "bonferroni", "scheffe"}
             The adjustment of p-values and intervals. Holm's intervals are Bonferroni's.
         alpha : float
@@ -378,6 +465,28 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         Table
             ``estimate, std_error, statistic, p_value, lower, upper``, by contrast.
+
+        Notes
+        -----
+        Weights that do not sum to zero draw a warning. A list of weights follows the rows of
+        `marginal_means`. For an interaction contrast, name several factors and give weights by
+        cell, as in ``{("OJ", 0.5): 1, ("VC", 0.5): -1, ...}``.
+
+        A trend's weights have unit length, as in R's ``contr.poly``, so its estimate is not a
+        slope. Text levels are equally spaced, with a warning if they seem to sort out of order, as
+        "day12" does before "day2".
+
+        As in emmeans, Scheffé's adjustment covers all combinations of the contrasts in the table.
+        For a contrast that the data suggested, include enough others to span all the differences
+        among the levels.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> table = fit.contrast("dose", {"high - low": {2: 1, 0.5: -1}}, by="supp")
+        >>> table["estimate"].round(2).tolist()
+        [12.83, 18.16]
         """
         return contrast(self._estimate, factor, contrasts, by, adjust, alpha, at, scale)
 
@@ -399,7 +508,7 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         factor, by : str or list of str
             As in `marginal_means`. Each level of ``by`` is its own family.
         control : level, optional
-            By default the first. For several factors, a tuple of levels.
+            By default the factor's reference level. For several factors, a tuple of levels.
         alternative : {"two-sided", "less", "greater"}
             How a level differs from the control. A one-sided test has a one-sided interval.
         alpha : float
@@ -414,6 +523,22 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         Table
             ``estimate, std_error, statistic, p_value, lower, upper``, for each level less the
             control.
+
+        Notes
+        -----
+        The p-values and limits come from the multivariate t distribution with the comparisons' own
+        correlations, and are the same on every run. For independent means, of groups of any sizes,
+        they are exact. Covariates, unbalanced blocks and robust covariances correlate the means.
+        The p-values are then good to about five decimals for a few levels and three for many, and a
+        family may have up to 200 comparisons. Comparisons that have no test do not count towards
+        the family.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> fit.dunnett("dose", control=0.5, by="supp")["estimate"]["VC"].round(2).to_dict()
+        {'1.0 - 0.5': 8.79, '2.0 - 0.5': 18.16}
         """
         return dunnett(self._estimate, factor, control, by, alternative, alpha, at, scale)
 
@@ -437,6 +562,17 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         Table
             ``df, df_denom, statistic, p_value``: an F test for each level of ``by``.
+
+        Notes
+        -----
+        Where a cell is empty, the remaining levels are tested, on fewer df.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> fit.simple_effects("supp", by="dose")["p_value"].round(3).to_dict()
+        {0.5: 0.002, 1.0: 0.001, 2.0: 0.961}
         """
         return simple_effects(self._estimate, factor, by, at)
 
@@ -465,6 +601,20 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         Table
             ``estimate, std_error, statistic, p_value, lower, upper``, by level.
+
+        Notes
+        -----
+        The slope of a curve is taken at the column's mean, or where ``at`` says. ``emtrends`` takes
+        a finite step by default, so on a curve it differs slightly. A corner or a jump has no
+        slope, and is an error. A slope in a date is per day. ``slopes("log(dose)")`` is the slope
+        in the computed variable, if no other variable uses its column.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> fit.slopes("dose", by="supp")["estimate"].round(2).to_dict()
+        {'OJ': 7.81, 'VC': 11.72}
         """
         return means.slopes(self._estimate, x, by, alpha, at)
 
@@ -506,6 +656,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         alpha: float = 0.05,
         labels: int = 3,
         letters: bool = False,
+        sort: bool = False,
+        at: Mapping[str, Any] | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw the fit or its diagnostics. This needs Matplotlib.
@@ -529,16 +681,38 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
             How many of the most extreme rows to label, in plots of residuals or influence.
         letters : bool
             For "marginal_means": True writes the letters of Tukey's comparisons beside the means.
+        sort : bool
+            For "marginal_means" and "interaction": True orders the levels from the largest mean
+            down. With ``by``, the order is that of the average over the lines.
+        at : dict, optional
+            For "marginal_means": one value for each covariate that is not to stand at its mean.
         ax : matplotlib.axes.Axes, optional
             Where to draw a single plot.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        Notes
+        -----
+        "interaction" draws the first interaction that has the ``x`` or ``by`` that you name, or the
+        first two factors of a model that has none. For a covariate and a factor it draws the "fit"
+        plot, with a line for each level. ``by`` takes up to 20 levels, and with more than five
+        lines "fit" leaves out its bands. "coefficients" shows up to 100, and "added_variable" up to
+        20.
+
+        Levels that do not fit side by side turn the plot sideways, and the figure grows to hold
+        them. Beyond 100 levels only some are named, and the axis says so. On your own axes the
+        names get smaller instead, and then fewer: make the figure with ``layout="constrained"``. A
+        long name wraps, and a name that must be shortened keeps the part that tells it from the
+        others. Row labels move aside from each other, and one that finds no free place is left out.
+
+        Beyond 3,000 rows a scatter keeps one point for each cell of a fine grid, darker where the
+        cell is crowded, so lone points stay visible. A row with a frequency weight is drawn once.
         """
         from betahat.analysis.plots.kinds import Request, choose_plot
 
-        asked = Request(x, by, alpha, labels, letters, ax)
+        asked = Request(x, by, alpha, labels, letters, ax, sort, at)
         plot = choose_plot(self._plots(), kind, asked)
         return plot.draw(self._estimate if plot.needs_errors else self._model, asked)
 
@@ -755,6 +929,19 @@ def compare(*fits: Result[Any]) -> Table:
     Table
         From the smallest model up. Least-squares fits are tested on the largest one's error term,
         with ``df_resid, ssr, df, sum_sq, statistic, p_value``.
+
+    Notes
+    -----
+    With the rows in memory, nesting is checked numerically: ``I(x + z)``, an offset or a
+    restriction is seen to lie within ``x + z``. Chunked and loaded fits are checked by their terms,
+    their levels and their columns' sums.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+    >>> bh.compare(fit, fit.update(". ~ . - supp:dose"))["p_value"][2].round(4).item()
+    0.0219
     """
     if len(fits) < 2:
         raise ModelError("Give at least two fits to compare. For one, use fit.anova().")

@@ -223,6 +223,28 @@ class Fit(Regression[LinearModel]):
         Table
             A row per term, then ``Residuals``: ``df, sum_sq, mean_sq, statistic, p_value, eta_sq,
             partial_eta_sq, omega_sq``. Its ``effect_sizes()`` prints the last three.
+
+        Notes
+        -----
+        Type 3 tests a term where any covariate that it interacts with is zero, and a footnote says
+        so. With empty cells Type 3 is a `ModelError` that names them. In a nested layout, ``a /
+        b``, the subgroups may have their own labels and differ in number: Type 3 then weights the
+        subgroups of each group equally, and the fit reports their empty columns as aliased.
+
+        A term's ``df`` is the rank that it adds. A term that adds none keeps its row, with ``df``
+        0. A robust fit has Types 2 and 3 only, and a restricted fit has no table. No type needs the
+        rows.
+
+        With T the total sum of squares (uncentred if there is no intercept), ``eta_sq`` is SS / T,
+        ``partial_eta_sq`` is SS / (SS + residual SS), and ``omega_sq`` is (SS - df × MSE) / (T +
+        MSE), which can be negative.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> fit.anova(type=2)["sum_sq"].round(2).to_dict()
+        {'supp': 205.35, 'dose': 2426.43, 'supp:dose': 108.32, 'Residuals': 712.11}
         """
         return anova(self._model, read_type("type", type))
 
@@ -234,6 +256,13 @@ class Fit(Regression[LinearModel]):
         Table
             ``estimate, std_error`` by term and level. ``.grand_mean`` is a number, and
             ``["a:b"]`` a Series of that term's effects.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> fit.effects()["supp"].round(2).to_dict()
+        {'OJ': 1.85, 'VC': -1.85}
         """
         return means.effects(self._model)
 
@@ -244,6 +273,20 @@ class Fit(Regression[LinearModel]):
         -------
         Table
             With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+        Notes
+        -----
+        Rows are replicates if they agree in every factor, and to rounding in every numeric column
+        that the terms use. Weights and equality restrictions are honoured. Inequalities, and
+        robust, GLS and absorbed fits, are refused. The test reads the rows: a chunked fit takes one
+        pass, for up to 1,000,000 distinct sets of predictors, and a loaded fit cannot do it.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("len ~ supp + dose", bh.datasets.load("tooth_growth"))
+        >>> round(fit.lack_of_fit().statistic, 3)
+        7.847
         """
         return lack_of_fit(self._model)
 
@@ -260,6 +303,23 @@ class Fit(Regression[LinearModel]):
         Table
             ``power, lower, upper, statistic, p_value``, for the best power and for 0 and 1. It has
             the attributes ``power``, ``lower`` and ``upper``, and ``plot()``.
+
+        Notes
+        -----
+        Powers from -5 to 5 are searched, or fewer if those would overflow. A limit beyond them is
+        infinite. Weights apply to the transformed response, so ``MASS::boxcox`` gives other answers
+        for weighted fits.
+
+        The model needs a constant. Offsets and restrictions to values other than zero are refused,
+        as they are in the response's units. So are inequalities, and robust and absorbed fits. The
+        search reads the rows: a chunked fit takes several passes, and a loaded fit cannot do it.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("breaks ~ wool * tension", bh.datasets.load("warp_breaks"))
+        >>> round(fit.box_cox().power, 2)
+        -0.03
         """
         from betahat.models.linear.diagnostics.box_cox import BoxCox, box_cox
 
