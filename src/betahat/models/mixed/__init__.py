@@ -1,0 +1,1 @@
+"""Linear mixed models. docs/numerics.md has the derivation and its notation."""
