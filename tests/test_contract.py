@@ -33,6 +33,11 @@ class Kind(NamedTuple):
 KINDS = {
     "ols": Kind(lambda right, data, **o: bh.ols(f"y ~ {right}", data, **o), ALL),
     "strata": Kind(lambda right, data: bh.aov(f"y ~ {right} + Error(id)", data), ALWAYS),
+    "mixed": Kind(
+        lambda right, data, **o: bh.mixed(f"y ~ {right} + (1 | id)", data, **o),
+        (*ALWAYS, "weights", "chunks"),
+        {"random": False},
+    ),
     "repeated": Kind(lambda right, data: bh.repeated_measures(f"y ~ {right}", data, "id"), ALWAYS),
 }
 

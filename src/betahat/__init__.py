@@ -37,6 +37,7 @@ if _typing.TYPE_CHECKING:  # at run time these are imported on use; see `namespa
     from betahat.models.linear.selection.stepwise import stepwise
     from betahat.models.linear.selection.subsets import best_subsets
     from betahat.models.many.fit import Fits, ols_by, ols_rolling
+    from betahat.models.mixed.fit import MixedFit, mixed
     from betahat.models.multivariate import manova, partial_corr
     from betahat.models.repeated.fit import RepeatedFit, repeated_measures
     from betahat.models.strata.fit import StrataFit
@@ -49,6 +50,7 @@ __all__ = [
     "Fits",
     "FormulaError",
     "LimitError",
+    "MixedFit",
     "ModelError",
     "RepeatedFit",
     "Result",
@@ -66,6 +68,7 @@ __all__ = [
     "levene",
     "load",
     "manova",
+    "mixed",
     "model_table",
     "ols",
     "ols_by",

@@ -23,6 +23,7 @@ ON_USE = {
     "models.linear.selection.stepwise": ("stepwise",),
     "models.linear.selection.subsets": ("best_subsets",),
     "models.many.fit": ("Fits", "ols_by", "ols_rolling"),
+    "models.mixed.fit": ("MixedFit", "mixed"),
     "models.multivariate": ("manova", "partial_corr"),
     "models.repeated.fit": ("RepeatedFit", "repeated_measures"),
     "models.strata.fit": ("StrataFit",),
