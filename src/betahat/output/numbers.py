@@ -48,6 +48,11 @@ def format_number(value: float, digits: int = 4) -> str:
     return format_column([value], digits)[0]
 
 
+def format_ratio(value: float) -> str:
+    """An R² or an F, which has no units, so that its size alone tells rounding."""
+    return with_values([format_number(0.0 if abs(value) < 1e-14 else value)], [value])[0]
+
+
 def format_count(value: float) -> str:
     return Count(_text(value, ".0f"), float(value))
 
