@@ -63,6 +63,9 @@ def _table(model: LinearModel, kind: int, of_fit: bool = False) -> tuple["AnovaT
     shown = ["df", "statistic", "p_value"]
     if model.covariance is None:
         shown[1:1] = ["sum_sq", "mean_sq"]
+    elif model.covariance.moments is not None:  # CR2, whose df differ by term
+        frame.insert(1, "df_denom", [*(test.df_denom for test in tests), math.nan])
+        shown.insert(1, "df_denom")
     cells = {
         "sum_sq": numbers.format_beside_largest(frame["sum_sq"], 5),
         "mean_sq": numbers.format_beside_largest(frame["mean_sq"], 5),
@@ -74,7 +77,7 @@ def _table(model: LinearModel, kind: int, of_fit: bool = False) -> tuple["AnovaT
         before[:0] = [Line("Call:", "heading"), linear_call(model)]
     after = notes(
         covariance_note(model)
-        if model.covariance is None
+        if model.covariance is None or "df_denom" in frame
         else f"Wald tests on {model.df_inference} df. {covariance_note(model)}",
         origin_note(model, kind),
         confounding_note(idle, model),

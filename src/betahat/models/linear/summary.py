@@ -74,7 +74,7 @@ def _statistics(model: LinearModel) -> list[Block]:
             test = overall_f(model.within)
             name = "F-statistic" if model.covariance is None else "Wald F-statistic"
             name = name if model.absorbed is None else f"Within {name}"
-            result = f_text(test.statistic, test.df, model.df_inference, test.p_value)
+            result = f_text(test.statistic, test.df, test.df_denom, test.p_value)
             lines.append(Line(Phrase(f"{name}: ", result)))
             if math.isnan(test.statistic) and model.undefined_reason() is None:
                 lines += notes(SINGULAR_COVARIANCE)
