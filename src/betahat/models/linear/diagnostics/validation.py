@@ -8,7 +8,6 @@ those of all groups but one. Leaving out a single row turns its residual into e 
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import accumulate, pairwise
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -17,22 +16,26 @@ import numpy as np
 import pandas as pd
 
 from betahat.analysis.tests import FTest
+from betahat.core.reduction import reduce_rows
 from betahat.errors import BetahatError, DataError, LimitError, ModelError, plural
 from betahat.inputs.design import blocks
+from betahat.inputs.design.centering import response_center
 from betahat.inputs.design.groupings import grouping_of, number_sorted
 from betahat.inputs.design.model_frame import require_column
 from betahat.inputs.design.rows import Rows
-from betahat.models.linear.diagnostics.assumptions import reduce_responses
 from betahat.models.linear.diagnostics.influence import Deletion
 from betahat.models.linear.model import LinearModel
 from betahat.models.linear.selection.space import OPTIMISTIC
 from betahat.numerics import householder
 from betahat.numerics.arrays import EPS, Array, norm, ratio
+from betahat.numerics.solvers import NARROW
+from betahat.numerics.threads import map_in_threads
 from betahat.output.document import Block, Line
 from betahat.output.look import Look
 from betahat.output.table import Table, notes
 
 FOLD_ENTRIES = 50_000_000  # in the R factors of all folds
+_ROWS_WORTH_THREADS = 20_000  # in a group
 
 
 def _rows(model: LinearModel, what: str) -> Rows:
@@ -69,23 +72,29 @@ class _Group(NamedTuple):
     triangle: Array  # (rank + 1, rank + 1): of [Q e]
 
 
-def _groups(model: LinearModel, rows: Rows, codes: Array, residuals: Array) -> Iterator[_Group]:
+def _groups(model: LinearModel, rows: Rows, codes: Array) -> Iterator[_Group]:
+    design, solution, sizes = model.design, model.solution, np.bincount(codes)
+    threaded = sizes.mean() > _ROWS_WORTH_THREADS and design.width <= NARROW  # or BLAS has its own
+    each: Any = map_in_threads if threaded else map
     # NumPy sorts narrow integers in linear time.
-    order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
-    values = {name: rows.values[name].take(order, axis=0) for name in model.design.inputs}
-    width, root = model.design.width, model.solution.cov_root_working
-    for start, stop in pairwise([0, *np.bincount(codes).cumsum().tolist()]):
-        places = order[start:stop]
-        some = replace(
-            rows,
-            size=len(places),
-            values={name: column[start:stop] for name, column in values.items()},
-            weights=None if rows.weights is None else rows.weights[places],
-            freq_weights=None if rows.freq_weights is None else rows.freq_weights[places],
+    order = np.argsort(codes.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    names = [*design.inputs, model.response]
+    values = dict(zip(names, each(lambda name: rows.values[name].take(order, axis=0), names)))
+
+    def reduce(span: tuple[int, int]) -> _Group:
+        places = order[slice(*span)]
+        offset, weights, counts = (
+            None if vector is None else vector[places]
+            for vector in (rows.offset, rows.weights, rows.freq_weights)
         )
-        triangle = reduce_responses(model.design, some, [residuals[places]])[1]
-        turned = np.column_stack([triangle[:, :width] @ root, triangle[:, width]])
-        yield _Group(places, some, householder.triangularise(turned))
+        taken = {name: column[slice(*span)] for name, column in values.items()}
+        some = Rows(rows.frame, None, len(places), taken, offset, weights, counts)
+        triangle = reduce_rows(design, some).triangle
+        columns, response = triangle[:, : design.width], triangle[:, design.width]
+        turned = [columns @ solution.cov_root_working, response - columns @ solution.working]
+        return _Group(places, some, householder.triangularise(np.column_stack(turned)))
+
+    yield from each(reduce, pairwise([0, *sizes.cumsum().tolist()]))
 
 
 def _solve(model: LinearModel, triangle: Array) -> tuple[Array, Array]:
@@ -93,9 +102,15 @@ def _solve(model: LinearModel, triangle: Array) -> tuple[Array, Array]:
 
     All the rows give each direction a length of 1, so rounding is measured against that.
     """
-    left, values, right = np.linalg.svd(triangle[:-1, :-1])
-    seen = values > max(1e-11, 100 * EPS * model.r_factor.inflation)
-    return (triangle[:-1, -1] @ left[:, seen] / values[seen]) @ right[seen], right[~seen]
+    square, effects = triangle[:-1, :-1], triangle[:-1, -1]
+    rounding = max(1e-11, 100 * EPS * model.r_factor.inflation)
+    if (np.abs(square.diagonal()) > rounding).all():
+        inverse = householder.invert(square)
+        if np.abs(inverse).sum() * rounding < 1:  # so no singular value is as small as that
+            return inverse @ effects, square[:0]
+    left, values, right = np.linalg.svd(square)
+    seen = values > rounding
+    return (effects @ left[:, seen] / values[seen]) @ right[seen], right[~seen]
 
 
 def chow_test(model: LinearModel, by: Any) -> FTest:
@@ -107,13 +122,12 @@ def chow_test(model: LinearModel, by: Any) -> FTest:
     if (reason := model.undefined_reason()) is not None:
         raise ModelError(reason)
     ranks, gained, left = [], 0.0, 0.0
-    codes = _read_groups(rows, by, "by")
-    for _, _, triangle in _groups(model, rows, codes, model.residuals_of(rows) / model.sigma):
+    for _, _, triangle in _groups(model, rows, _read_groups(rows, by, "by")):
         step, unseen = _solve(model, triangle)
         explained = triangle[:, :-1] @ step
         ranks.append(len(step) - len(unseen))
-        gained += norm(explained) ** 2
-        left += norm(triangle[:, -1] - explained) ** 2
+        gained += norm(explained / model.sigma) ** 2
+        left += norm((triangle[:, -1] - explained) / model.sigma) ** 2
     df, df_denom = sum(ranks) - model.rank, model.totals.nobs - sum(ranks)
     if not df:
         raise ModelError("The model already has separate coefficients for each group of by.")
@@ -155,17 +169,18 @@ class CrossValidation(Table):
 
 def cross_validate(model: LinearModel, folds: Any, seed: Any) -> CrossValidation:
     rows = _rows(model, "cross_validate()")
-    errors = model.residuals_of(rows)
     if folds is None:
-        errors = errors / Deletion(model, "cross_validate()").one_minus_h
+        errors = model.residuals_of(rows) / Deletion(model, "cross_validate()").one_minus_h
         how = "leaving out one row at a time"
     else:
         model.require_unabsorbed("Cross-validation in folds")
         dealt = isinstance(folds, int | float | np.number)
         codes = _deal(rows.size, folds, seed) if dealt else _read_groups(rows, folds, "folds")
-        errors = _held_out_errors(model, rows, codes, errors)
-        named = f" by {folds}" if isinstance(folds, str) else ""
-        how = f"in {codes.max() + 1:,} {f'random folds (seed {seed})' if dealt else 'folds'}{named}"
+        errors = _held_out_errors(model, rows, codes)
+        how = f"in {int(codes.max()) + 1:,} " + (
+            f"random folds (seed {seed})" if dealt else "folds"
+        )
+        how += f" by {folds}" if isinstance(folds, str) else ""
     lost = np.isnan(errors)
     if lost.all():
         raise ModelError(
@@ -205,22 +220,27 @@ def _deal(size: int, folds: Any, seed: Any) -> Array:
         )
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise BetahatError(f"seed={seed!r} must be a whole number from 0 up.")
-    return np.random.default_rng(int(seed)).permutation(size) % int(folds)
+    labels = np.arange(int(folds), dtype=np.min_scalar_type(int(folds)))  # narrow ones shuffle fast
+    return np.random.default_rng(int(seed)).permuted(
+        np.tile(labels, size // len(labels) + 1)[:size]
+    )
 
 
-def _held_out_errors(model: LinearModel, rows: Rows, codes: Array, residuals: Array) -> Array:
+def _held_out_errors(model: LinearModel, rows: Rows, codes: Array) -> Array:
     design, root = model.design, model.solution.cov_root_working
     if (count := int(codes.max()) + 1) * (model.rank + 1) ** 2 > FOLD_ENTRIES:
         raise LimitError(
             f"{count:,} folds are too many for {model.rank:,} coefficients; the limit is "
             f"{FOLD_ENTRIES // (model.rank + 1) ** 2:,}. Use fewer, or folds=None."
         )
-    folds, errors = list(_groups(model, rows, codes, residuals)), residuals.copy()
+    folds, errors = list(_groups(model, rows, codes)), np.empty(rows.size)
     earlier = np.zeros_like(folds[0].triangle)
     later = list(accumulate([f.triangle for f in folds[:0:-1]], householder.merge, initial=earlier))
     for places, some, triangle in folds:
         step, unseen = _solve(model, householder.merge(earlier, later.pop()))
-        errors[places] -= blocks.multiply(design, some, root @ step)
+        response = some.target(model.response) - response_center(design, model.response)
+        working = model.solution.working + root @ step
+        errors[places] = response - blocks.multiply(design, some, working)
         for direction in unseen:  # its whole length of 1 lies in this fold
             reach = np.abs(blocks.multiply(design, some, root @ direction))
             errors[places[reach > 1e-7 * reach.max()]] = np.nan
@@ -230,19 +250,20 @@ def _held_out_errors(model: LinearModel, rows: Rows, codes: Array, residuals: Ar
 
 def _measures(model: LinearModel, rows: Rows, errors: Array, known: Array) -> dict[str, float]:
     """As the fit's own ssr and R², of the rows that have a prediction."""
-    weights, counts = (
-        np.ones(known.sum()) if given is None else given[known]
-        for given in (rows.weights, rows.freq_weights)
+    weights, counts, total = (
+        None if given is None else given[known]
+        for given in (rows.weights, rows.freq_weights, rows.total_weights)
     )
-    sizes, response = np.abs(errors[known]) * np.sqrt(weights), rows.target(model.response)[known]
+    errors, response = errors[known], rows.target(model.response)[known]
     if model.has_constant:
         response -= response[0]  # so that a constant becomes exactly zero
-        response -= np.average(response, weights=weights * counts)
-    length = norm(sizes * np.sqrt(counts))
-    share = float(ratio(length, norm(response * np.sqrt(weights * counts))))
+        response -= np.average(response, weights=total)
+    length, spread = (norm(x if total is None else x * np.sqrt(total)) for x in (errors, response))
+    sizes = np.abs(errors if weights is None else errors * np.sqrt(weights))
+    share = float(ratio(length, spread))
     return {
         "press": length * length,
-        "rmse": length / math.sqrt(counts.sum()),
+        "rmse": length / math.sqrt(len(errors) if counts is None else counts.sum()),
         "mae": float(np.average(sizes, weights=counts)),
         "rsquared": 1 - share * share,
     }

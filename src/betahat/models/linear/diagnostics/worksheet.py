@@ -250,6 +250,11 @@ def worksheet(fit: Fit) -> Worksheet:
         ``multiplier_matrices``, ``inverse``, ``doolittle_inverse``, ``slopes``, ``ess``, ``q`` and
         ``covariance``.
 
+    Notes
+    -----
+    Working from moments loses twice as many digits to collinearity as a fit does. The sheet says
+    how many digits are left, and raises an error if none is.
+
     Examples
     --------
     >>> import betahat as bh
