@@ -194,3 +194,12 @@ def test_long_row_labels_leave_each_measure_beside_its_row(houses):
     assert text.count("Leverage") == 1
     for label, row in influence.flagged().iterrows():
         assert re.search(rf"^{label[:12]}.* {row.leverage:.3f} .* [LRC]$", text, re.MULTILINE)
+
+
+def test_rows_of_leverage_one_do_not_crowd_out_the_influential():
+    x, noise = np.random.default_rng(3).normal(size=(2, 100))
+    data = pd.DataFrame({"x": x, "y": x + noise, "g": np.minimum(np.arange(100), 25)})
+    data.loc["worst"] = [6, -30, 25]
+    lines = str(bh.ols("y ~ x + C(g)", data).influence()).splitlines()
+    assert lines[3].startswith("worst")
+    assert " ".join(lines).count("NaN") == 1  # in the remark that names those rows

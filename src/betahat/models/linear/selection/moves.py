@@ -136,6 +136,7 @@ def _removals(space: Space, trial: Trial, terms: Array) -> tuple[Array, Array]:
 
 # Moving one term by reflections, in O(p²) where factorising afresh takes O(p³).
 #
+# The benchmark "stepwise" measures the gain.
 # Only well-conditioned models far from a perfect fit are updated. There rounding cannot build up,
 # and there is no rank to decide. Products go through einsum: a threaded BLAS spends longer on
 # waking its threads than on work of this size.
