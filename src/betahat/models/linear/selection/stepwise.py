@@ -213,6 +213,26 @@ def stepwise(
     Fit
         With the table ``steps``. Its p-values ignore the search, and so are optimistic.
 
+    Notes
+    -----
+    Each F is on the residual df of the larger model, and a term of several df meets the same
+    thresholds. The rule is that of the program ANAREG, whose weights are ``freq_weights``. A search
+    never returns to a model that it has left, so it always ends, perhaps at ``y ~ 1`` or ``y ~ 0``.
+
+    A term also needs an earlier term if its columns would be coded differently without it, so that
+    fitting the chosen formula afresh gives the chosen model. So ``b`` needs ``a`` in ``0 + a + b``,
+    ``a:c`` needs ``a:b`` in ``a:b + a:c``, and ``x:b`` needs ``x:a`` in ``x:a + x:b``. ``keep``
+    takes names as in ``fit.terms``, with ``b:a`` for ``a:b``.
+
+    A term's df counts only the columns that add something to the model at hand. A term with 0 df
+    never enters, and is the first to leave. A perfect fit has NaN for ``aic`` and ``bic`` and beats
+    any other; the terms that it does not need then leave. With more columns than rows the search
+    must start empty, and leaves at least one residual df.
+
+    The search uses classical sums of squares. A robust fit's choice gets the same kind of
+    covariance, which needs the rows, so a loaded robust fit is a `ModelError`. So is a restricted
+    fit, or one with absorbed factors.
+
     Examples
     --------
     >>> import betahat as bh

@@ -188,6 +188,12 @@ class SubsetsTable(Table):
         -------
         Fit
             On the same rows as the fit that was searched.
+
+        Notes
+        -----
+        Only the table's rows with residual df are compared. So the model with no terms is never
+        chosen; and where terms differ in df, as factors do, a subset that is not in the table may
+        have fewer coefficients and a lower BIC.
         """
         model, found = model_of(self._fit), BestSubsets(*self._found)
         row = best_row(model, found, criterion)
@@ -235,6 +241,18 @@ def best_subsets(
     Table
         By size: ``terms, ssr, rsquared, rsquared_adj, cp, aic, bic``. Its ``best(criterion)``
         gives a `Fit`.
+
+    Notes
+    -----
+    A size counts the kept terms but not the intercept, and ``terms`` is a tuple of names. Of
+    subsets that tie, one is shown. Cp is NaN if the full model is perfect or has no residual df.
+    The notes of `stepwise` on which terms need others, and on robust, restricted and absorbed fits,
+    hold here too. A fit with no terms is a `ModelError`.
+
+    Apart from those kept, the candidates may have 500 columns, and be 50 terms; or more terms, if
+    ``max_terms`` leaves at most 1,000,000,000 subsets. Beyond that a `LimitError` comes at once.
+    The search is quickest when a few terms stand out. Its time grows exponentially with the terms
+    when none does, and most with fewer rows than columns. The running count needs tqdm.
 
     Examples
     --------
