@@ -1,8 +1,10 @@
 """An expression means on new rows what it meant on the fitted ones, or the user is told."""
 
 import pickle
+import time
 import types
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -179,3 +181,18 @@ def test_predict_runs_the_callers_function_once_on_many_rows():
 
     bh.ols("y ~ counted(x)", TRIAL).predict({"x": np.arange(5000.0)})
     assert sizes.count(5000) == 1
+
+
+def test_fits_in_threads_leave_the_warning_filters_alone():
+    data, before = pd.DataFrame({"x": np.arange(9.0), "y": np.arange(9) % 4}), [*warnings.filters]
+
+    def slow(values):
+        time.sleep(0.001)
+        return 2 * values
+
+    def work(_):
+        return bh.ols("y ~ slow(x)", data).predict(data[:3]), slow
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(16)))
+    assert warnings.filters == before

@@ -396,3 +396,35 @@ def test_a_name_of_one_fit_gets_advice_that_works(houses):
         fits.conf_int()
     key = next(iter(fits))
     close(fits.summary().to_frame().loc[key, ["lower", "upper"]], fits[key].conf_int())
+
+
+def uneven_groups():
+    """Group 1 lacks the first level of g."""
+    random = np.random.default_rng(3)
+    data = pd.DataFrame(random.normal(size=(60, 3)), columns=["x", "z", "y"])
+    data["series"], data["g"] = np.arange(60) % 2, random.choice(list("abc"), 60)
+    return data.assign(g=data.g.mask((data.series == 1) & (data.g == "a"), "b"))
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize("terms", ["ns(x, 3)", "scale(x) + g", "cut(x, 2)", "relevel(g, 'a')"])
+def test_a_member_updates_with_what_was_learnt_from_all_rows(terms, chunked):
+    data = uneven_groups()
+    source = [data[:25], data[25:]] if chunked else data
+    with quiet():
+        member = bh.ols_by(f"y ~ {terms}", source, "series")[1]
+        wider = bh.ols_by(f"y ~ {terms} + z", source, "series")[1]
+        for start in [member] if chunked else [member, pickle.loads(pickle.dumps(member))]:
+            close(start.update(". ~ . + z").params, wider.params)
+            close(start.update(f"y ~ {terms} + z").update(". ~ . - z").params, member.params)
+        close(member.update(data=data[:40]).params, bh.ols(f"y ~ {terms}", data[:40]).params)
+
+
+def test_a_member_updates_its_lags_or_says_that_it_cannot():
+    data = uneven_groups()
+    member = bh.ols_by("y ~ lag(x) + z", data, "series")[1]
+    close(member.update(". ~ . - z").params, bh.ols("y ~ lag(x)", data[1::2]).params)
+    window = bh.ols_rolling("y ~ lag(x) + z", data, 20)[40]
+    close(window.update(". ~ z").params, bh.ols("y ~ z", data[21:41]).params)
+    with pytest.raises(bh.ModelError, match="Make it a column"):
+        window.update(". ~ . - z")

@@ -53,7 +53,8 @@ from betahat.inputs.design.schema import (
     warn_of_labels,
     warn_of_lost_rows,
 )
-from betahat.inputs.design.spec import Design
+from betahat.inputs.design.series import stacked_units, warn_of_backward_dates, warn_of_crossing
+from betahat.inputs.design.spec import Design, Variable
 from betahat.inputs.formula.bars import require_factors, warn_of_measurements
 from betahat.inputs.formula.binding import (
     Binder,
@@ -64,9 +65,10 @@ from betahat.inputs.formula.binding import (
 )
 from betahat.inputs.formula.expression import analyse
 from betahat.inputs.formula.factors import matched
+from betahat.inputs.formula.lags import may_follow_rows
 from betahat.inputs.formula.learning import Custom
 from betahat.inputs.formula.parse import Formula, require_text
-from betahat.inputs.formula.scope import UNDEFINED, own_function
+from betahat.inputs.formula.scope import MEMBER, UNDEFINED, UpdateScope, own_function
 from betahat.inputs.formula.spelling import respell, spell, split_sides
 from betahat.inputs.formula.structure import find_structure
 from betahat.inputs.formula.variables import StatefulTransform, VariableSpec
@@ -106,6 +108,7 @@ class Job(NamedTuple):
     # "factor response", "absorbed" factors or error "strata".
     accepts: Collection[str] = ()
     group_by: tuple[str, ...] = ()  # further columns to read as groupings
+    within_groups: bool = False  # whether those tell the series, which lags must stay within
     # Further right sides, such as instruments. Each gives one of `Design.others`, on the same rows.
     others: tuple[str, ...] = ()
     # False gives the terms no columns, for a kind that codes them itself. Only for rows in memory.
@@ -115,6 +118,11 @@ class Job(NamedTuple):
         """The variables that must be numbers."""
         responses = () if "factor response" in self.accepts else formula.responses
         return (*responses, *formula.offsets)
+
+    @property
+    def shared(self) -> Mapping[str, Variable] | None:
+        """For one of many fits that is updated, the variables as they were learnt from all rows."""
+        return self.scope.shared if isinstance(self.scope, UpdateScope) else None
 
 
 class Bound(NamedTuple):
@@ -182,7 +190,12 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
             others=(*formula.others, other),
         )
     binder = binder_of(formula)
+    if not first_chunk and any(map(may_follow_rows, formula.expressions.values())):
+        binder.series = job.group_by if job.within_groups else stacked_units(formula, frame)
     specs = binder.bind_all(formula.expressions, formula.removed)
+    if (shared := job.shared) is not None:
+        binder.used[MEMBER] = True
+        specs |= {name: replace(shared[name].spec) for name in specs if name in shared}
     if any(spec.stateful for spec in specs.values()):
         outlines = {n: Outline(n, spec.least_width, None, None) for n, spec in specs.items()}
         require_room(formula.terms, outlines)
@@ -192,6 +205,8 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
             if formula.expressions[name].bare is not None:
                 specs[name] = replace(specs[name], as_factor=True)
                 made_factors.add(name)
+    if binder.ordered:
+        _warn_of_row_order(binder, specs, [*formula.groupings, *map(spell, job.group_by)])
     groupings = {}
     if formula.groupings or job.group_by:
         columns = {column: analyse(f"Q({column!r})") for column in job.group_by}
@@ -205,6 +220,14 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
     return Bound(
         formula, specs, groupings, binder.frame, binder.used, made_factors, binder.incomplete
     )
+
+
+def _warn_of_row_order(binder: Binder, specs: Specs, groupings: list[str]) -> None:
+    for name, found in binder.ordered.items():
+        if found.crosses and warn_of_crossing(name, specs, groupings, binder.frame):
+            continue
+        for series in dict.fromkeys(found.by_position):
+            warn_of_backward_dates(binder.frame, [c for c in series if c in binder.frame], name)
 
 
 def read_data(job: Job, data: Any, reducer_for: ReducerFor[Summary]) -> FitInputs[Summary]:
@@ -269,7 +292,7 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
         if not model_frame.size or not all(spec.column for spec in (specs | groupings).values()):
             _learn_in_memory(specs, groupings, model_frame)
         schema = infer_schema(job.numeric(formula), specs, model_frame)
-        design = build_design(formula, specs, schema, job.coded)
+        design = build_design(formula, specs, schema, job.coded, job.shared)
     except (DataError, FormulaError) as error:
         raise naming_lost_rows(error, _losses(model_frame)) from error.__cause__
     if model_frame.n_dropped:
@@ -375,11 +398,11 @@ def reduce_chunks(source: Source, job: Job, reducer_for: ReducerFor[Summary]) ->
             )
         design = None
         with suppress(BetahatError):  # the first chunk may show a single level
-            design = build_design(formula, specs, _with_declared_levels(schema))
+            design = build_design(formula, specs, _with_declared_levels(schema), shared=job.shared)
         tallied = _read(sample, task._replace(design=design), "Fitting")
         schema = schema.merge(tallied.result.schema)
         try:
-            guess, design = design, build_design(formula, specs, schema)
+            guess, design = design, build_design(formula, specs, schema, shared=job.shared)
         except (DataError, FormulaError) as error:
             raise naming_lost_rows(error, tallied.losses) from error.__cause__
         if guess is None or tallied.result.reduced is None or not _same_levels(guess, design):

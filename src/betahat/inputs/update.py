@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from betahat.errors import FormulaError, ModelError
+from betahat.inputs.data.columns import recode
 from betahat.inputs.data.frame import Frame, frame_of, read_frame
 from betahat.inputs.data.sources import open_source
-from betahat.inputs.design.spec import Design
+from betahat.inputs.design.rows import Rows
+from betahat.inputs.design.spec import Design, Variable
+from betahat.inputs.formula.other_rows import same_values
 from betahat.inputs.formula.parse import Formula, parse
-from betahat.inputs.formula.scope import VECTORS, CallerScope, UpdateScope, is_vector
+from betahat.inputs.formula.scope import MEMBER, VECTORS, CallerScope, UpdateScope, is_vector
 from betahat.inputs.formula.spelling import split_sides, substitute_dot, unwrapped
 from betahat.inputs.formula.structure import outer_tokens
-from betahat.inputs.formula.variables import Absent, VariableSpec
+from betahat.inputs.formula.variables import Absent, VariableSpec, evaluate
 from betahat.inputs.sample import Chunked, FitOptions, InMemory
 
 TermList = Sequence[Sequence[str]]
@@ -166,6 +169,7 @@ def updated_call(
     has_vectors = bool(fit_options.row_options.vectors) or not all(
         isinstance(option, str | None) for option in (fit_options.sigma, *options)
     )
+    is_member = data is None and MEMBER in sample.scope
     if data is None and not isinstance(sample, InMemory):
         sample.source.require_another_pass("for update()")
         data = sample.source.data
@@ -202,7 +206,41 @@ def updated_call(
             names = [name for name in data.names if name not in stale]
             data = frame_of(names, list(map(data.raw, names)), data.index) if stale else data
     scope = UpdateScope(present, earlier, {spec.name for spec in carried})
+    if is_member:
+        scope.shared = _shared_variables(design, sample, parse(formula, columns), fresh)
     return Call(formula, data, fit_options, scope, is_whole)
+
+
+def _shared_variables(
+    design: Design, sample: InMemory | Chunked, new: Formula, fresh: set[str]
+) -> dict[str, Variable]:
+    """Those that one of many fits keeps: all that the new formula spells as the old one does.
+
+    One that is written out again, and reads the caller's objects, takes their present values.
+    """
+    shared = {}
+    for name, expression in new.expressions.items():
+        variable = design.variables.get(name)
+        if variable is None or variable.spec.name != new.spellings.get(name, name):
+            continue
+        named = {*expression.names, *expression.functions}
+        if variable.spec.name in fresh and not named.isdisjoint(sample.scope):
+            continue
+        if variable.reads_other_rows and isinstance(sample, InMemory):
+            _require_own_rows(name, variable, sample.rows)
+        shared[name] = variable
+    return shared
+
+
+def _require_own_rows(name: str, variable: Variable, rows: Rows) -> None:
+    alone = evaluate(variable.spec, rows.frame)
+    if alone.levels is not None:
+        alone = recode(alone, variable.levels or (False, True))
+    if not same_values(rows.pick(alone.values).tolist(), rows.values[name].tolist()):
+        raise ModelError(
+            f"{name} was computed with rows that this group or window lacks, so update() cannot "
+            "repeat it. Make it a column first, or fit the new formula to all the data."
+        )
 
 
 def _changed_vectors(

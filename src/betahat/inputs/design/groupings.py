@@ -123,8 +123,9 @@ def _end_to_end(name: str, parts: Sequence["pd.Index[Any]"]) -> "pd.Index[Any]":
 def _in_declared_order(grouping: Grouping, orders: Sequence["pd.Index[Any]"]) -> Grouping:
     """In an order that agrees with each chunk's categories, if there is one."""
     known = orders[0].append(list(orders[1:])).unique()
-    known = known[_order(known)]
-    if not all(order.is_monotonic_increasing for order in orders):
+    if all(order.is_monotonic_increasing for order in orders):
+        known = known[_order(known)]
+    else:
         pairs = {pair for order in orders for pair in pairwise(known.get_indexer(order).tolist())}
         if (places := common_order(range(len(known)), pairs)) is None:
             return grouping

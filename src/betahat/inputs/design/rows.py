@@ -16,6 +16,7 @@ from betahat.inputs.design.model_frame import ModelFrame, RowOptions, build_mode
 from betahat.inputs.design.probes import change_of_meaning
 from betahat.inputs.design.schema import conform, require_numbers
 from betahat.inputs.design.spec import Design, Variable
+from betahat.inputs.formula.lags import may_follow_rows
 from betahat.inputs.formula.other_rows import reads_other_rows
 from betahat.inputs.formula.variables import VariableSpec
 from betahat.lazy import lazy
@@ -112,7 +113,14 @@ def encode_new(design: Design, data: Any, others: Iterable[Design] = ()) -> Rows
             raise DataError(
                 f"{name} reads no column of the data, so new rows have no value for it."
             )
-        if variables[name].reads_other_rows:
+        is_lag = any(may_follow_rows(part.expression) for part in spec.walk())
+        if is_lag and variables[name].reads_other_rows:
+            warn(
+                f"{name} depends on which rows it is computed with, and is computed afresh on the "
+                "new rows. Put the earlier rows of each series before them; without those, a lag "
+                "is NaN."
+            )
+        elif variables[name].reads_other_rows:
             warn(
                 f"{name} depends on which rows it is computed with, and is computed afresh on the "
                 "new rows. Use center(), standardize() or a ready column to keep the fitted "

@@ -27,12 +27,12 @@ from betahat.inputs.data.columns import (
     sorted_levels,
 )
 from betahat.inputs.data.frame import Frame
-from betahat.inputs.data.levels import common_order, require_exact_ids, unify_levels
+from betahat.inputs.data.levels import as_known, common_order, require_exact_ids, unify_levels
 from betahat.inputs.design import centering
 from betahat.inputs.design.coding import Outline, lay_out
 from betahat.inputs.design.model_frame import ModelFrame
 from betahat.inputs.design.spec import Design, Layout, Term, Variable
-from betahat.inputs.formula.factors import contrast_of, order_levels
+from betahat.inputs.formula.factors import ReferenceLast, contrast_of, has_reference, order_levels
 from betahat.inputs.formula.parse import Formula
 from betahat.inputs.formula.variables import StatefulTransform, VariableSpec, explained, usable_data
 from betahat.numerics.arrays import Array
@@ -266,8 +266,13 @@ def learn_transform(transform: StatefulTransform, summary: Any) -> None:
 
 
 def build_design(
-    formula: Formula, specs: Mapping[str, VariableSpec], schema: Schema, coded: bool = True
+    formula: Formula,
+    specs: Mapping[str, VariableSpec],
+    schema: Schema,
+    coded: bool = True,
+    shared: Mapping[str, Variable] | None = None,
 ) -> Design:
+    """Factors that are ``shared`` with other fits keep their levels, even those with no row."""
     variables, outlines, spans = {}, [], {}
     for name, spec in specs.items():
         shape, reads_other_rows = schema.shapes[name], name in schema.reads_other_rows
@@ -278,9 +283,14 @@ def build_design(
             outlines.append(Outline(name, shape.width, None, None))
             spans[name] = shape.span
         else:
-            levels = _levels(name, shape)
+            levels = shared[name].levels if shared and name in shared else None
+            if levels is None or not set(levels).issuperset(as_known(shape.present, levels)):
+                levels = _levels(name, shape)
             variables[name] = Variable(spec, shape.kind, levels, reads_other_rows=reads_other_rows)
-            outlines.append(Outline(name, 1, levels, contrast_of(shape.coding)))
+            contrast = contrast_of(shape.coding)
+            if formula.absorbed and has_reference(shape.coding):
+                contrast = ReferenceLast(contrast)
+            outlines.append(Outline(name, 1, levels, contrast))
 
     def design_of(part: Formula, *others: Design) -> Design:
         if coded:
@@ -368,7 +378,10 @@ def _merge_orders(
             pairwise(part.declared or ()) if part.neighbours is None else part.neighbours
         )
     )
-    order = common_order(sorted_levels({*same.values()}), neighbours)
+    levels = list(dict.fromkeys(same.values()))
+    if all(sorted_levels(pair) == list(pair) for pair in neighbours):  # as astype("category") gives
+        levels = sorted_levels(levels)
+    order = common_order(levels, neighbours)
     return None if order is None else tuple(order), neighbours
 
 

@@ -28,6 +28,7 @@ from betahat.inputs.formula.expression import (
 )
 from betahat.inputs.formula.factors import PATSY, Categorised, boxed
 from betahat.inputs.formula.functions import require_safe
+from betahat.inputs.formula.lags import LAGS, SeriesKeeper, may_follow_rows, step_of
 from betahat.inputs.formula.learning import Custom, transform_class
 from betahat.inputs.formula.names import (
     FUNCTIONS,
@@ -58,7 +59,8 @@ class Binder:
 
     An untrusted formula's ``scope`` is empty. For chunks ``frame`` has the names alone, and
     ``first_rows`` gives some rows. ``incomplete`` has the rows that a vector lacks, with the error
-    to raise unless the fit drops them anyway.
+    to raise unless the fit drops them anyway. Lags stay within the columns ``series``, and
+    ``ordered`` has what was found of each variable that follows the order of the rows.
     """
 
     def __init__(
@@ -74,6 +76,8 @@ class Binder:
         self.callers = Scope(scope)
         self.scope: Mapping[str, Any] = self.callers.variables
         self.incomplete: dict[str, tuple[Array, DataError]] = {}
+        self.series: tuple[str, ...] = ()
+        self.ordered: dict[str, SeriesKeeper] = {}
         self._name = self._variable = ""
 
     @property
@@ -148,11 +152,33 @@ class Binder:
         return self.trusted and known and bool(takes_objects or name in expression.options)
 
     def _specialise(self, expression: Expression) -> Expression:
+        if may_follow_rows(expression):
+            expression = self._within_series(expression)
         expression = with_logical_order(self._variable, expression, self._kind)
         if FUNCTIONS.isdisjoint(expression.functions):
             return expression
         specialiser = Specialiser(self._sample, self._constant, self._is_built_in)
         return analyse_node(specialiser.visit(copy.deepcopy(expression.tree)))
+
+    def _within_series(self, expression: Expression) -> Expression:
+        if self.chunked:
+            if any(map(self._is_built_in, LAGS.intersection(expression.functions))):
+                raise self._error(
+                    f"{self._variable} needs other rows than its own, which may lie in another "
+                    "chunk. Compute the column beforehand, or read the data into one table."
+                )
+            return expression
+        keeper = SeriesKeeper(self.series, self._reads_columns, self._step, self._is_built_in)
+        self.ordered[self._name] = keeper
+        expression = analyse_node(keeper.visit(copy.deepcopy(expression.tree)))
+        self._vet(expression)  # by="firm" has become a name
+        return expression
+
+    def _step(self, time: ast.expr) -> float | str:
+        self._vet(analyse_node(time))
+        spec = self._bind(analyse_node(time))
+        with explained(self._variable):
+            return step_of(attempt(spec, self.frame, {})[0])
 
     def rows(self) -> Frame:
         """Rows enough to show what each column holds."""

@@ -44,6 +44,25 @@ class _Adjusted:
         return ContrastMatrix(coded.matrix[:, first], coded.column_suffixes[first])
 
 
+@dataclass(frozen=True)
+class ReferenceLast:
+    """Treatment contrasts that put the reference's indicator last, where each level gets one.
+
+    Beside absorbed firms, the columns of ``year:treated`` add up to one that is absorbed. The last
+    is then aliased, and the others are measured from it.
+    """
+
+    contrast: Any
+
+    def code_with_intercept(self, levels: Sequence[Any]) -> Any:
+        full = code_contrast_matrix(True, levels, self.contrast, PATSY["Treatment"])
+        order = np.argsort(~self.code_without_intercept(levels).matrix.any(axis=1), kind="stable")
+        return ContrastMatrix(full.matrix[:, order], [full.column_suffixes[at] for at in order])
+
+    def code_without_intercept(self, levels: Sequence[Any]) -> Any:
+        return code_contrast_matrix(False, levels, self.contrast, PATSY["Treatment"])
+
+
 R_NAMES: dict[str, Any] = {
     "contr.treatment": PATSY["Treatment"],
     "contr.sum": PATSY["Sum"],
@@ -145,6 +164,16 @@ def boxed(data: Any, contrast: Any = None, levels: Any = None) -> Categorised:
 def contrast_of(coding: Coding | Categorised | None) -> Any:
     contrast = None if coding is None else coding.contrast
     return contrast.contrast if isinstance(contrast, Reference) else contrast
+
+
+def has_reference(coding: Coding | None) -> bool:
+    """Whether the formula chose the reference level of treatment contrasts."""
+    contrast = contrast_of(coding)
+    if isinstance(contrast, _Adjusted):
+        return contrast.base is not None
+    if getattr(contrast, "reference", None) is not None:
+        return isinstance(contrast, PATSY["Treatment"])
+    return coding is not None and isinstance(coding.contrast, Reference) and contrast is None
 
 
 def categorise(

@@ -2,7 +2,6 @@
 
 import ast
 import datetime as dt
-import operator
 from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from betahat.errors import FormulaError
-from betahat.inputs.formula import factors, r_functions, transforms
+from betahat.inputs.formula import factors, lags, r_functions, transforms
 from betahat.inputs.formula.expression import (
     FACTOR_FUNCTIONS,
     Expression,
@@ -18,6 +17,7 @@ from betahat.inputs.formula.expression import (
     is_numpy_attribute,
     value_name,
 )
+from betahat.inputs.formula.r_functions import operate
 from betahat.inputs.formula.transforms import R_TRANSFORMS, cut
 
 
@@ -28,36 +28,6 @@ def identity(x: Any) -> Any:
 def log(x: Any, base: float | None = None) -> Any:
     # np.log would take a base for its output array.
     return np.log(x) if base is None else np.log(x) / np.log(base)
-
-
-_OPERATORS = {
-    "Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Div": operator.truediv,
-    "FloorDiv": operator.floordiv, "Mod": operator.mod, "Pow": operator.pow,
-    "BitAnd": operator.and_, "BitOr": operator.or_, "LShift": operator.lshift,
-    "RShift": operator.rshift, "MatMult": operator.matmul,
-}  # fmt: skip
-
-
-def operate(name: str, left: Any, right: Any) -> Any:
-    """A binary operator under which booleans add as 0 and 1 and integers do not wrap around."""
-    if factors.Categorised in (type(left), type(right)):
-        raise FormulaError("a factor takes no part in arithmetic. Use as.numeric() for its codes")
-    apply, kinds = _OPERATORS[name], _kind(left) + _kind(right)
-    if name in ("Add", "Sub") and kinds == "bb":
-        left = left * 1
-    elif name in ("Add", "Sub", "Mult", "Pow") and kinds == "ii" and np.ndim(left) + np.ndim(right):
-        inexact = apply(left * 1.0, right * 1.0)
-        if (abs(inexact) >= 2.0**63).any():
-            return inexact
-        if name == "Sub" and (inexact <= 0).any() and (left - right).dtype.kind == "u":
-            larger = np.maximum(left, right)
-            return (larger - right) * 1.0 - (larger - left) * 1.0
-    return apply(left, right)
-
-
-def _kind(value: Any) -> str:
-    kind = "i" if type(value) is int else getattr(getattr(value, "dtype", None), "kind", "O")
-    return "i" if kind == "u" else kind
 
 
 # Continuous functions, which give NaN for NaN.
@@ -104,7 +74,13 @@ _POINTWISE: dict[str, Any] = {
     "cut": cut,
 }
 TRANSFORMS = transforms.BUILT_IN | R_TRANSFORMS
-BUILT_IN: dict[str, Any] = {**TRANSFORMS, **_POINTWISE, **factors.BUILT_IN, "np": np}
+BUILT_IN: dict[str, Any] = {
+    **TRANSFORMS,
+    **_POINTWISE,
+    **factors.BUILT_IN,
+    **lags.BUILT_IN,
+    "np": np,
+}
 
 NUMPY_FUNCTIONS = frozenset({
     "abs", "absolute", "arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctanh",

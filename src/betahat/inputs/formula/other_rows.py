@@ -11,6 +11,7 @@ from betahat.errors import BetahatError
 from betahat.inputs.data.columns import Column
 from betahat.inputs.data.frame import Frame, frame_of
 from betahat.inputs.formula.expression import value_name
+from betahat.inputs.formula.lags import LAGS
 from betahat.inputs.formula.scope import is_vector
 from betahat.inputs.formula.variables import VariableSpec, evaluate
 from betahat.numerics.arrays import Array
@@ -33,6 +34,8 @@ def reads_other_rows(spec: VariableSpec, frame: Frame, whole: Column | None) -> 
     """
     if spec.pointwise:
         return False
+    if LAGS.intersection(spec.expression.functions).difference(spec.callables):
+        return True
     names = {*spec.columns, *spec.transform_names}
     if (
         not spec.expression.in_options.isdisjoint(spec.columns)

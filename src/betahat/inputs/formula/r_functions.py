@@ -1,5 +1,6 @@
-"""R's functions of a row's values, and its ways of writing a list."""
+"""R's functions of a row's values, its arithmetic, and its ways of writing a list."""
 
+import operator
 from collections.abc import Callable
 from functools import reduce, wraps
 from typing import Any
@@ -11,6 +12,7 @@ from betahat import limits
 from betahat.errors import FormulaError, LimitError
 from betahat.inputs.data.columns import as_array, numbers_of, read_column
 from betahat.inputs.formula.factors import (
+    Categorised,
     boxed,
     interaction,
     is_categorised,
@@ -160,3 +162,33 @@ def colon(left: Any, right: Any) -> Any:
     if np.ndim(unboxed(left)) == np.ndim(unboxed(right)) == 0:
         return seq(left, right)
     return interaction(left, right, sep=":", lex_order=True)
+
+
+_OPERATORS = {
+    "Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Div": operator.truediv,
+    "FloorDiv": operator.floordiv, "Mod": operator.mod, "Pow": operator.pow,
+    "BitAnd": operator.and_, "BitOr": operator.or_, "LShift": operator.lshift,
+    "RShift": operator.rshift, "MatMult": operator.matmul,
+}  # fmt: skip
+
+
+def operate(name: str, left: Any, right: Any) -> Any:
+    """A binary operator under which booleans add as 0 and 1 and integers do not wrap around."""
+    if Categorised in (type(left), type(right)):
+        raise FormulaError("a factor takes no part in arithmetic. Use as.numeric() for its codes")
+    apply, kinds = _OPERATORS[name], _kind(left) + _kind(right)
+    if name in ("Add", "Sub") and kinds == "bb":
+        left = left * 1
+    elif name in ("Add", "Sub", "Mult", "Pow") and kinds == "ii" and np.ndim(left) + np.ndim(right):
+        inexact = apply(left * 1.0, right * 1.0)
+        if (abs(inexact) >= 2.0**63).any():
+            return inexact
+        if name == "Sub" and (inexact <= 0).any() and (left - right).dtype.kind == "u":
+            larger = np.maximum(left, right)
+            return (larger - right) * 1.0 - (larger - left) * 1.0
+    return apply(left, right)
+
+
+def _kind(value: Any) -> str:
+    kind = "i" if type(value) is int else getattr(getattr(value, "dtype", None), "kind", "O")
+    return "i" if kind == "u" else kind

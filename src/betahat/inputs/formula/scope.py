@@ -19,6 +19,7 @@ from betahat.lazy import lazy
 
 UNDEFINED = object()
 VECTORS = "<vectors>"  # the key under which a fit lists the caller's vectors among its columns
+MEMBER = "<member>"  # marks one of many fits, whose variables were learnt from all rows
 
 
 class CallerScope(Mapping[str, Any]):
@@ -73,7 +74,10 @@ def _is_written_within(inner: Any, outer: Any) -> bool:
 
 
 class UpdateScope(ChainMap[str, Any]):
-    """For ``update``: what is newly written reads the present values, and the rest the old ones."""
+    """For ``update``: what is newly written reads the present values, and the rest the old ones.
+
+    For one of many fits, ``shared`` has by name the design's variables that stay as they are.
+    """
 
     def __init__(
         self, present: Mapping[str, Any], earlier: Mapping[str, Any], carried: Collection[str]
@@ -81,6 +85,7 @@ class UpdateScope(ChainMap[str, Any]):
         spaces: Any = present, earlier
         super().__init__(*spaces)
         self.carried = carried
+        self.shared: Mapping[str, Any] | None = None
 
     def for_variable(self, variable: str) -> Mapping[str, Any]:
         if variable not in self.carried:

@@ -30,7 +30,9 @@ from betahat.inputs.formula import functions
 from betahat.inputs.formula.expression import Expression, analyse
 from betahat.inputs.formula.factors import boxed, is_categorised, labels_of
 from betahat.inputs.formula.functions import NUMPY, operate_safely
+from betahat.inputs.formula.lags import LAGS
 from betahat.inputs.formula.learning import Custom
+from betahat.inputs.formula.r_functions import operate
 from betahat.inputs.formula.transforms import LEVELS
 from betahat.lazy import lazy
 from betahat.numerics.arrays import Array
@@ -107,7 +109,7 @@ class VariableSpec:
         found = self.expression
         return (
             not (found.attributes or self.callables)
-            and all(name in functions.BUILT_IN for name in found.functions)
+            and all(name in functions.BUILT_IN and name not in LAGS for name in found.functions)
             and found.numpy_names <= functions.NUMPY_FUNCTIONS | functions.NUMPY_CONSTANTS
             and found.in_options.isdisjoint(self.columns)
         )
@@ -163,7 +165,7 @@ class VariableSpec:
             space[f"${name}"] = (
                 columns[name] if name in columns else self._look_up(name, self.values)
             )
-        space["#operate"] = functions.operate if self.trusted else operate_safely
+        space["#operate"] = operate if self.trusted else operate_safely
         if not self.trusted and "np" in space:
             space["np"] = NUMPY
         return space
@@ -392,7 +394,9 @@ def attempt(
     for as_floats in forms:
         arrays = {name: _operand(frame, name, kinds[name] in as_floats, steps) for name in kinds}
         if not as_floats and not _SHIFTS.isdisjoint(spec.expression.attributes):
-            arrays |= {name: pd.array(arrays[name]) for name in integers}  # NaN would make floats
+            for name in integers:  # beside NaN, NumPy's integers would become floats
+                is_signed = arrays[name].dtype.kind == "i"
+                arrays[name] = pd.array(arrays[name]) if is_signed else frame.column(name).values
         columns = {
             name: _wrapped(x, name, frame, plain) for name, x in (arrays | dict(results)).items()
         }
@@ -428,9 +432,14 @@ def _operand(frame: Frame, name: str, as_floats: bool, steps: int) -> Any:
             if column.missing() is not None
             else np.asarray(raw, bool)
         )
-    if raw.dtype.kind in "iu" and raw.dtype.itemsize < 8:
+    if raw.dtype.kind in "iu" and (raw.dtype.itemsize < 8 or _fits_signed(column, raw)):
         return raw.astype(np.int64 if isinstance(raw, np.ndarray) else "Int64")
     return raw
+
+
+def _fits_signed(column: Column, raw: Any) -> bool:
+    """Unsigned integers wrap around where a difference is negative."""
+    return raw.dtype.kind == "u" and not (column.values >= 2.0**63).any()
 
 
 def _wrapped(values: Any, name: str, frame: Frame, plain: bool) -> Any:

@@ -11,6 +11,7 @@ import pandas as pd
 from betahat.errors import DataError, ModelError, listing, plural, warn
 from betahat.inputs.data.sources import open_source
 from betahat.inputs.design.rows import Rows
+from betahat.inputs.design.series import warn_of_backward_dates
 from betahat.inputs.design.spec import Design
 from betahat.inputs.reading import FitInputs, Job, read_data
 from betahat.inputs.sample import Chunked, FitOptions, InMemory
@@ -132,7 +133,8 @@ def _no_summary(design: Design, rows: Rows) -> None:
 def _read_frame(
     formula: str, data: Any, options: FitOptions, scope: Mapping[str, Any], by: tuple[str, ...]
 ) -> tuple[FitInputs[None], InMemory]:
-    inputs = read_data(Job(formula, options, scope, group_by=by), data, lambda _: _no_summary)
+    job = Job(formula, options, scope, group_by=by, within_groups=True)
+    inputs = read_data(job, data, lambda _: _no_summary)
     assert isinstance(inputs.sample, InMemory)
     return inputs, inputs.sample
 
@@ -167,6 +169,8 @@ def fit_rolling(
         )
     inputs, sample = _read_frame(formula, data, options, scope, by)
     columns, rows = Columns(inputs.design), sample.rows
+    if not isinstance(window.length, pd.Timedelta):  # a span refuses such dates
+        warn_of_backward_dates(rows.frame, by, "a window")
     batches = fit_windows(columns, rows, windows_of(rows, window, by, columns.p), whole=False)
     return _announced(inputs, by, window, rows.frame.index, batches)
 

@@ -19,6 +19,7 @@ from betahat.inputs.design.model_frame import ModelFrame
 from betahat.inputs.design.reference_values import Means, find_reference_values, take_means
 from betahat.inputs.design.rows import Rows, encode, encode_new, require_columns
 from betahat.inputs.design.spec import Design
+from betahat.inputs.formula.scope import MEMBER
 from betahat.inputs.sample import Chunked, InMemory, changed_source
 from betahat.models.linear.model import LinearModel
 from betahat.models.many.columns import Columns
@@ -57,7 +58,7 @@ def model_at(family: Family, place: int) -> LinearModel:
             "A group's whole fit reads its rows again, and the pickle could not keep the source "
             "of chunks. Call ols_by again, or use params, bse, summary() and predict()."
         )
-    references = None
+    references, sample = None, replace(sample, scope={**sample.scope, MEMBER: True})
     member: InMemory | Chunked
     if isinstance(sample, InMemory):
         member, n_dropped = _some_rows(sample, _positions(family, place))

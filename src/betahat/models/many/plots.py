@@ -9,9 +9,9 @@ from betahat.analysis.grid import cell_labels
 from betahat.analysis.plots import coefficients, marks
 from betahat.analysis.plots.means import MOST_LINES
 from betahat.errors import ModelError, plural, require_alpha
+from betahat.inputs.design.series import as_times
 from betahat.models.many.family import Family
 from betahat.models.many.groups import by_group, groups_in
-from betahat.models.many.windows import as_times
 from betahat.numerics.arrays import Array
 from betahat.numerics.distributions import t_quantile
 from betahat.output import canvas, categories, plot_text

@@ -23,6 +23,7 @@ import pandas as pd
 from betahat.errors import BetahatError, DataError, plural
 from betahat.inputs.data.frame import Frame
 from betahat.inputs.design.rows import Rows
+from betahat.inputs.design.series import index_times
 from betahat.models.many.columns import BLOCK, Columns, running_sums, store, widened
 from betahat.models.many.elimination import Batches, Moments, as_slice
 from betahat.models.many.groups import by_group, groups_in
@@ -303,8 +304,7 @@ def _reach_in_time(frame: Frame, span: pd.Timedelta, order: Array | None, firsts
 
 
 def _moments(frame: Frame) -> Array:
-    levels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
-    timed = [times for times in map(as_times, levels) if times is not None]
+    timed = index_times(frame)
     if len(timed) != 1:
         raise DataError(
             "A window in time needs a pandas index with one level of dates. Use "
@@ -313,16 +313,6 @@ def _moments(frame: Frame) -> Array:
     if (missing := np.isnat(timed[0])).any():
         raise DataError(f"The index lacks the date in {plural(missing.sum(), 'row')}. Drop those.")
     return timed[0]
-
-
-def as_times(level: Any) -> Array | None:
-    if isinstance(level, pd.PeriodIndex):
-        level = level.to_timestamp()
-    if level.dtype.kind == "m":
-        return np.asarray(pd.TimedeltaIndex(level))
-    if level.dtype.kind == "M" or level.inferred_type in ("date", "datetime"):
-        return np.asarray(pd.DatetimeIndex(pd.to_datetime(level, utc=True)).tz_localize(None))
-    return None
 
 
 def windows_of(rows: Rows, window: Window, by: tuple[str, ...], width: int) -> Windows:

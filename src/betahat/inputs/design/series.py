@@ -1,0 +1,123 @@
+"""The series that a table holds, for what takes the order of its rows for the order of time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from betahat.errors import warn
+from betahat.inputs.data.columns import as_array
+from betahat.inputs.data.frame import Frame
+from betahat.inputs.design.groupings import cross_groupings, grouping_of
+from betahat.inputs.formula.expression import FACTOR_FUNCTIONS, Expression, value_name
+from betahat.inputs.formula.parse import Formula
+from betahat.inputs.formula.spelling import spell
+from betahat.inputs.formula.variables import VariableSpec
+from betahat.numerics.arrays import Array
+
+
+def stacked_units(formula: Formula, frame: Frame) -> tuple[str, ...]:
+    """The column of a sole absorbed factor, if the rows of each of its levels stand together.
+
+    Any other factor might be the seasons of one series, or the years of a panel.
+    """
+    if len(formula.absorbed) != 1:
+        return ()
+    columns = tuple(_column_of(formula.groupings[name]) for name in formula.absorbed[0])
+    return columns if all(c in frame for c in columns) and _count_stacked(frame, columns) else ()
+
+
+def _column_of(expression: Expression) -> str:
+    arguments: Any = getattr(expression.tree, "args", ())
+    is_factor = expression.outer in FACTOR_FUNCTIONS and arguments
+    return (value_name(arguments[0]) if is_factor else expression.bare) or ""
+
+
+def _codes(frame: Frame, columns: Sequence[str]) -> Array:
+    if not columns:
+        return np.zeros(frame.size, dtype=np.intp)
+    return cross_groupings({name: grouping_of(frame.raw(name), name) for name in columns})[1]
+
+
+def _count_stacked(frame: Frame, columns: Sequence[str]) -> int:
+    """The number of groups, if each is one run of rows; otherwise 0."""
+    codes = _codes(frame, columns)
+    runs = np.count_nonzero(np.diff(codes[codes >= 0], prepend=-1))
+    return int(runs) if runs == codes.max(initial=-1) + 1 else 0
+
+
+def warn_of_crossing(
+    variable: str, specs: Mapping[str, VariableSpec], groupings: Sequence[str], frame: Frame
+) -> bool:
+    """Of a variable that runs over all the rows, if they look like a panel's.
+
+    They do if the model groups them, or has a factor that cuts them into three runs or more.
+    """
+    factors = (
+        spec.column
+        for spec in specs.values()
+        if spec.column and (spec.as_factor or frame.column(spec.column).levels is not None)
+    )
+    stacked = (spell(column) for column in factors if _count_stacked(frame, [column]) > 2)
+    if unit := next(iter(groupings), None) or next(stacked, None):
+        warn(
+            f"{variable} runs down all the rows, so in a panel it takes values from another unit. "
+            f"Name the unit, as in lag(x, by={unit}), diff(x, by={unit}) or "
+            f"x.groupby({unit}).cumsum(). If the rows are one series, write lag(x, by=None), or "
+            "compute the column first."
+        )
+    return bool(unit)
+
+
+def as_times(labels: Any) -> Array | None:
+    """An index of dates, periods or durations as NumPy's; None for any other."""
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if labels.dtype.kind == "m":
+        return np.asarray(pd.TimedeltaIndex(labels))
+    if labels.dtype.kind == "M" or labels.inferred_type in ("date", "datetime"):
+        return np.asarray(pd.DatetimeIndex(pd.to_datetime(labels, utc=True)).tz_localize(None))
+    return None
+
+
+def index_times(frame: Frame) -> list[Array]:
+    """Those levels of the index that hold times."""
+    levels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
+    return [times for times in map(as_times, levels) if times is not None]
+
+
+def warn_of_backward_dates(frame: Frame, series: Sequence[str], what: str) -> None:
+    """The dates are the index's. Failing that they are any column's, if none runs forwards."""
+    indexed = index_times(frame)
+    dated = {"the index": indexed[0]} if len(indexed) == 1 else dict(_dated_columns(frame))
+    if not dated:
+        return
+    codes = _codes(frame, series)
+    order, found = np.argsort(codes, kind="stable"), None
+    for where, times in dated.items():
+        rows = order[(codes[order] >= 0) & ~np.isnat(times[order])]
+        steps = np.diff(times[rows].view(np.int64)) * (np.diff(codes[rows]) == 0)
+        backward, forward = rows[1:][steps < 0], np.count_nonzero(steps > 0)
+        if forward and not len(backward):
+            return
+        # A column may hold other dates than the rows' own, such as birthdays.
+        if len(backward) > (0 if where == "the index" else 4 * forward):
+            found = where, backward
+    if found:
+        warn(
+            f"The dates of {found[0]} go backwards at {frame.name_rows(found[1])}, and {what} "
+            "takes the rows in their order, so it reads later dates or another series. Sort the "
+            "data first; if they hold several series, name them with by=."
+        )
+
+
+def _dated_columns(frame: Frame) -> Iterator[tuple[str, Array]]:
+    for name in frame.names:
+        with suppress(ValueError, LookupError):  # a column that the fit does not use
+            values = as_array(frame.raw(name))
+            is_dated = values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
+            is_dated |= values.dtype == object and hasattr(values[0], "toordinal")
+            if is_dated and (times := as_times(pd.Index(values))) is not None:
+                yield repr(name), times
