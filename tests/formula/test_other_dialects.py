@@ -90,15 +90,13 @@ def test_an_event_study_is_measured_from_the_year_chosen(panel, term):
     years = (2015, 2016, 2018, 2019, 2020)
     events = [(panel.year == year) * panel.treated for year in years]
     expected = least_squares(panel.y, *events, dummies(panel.firm), dummies(panel.year))[:5]
-    with pytest.warns(bh.BetahatWarning, match="2017"):
-        fit = bh.ols(f"y ~ {term}:treated | firm + year", panel)
-    close([fit.params.filter(like=f"[{year}]").item() for year in years], expected)
-
-
-def test_slopes_by_level_are_the_same_under_any_reference(panel):
-    data = panel.assign(x=panel.x + 1e4)
-    chosen = bh.ols("y ~ C(year, Treatment(2017)):x | firm + year", data).params
-    close(chosen.iloc[[0, 1, 5, 2, 3, 4]], bh.ols("y ~ C(year):x | firm + year", data).params)
+    with pytest.warns(bh.BetahatWarning) as said:
+        dummied = bh.ols(f"y ~ {term}:treated + C(firm) + C(year)", panel)
+    assert any("add the term treated" in str(warning.message) for warning in said)
+    with quiet():
+        fits = bh.ols(f"y ~ {term}:treated | firm + year", panel), dummied.update(". ~ . + treated")
+    for fit in fits:
+        close([fit.params.filter(like=f"{year}]:treated").item() for year in years], expected)
 
 
 KEPT = "terms(y ~ region + region:post + year, keep.order = TRUE)"

@@ -15,6 +15,7 @@ from betahat.inputs.formula.variables import VariableSpec, evaluate
 
 _ROWS_SAMPLED = 1000
 _FEWEST_MEASURED = 8
+_NUMBERS = ("I", "as.numeric", "as.double", "offset", "center", "scale", "standardize", "poly")
 _SLOPES = "For a slope or trend in each group, write it left of the bar: y ~ x + C(g):t | g."
 
 
@@ -32,8 +33,8 @@ def require_factors(formula: Formula, binder: Binder) -> None:
             ) in binder.frame:
                 if any(column in binder.frame for column in analyse_node(inner).names):
                     fault = f"Slopes cannot be absorbed. {_SLOPES}"
-            case ast.Call(args=[first]) if name in absorbed and value_name(first) is not None:
-                if expression.outer in ("I", "as.numeric", "as.double", "offset"):
+            case ast.Call(args=[first, *_]) if name in absorbed and value_name(first) is not None:
+                if expression.outer in _NUMBERS:
                     fault = (
                         f"{name} is marked as a number, but right of the bar it would be absorbed "
                         f"as a factor; for that, write C(). {_SLOPES}"

@@ -44,25 +44,6 @@ class _Adjusted:
         return ContrastMatrix(coded.matrix[:, first], coded.column_suffixes[first])
 
 
-@dataclass(frozen=True)
-class ReferenceLast:
-    """Treatment contrasts that put the reference's indicator last, where each level gets one.
-
-    Beside absorbed firms, the columns of ``year:treated`` add up to one that is absorbed. The last
-    is then aliased, and the others are measured from it.
-    """
-
-    contrast: Any
-
-    def code_with_intercept(self, levels: Sequence[Any]) -> Any:
-        full = code_contrast_matrix(True, levels, self.contrast, PATSY["Treatment"])
-        order = np.argsort(~self.code_without_intercept(levels).matrix.any(axis=1), kind="stable")
-        return ContrastMatrix(full.matrix[:, order], [full.column_suffixes[at] for at in order])
-
-    def code_without_intercept(self, levels: Sequence[Any]) -> Any:
-        return code_contrast_matrix(False, levels, self.contrast, PATSY["Treatment"])
-
-
 R_NAMES: dict[str, Any] = {
     "contr.treatment": PATSY["Treatment"],
     "contr.sum": PATSY["Sum"],

@@ -122,13 +122,22 @@ class Fits(Pickled, Signposts):
         Parameters
         ----------
         new : table or dict, optional
-            Rows to predict, with any ``by`` columns. Among windows, a row of the data uses the
-            window that ends there, and any other row uses the last one.
+            Rows to predict, with any ``by`` columns. Among windows, a row that has a label of the
+            data's index uses the window that ends there, and any other row uses the last of its
+            series. Labels that are just row numbers count only if the row has the same predictors
+            too, or if ``new`` has the data's whole index.
 
         Returns
         -------
         Series
             NaN where a value is missing, the group is new, or the prediction is not estimable.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fits = bh.ols_by("len ~ dose", bh.datasets.load("tooth_growth"), by="supp")
+        >>> fits.predict({"supp": ["OJ", "VC"], "dose": 1}).round(2).tolist()
+        [19.36, 15.01]
         """
         return predict_rows(self._family, new)
 
@@ -144,8 +153,14 @@ class Fits(Pickled, Signposts):
         -------
         Table
             ``estimate, std_error, statistic, p_value, lower, upper``, by key and ``term``.
-        """
 
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fits = bh.ols_by("len ~ dose", bh.datasets.load("tooth_growth"), by="supp")
+        >>> fits.summary()["estimate"].round(2).tolist()
+        [11.55, 7.81, 3.3, 11.72]
+        """
         return summary_table(self._family, alpha)
 
     def plot(
@@ -239,7 +254,20 @@ def ols_by(formula: str, data: Any, by: str | Sequence[str], **options: Any) -> 
     Returns
     -------
     Fits
-        With a row per group, sorted.
+        With a row per group, sorted or in a categorical's order.
+
+    Notes
+    -----
+    ``lag``, ``diff`` and pandas' ``shift``, ``cumsum``, ``rolling`` and their kin stay within each
+    group, unless they name their own groups. Summaries such as ``x.mean()`` read all the rows.
+
+    ``fits[key].update(...)`` fits that group's rows, and the variables that it keeps have the
+    levels and transforms of all rows. A new variable learns from the group alone, as do all with
+    ``data=``.
+
+    With chunks, a group's rows may be in any of them. ``resid`` and ``fittedvalues`` then need
+    ``predict`` on each chunk, ``fits[key]`` reads the source again, and a group with no complete
+    row may be missing from the results.
 
     Examples
     --------
@@ -286,6 +314,26 @@ def ols_rolling(
     -------
     Fits
         With a row per row of the data; NaN where the window is not fitted.
+
+    Notes
+    -----
+    A row that ``subset`` leaves out keeps its place in a window, as an incomplete row does, and
+    ``nobs`` counts the rest. For NaN in such windows, set ``min_rows`` to the window's length.
+
+    A span needs a pandas index with one level of dates, periods or durations. Months and years
+    have no fixed length, so give days. Dates that go backwards within a series are an error with
+    a span, and otherwise draw a warning. Without such an index the warning is for a column of
+    dates that mostly go backwards, if no column of dates goes forwards.
+
+    Lags stay within each series. A window's own fit, ``fits[key]``, cannot ``update`` a variable
+    that reads rows before the window.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> series = {"x": [1, 2, 3, 4, 5], "y": [1, 3, 4, 8, 9]}
+    >>> bh.ols_rolling("y ~ x", series, window=3).params["x"].round(2).tolist()
+    [nan, nan, 1.5, 2.5, 2.5]
     """
     fit_options = _fit_options("ols_rolling", options)
     names = () if by is None else _column_names(by)
