@@ -15,7 +15,7 @@ from betahat.models.linear.diagnostics.influence import Deletion, cutoffs
 from betahat.models.linear.model import LinearModel
 from betahat.numerics.arrays import Array, norm
 from betahat.output import canvas, plot_text
-from betahat.output.numbers import format_number
+from betahat.output.numbers import format_number, without_noise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -167,9 +167,10 @@ def added_variable(model: LinearModel, wanted: Names, labels: int, ax: "Axes | N
     chosen, width = (names[column] for column in columns), 0.75 * canvas.room(axes[0])[0]
     x_names = plot_text.labels(chosen, width, plot_text.font_size("axes.labelsize"), lines=2)
     residuals = model.whitened_residuals(rows)
+    slopes = without_noise(solution.params, model.std_errors)
     for number, (column, panel, x_name) in enumerate(zip(columns, axes, x_names)):
         # Row j of (X'X)⁻¹X' is column j's residual on the others, over its squared length.
-        length, slope = norm(solution.cov_root_params[column]), solution.params[column]
+        length, slope = norm(solution.cov_root_params[column]), slopes[column]
         working = solution.cov_root_working @ (solution.cov_root_params[column] / length)
         x = model.within_times(rows, working)[:, None] / length
         x = blocks.whiten(rows, x, slice(None))[:, 0]
