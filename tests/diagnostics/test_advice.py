@@ -52,7 +52,7 @@ def test_small_cells_still_show_grossly_unequal_variances():
     assert bh.aov("y ~ a * b", layout.assign(y=y)).check()["concern"]["constant_variance"]
 
 
-@pytest.mark.parametrize("lagged", ["y.shift(1)", "ready"])
+@pytest.mark.parametrize("lagged", ["y.shift(1)", "poly(y.shift(1), 2)", "ready"])
 def test_a_lagged_response_gets_its_own_test_and_no_hac(data, lagged):
     data["y"] = data.y.rolling(2, min_periods=1).sum()
     fit = bh.ols(f"y ~ {lagged}", data.assign(ready=data.y.shift()))
@@ -82,7 +82,10 @@ def test_correlated_rows_may_be_groups_or_a_missed_curve(data):
     assert "missed curve" in curved.check()["reading"]["independence"]
 
 
-@pytest.mark.parametrize("terms", ["x + I(x^2)", "x + square + z", "x * g", "x + z + I(x * z)"])
+@pytest.mark.parametrize(
+    "terms",
+    ["x + I(x^2)", "x + square + z", "x * g", "x + z + I(x * z)", "x + I((x - x.mean())^3)"],
+)
 def test_overlap_with_powers_and_interactions_is_no_concern(data, terms):
     table = bh.ols(f"y ~ {terms}", data.assign(square=data.x**2)).check("vif")
     assert table["statistic"].item() > 5

@@ -4,6 +4,7 @@ So it looks at the response, the terms and the layout, and recommends a method o
 trying it.
 """
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -26,6 +27,8 @@ from betahat.numerics.householder import triangularise
 _ROWS_FOR_GLS = 5_000
 # Enough rows to recognise a column that was computed from another.
 _ROWS_COMPARED = 1_000
+# Calls that make a new quantity from other rows. A mere summary, as in x - x.mean(), does not.
+_ACROSS_ROWS = re.compile(r"\b(lag|diff|shift|pct_change|roll|rolling|ewm|cum\w+|groupby)\(")
 
 
 def _works(attempt: Callable[[], object]) -> bool:
@@ -66,8 +69,9 @@ def _sources(model: LinearModel, rows: Rows) -> dict[str, frozenset[str]]:
     """
     sources = {}
     for name in (name for term in model.design.layout.predictors for name in term.variables):
-        variable = model.design.variables[name]
-        columns = () if variable.reads_other_rows else variable.spec.all_columns()
+        columns = (
+            () if _ACROSS_ROWS.search(name) else model.design.variables[name].spec.all_columns()
+        )
         sources[name] = frozenset(columns or [name])
     step = rows.size // _ROWS_COMPARED + 1
     samples = {name: values[::step] for name, values in _numbers(model, rows).items()}
@@ -96,9 +100,11 @@ def lagged_response(model: LinearModel, rows: Rows) -> str | None:
     """A predictor that holds the response of other rows, by its formula or as a ready column."""
     variables, response = model.design.variables, rows.values[model.response][:_ROWS_COMPARED]
     origin = variables[model.response].spec.all_columns()[:1]
-    for name, values in _numbers(model, rows).items():
-        if variables[name].reads_other_rows and set(origin) & {*variables[name].spec.all_columns()}:
+    for name, variable in model.design.inputs.items():
+        across = variable.reads_other_rows or _ACROSS_ROWS.search(name)
+        if across and set(origin).intersection(variable.spec.all_columns()):
             return name
+    for name, values in _numbers(model, rows).items():
         # In a panel, each unit's first row does not match. Discrete values may match by chance.
         values = values[:_ROWS_COMPARED]
         matches, by_chance = values[1:] == response[:-1], values[1:] == response[1:]
