@@ -489,6 +489,19 @@ class Fit(Regression[LinearModel]):
             By row: ``leverage, standardized, studentized, cooks_d, dffits, covratio``. It prints
             the rows of its ``flagged()``, and has ``dfbetas``. With frequency weights, one copy of
             a row is deleted.
+
+        Notes
+        -----
+        The fit passes through a row of leverage 1 whatever its response, so the row's other
+        measures are NaN. If the other rows fit exactly, a row's studentized residual is infinite.
+        ``dfbetas`` is computed on each use, so keep it in a variable if the data are large.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms + bdr", bh.datasets.load("houses"))
+        >>> fit.influence().flagged().index.tolist()
+        [7, 9, 10, 19]
         """
         from betahat.models.linear.diagnostics.influence import Influence
 
@@ -502,6 +515,13 @@ class Fit(Regression[LinearModel]):
         DataFrame
             X (X'WX)⁻¹ X'W, labelled by row. Its diagonal is the leverage, times any frequency
             weight. It is symmetric unless the rows are weighted.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms + bdr", bh.datasets.load("houses"))
+        >>> float(fit.hat_matrix().to_numpy().trace().round(6))
+        4.0
         """
         from betahat.models.linear.diagnostics.influence import hat_matrix
 
@@ -514,6 +534,24 @@ class Fit(Regression[LinearModel]):
         -------
         Table
             By term: ``df, vif, tolerance``. A term of several columns has the generalised VIF.
+
+        Notes
+        -----
+        The columns are centred whether or not the model has an intercept. A term of several columns
+        is flagged by GVIF^(1/df), which compares with the VIF of one column. Aliased columns are
+        left out; a term with no others has 0 df and an infinite VIF.
+
+        A model without an intercept cannot recover the variation of a column that varies by less
+        than 1e-9 of its size. This method, `correlations`, `standardized_params` and
+        ``collinearity(center=True)`` then raise an error. Add an intercept, or subtract a typical
+        value from the column.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms + bdr", bh.datasets.load("houses"))
+        >>> fit.vif()["vif"].round(1).to_dict()
+        {'flr': 2.2, 'rms': 7.6, 'bdr': 6.3}
         """
         from betahat.models.linear.diagnostics.columns import vif
 
@@ -532,6 +570,18 @@ class Fit(Regression[LinearModel]):
         Table
             By dimension: ``eigenvalue``, ``condition_index``, and for each coefficient the
             proportion of its variance.
+
+        Notes
+        -----
+        Units do not affect the indices, although they do affect `condition_number`. With more than
+        six columns only the worst dimensions are printed, each with its largest proportions.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms + bdr", bh.datasets.load("houses"))
+        >>> fit.collinearity(center=True)["condition_index"].round(1).tolist()
+        [1.0, 2.7, 5.8]
         """
         from betahat.models.linear.diagnostics.columns import collinearity
 
@@ -545,6 +595,17 @@ class Fit(Regression[LinearModel]):
         Table
             ``mean, std``, and the simple ``correlation`` and the ``partial`` one with the
             response. ``.matrix`` has all the correlations, and ``.multiple`` the multiple one.
+
+        Notes
+        -----
+        For the standard deviations, ``weights`` are first scaled to sum to the number of rows.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms + bdr", bh.datasets.load("houses"))
+        >>> fit.correlations()["partial"].round(2).dropna().to_dict()
+        {'flr': 0.6, 'rms': 0.44, 'bdr': -0.46}
         """
         from betahat.models.linear.diagnostics.columns import correlations
 
@@ -681,6 +742,15 @@ class Fit(Regression[LinearModel]):
 
         ``action`` ("start", "add" or "remove"), ``term``, and the term's ``df`` and partial F as
         ``statistic``; then ``df_resid, ssr, aic, bic`` of the model after the step.
+
+        The statistics are those of a `Fit`, and the table is saved with the fit.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms + bdr", bh.datasets.load("houses"))
+        >>> bh.stepwise(fit).steps["term"].tolist()
+        ['', 'flr']
         """
         from betahat.models.linear.selection.steps import steps_table
 
@@ -699,6 +769,19 @@ class Fit(Regression[LinearModel]):
         Returns
         -------
         Ridge
+
+        Notes
+        -----
+        Columns are centred and scaled to mean square 1. With no residual df the GCV score counts
+        the intercept, which MASS does not, or it would always choose to interpolate. There are no
+        p-values. Restricted fits and absorbed factors are refused.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms + bdr", bh.datasets.load("houses"))
+        >>> fit.ridge(5).params.round(3).to_dict()
+        {'Intercept': 31.383, 'flr': 0.015, 'rms': 2.253, 'bdr': -1.927}
         """
         from betahat.models.linear.ridge import Ridge
 
