@@ -269,10 +269,12 @@ def manova(
     ----------
     formula : str
         Such as ``"y + z ~ a * b"``. As in `ols`, a numeric column is a covariate unless it is
-        written ``C(x)``.
+        written ``C(x)``. A response that the others determine, such as their total, is refused by
+        name.
     data : table or source of chunks
     type : {2, 3, 1}
-        As in `Fit.anova`.
+        As in `Fit.anova`. Types 2 and 3 are those of R's ``car::Manova``, and Type 1 is that of
+        ``summary.manova``.
     test : {"pillai", "wilks", "hotelling", "roy"}
     **options
         Those of `ols`, but for ``solver``.

@@ -31,7 +31,13 @@ class RepeatedFit(Result[CellMeans]):
 
     It prints as its `anova`, and never changes. Coefficients, means and comparisons do not assume
     sphericity. ``resid`` is each row less the fitted mean of its group in its cell, so it
-    includes the subject's own level.
+    includes the subject's own level. ``cell_means`` counts subjects.
+
+    Notes
+    -----
+    ``simple_effects`` gives the Wald F on the subjects' error df, as R's emmeans does. For a within
+    factor with many levels and few subjects its p-value is too small; prefer `multivariate` on each
+    group's rows.
     """
 
     _kind = CellMeans
@@ -77,21 +83,30 @@ class RepeatedFit(Result[CellMeans]):
         ----------
         type : {3, 2}
             With unequal groups, 3 gives each group the same weight in the test of a within
-            factor, and 2 gives each subject the same weight.
+            factor, and 2 gives each subject the same weight. Only 2 allows empty groups.
         correction : {"gg", "hf", "none"}
-            Greenhouse-Geisser's or Huynh-Feldt's correction of the df, or none.
+            Both df are multiplied by Greenhouse-Geisser's epsilon, or by Huynh-Feldt's in
+            Lecoutre's form, up to 1. "none" assumes sphericity. A term with more df than the
+            subjects have for error is corrected too, though R's afex leaves it uncorrected.
 
         Returns
         -------
         Table
             By term: ``df`` and ``df_denom`` (both corrected), ``sum_sq, statistic, p_value,
-            epsilon, partial_eta_sq, generalized_eta_sq``.
+            epsilon, partial_eta_sq, generalized_eta_sq``. Partial eta squared is SS / (SS + the
+            term's error SS). The generalised one has the sum of all error SS in that place, which
+            treats every factor as manipulated.
         """
         require_choice("correction", correction, CORRECTIONS)
         return anova(self._tests, _read_type(type), correction)
 
     def sphericity(self) -> Table:
         """Mauchly's test and both epsilons, for the terms whose within part has 2 df or more.
+
+        The p-value is that of R's ``mauchly.test`` on the term's contrasts. car's can differ
+        slightly, because its second-order correction counts all the cells. The test is NaN for a
+        term with more within-subject df than there are error df (subjects less between-subject
+        coefficients).
 
         Returns
         -------
@@ -102,6 +117,9 @@ class RepeatedFit(Result[CellMeans]):
 
     def multivariate(self, test: str = "pillai", *, type: int | str = 3) -> Table:
         """The multivariate tests of the terms of `anova`. They do not assume sphericity.
+
+        They need as many error df as each term has within-subject df. With fewer, the error says
+        how many subjects are needed.
 
         Parameters
         ----------
@@ -170,13 +188,16 @@ def repeated_measures(formula: str, data: Any, subject: str, **options: Any) -> 
     ----------
     formula : str
         Such as ``"score ~ group * time"``. Bare columns are factors. Those that vary within a
-        subject are the within factors, and are crossed with everything. ``I(age)`` is a covariate,
-        which must have one value for each subject, and is centred.
+        subject are the within factors, and are crossed with everything. The rest enter as the
+        formula says. ``I(age)`` is a covariate, which must have one value for each subject, and is
+        centred on its mean over the subjects.
     data : table
         In memory, with a row per measurement. Repeats in a subject's cell are averaged, and a
-        subject who lacks a cell is dropped, with a warning.
+        subject who lacks a cell is dropped, with a warning that has the call of `mixed` to keep
+        all subjects. ``DataFrame.melt`` turns a column per condition into such rows.
     subject : str
-        The column that tells the subjects apart, also across groups.
+        The column that tells the subjects apart, also across groups. If a few subjects are in two
+        groups, an error names them.
     **options
         ``subset``, ``missing`` and ``trusted``, as in `ols`.
 
