@@ -240,3 +240,25 @@ def test_letters_are_those_of_the_comparisons(trial):
         fit.plot("interaction", letters=True)
     with pytest.raises(bh.LimitError, match="too small for the letters"):
         draw(ADDITIVE, "marginal_means", by="air", letters=True, ax=subplot((6, 3)))
+
+
+@pytest.mark.parametrize("kind", ["marginal_means", "interaction"])
+def test_means_can_be_sorted(kind):
+    data = pd.DataFrame({"g": list("abcd") * 6, "h": np.repeat(["u", "v"], 12)})
+    data["y"] = data.g.map({"a": 2, "b": 9, "c": 0, "d": 5}) + np.arange(24) % 3 / 10
+    options = {"letters": True} if kind == "marginal_means" else {}
+    (ax,) = bh.aov("y ~ g * h", data).plot(kind, "g", by="h", sort=True, **options).axes
+    assert [label.get_text() for label in ax.get_xticklabels()] == list("bdac")
+    close(ax.lines[0].get_ydata(), [9.1, 5.1, 2.1, 0.1])
+    assert [mark.get_text() for mark in ax.texts[:4] if options] == list("abcd" if options else "")
+
+
+def test_the_advice_of_a_plot_names_only_options_that_it_has():
+    teeth = bh.datasets.load("tooth_growth")
+    with pytest.raises(bh.ModelError, match=r"see slopes\(\)\.$"):
+        bh.ols("len ~ dose * z", teeth.assign(z=np.arange(60))).plot("fit", "dose", by="z")
+    fit = bh.ols("len ~ supp * dose", teeth)
+    with pytest.warns(bh.BetahatWarning, match="a covariate with at="):
+        fit.plot("marginal_means", "supp")
+    (ax,) = fit.plot("marginal_means", "supp", at={"dose": 2}).axes
+    close(ax.lines[0].get_ydata(), fit.predict({"supp": ["OJ", "VC"], "dose": [2, 2]}))

@@ -139,7 +139,7 @@ def multiplier_blocks(model: Estimate) -> list[Block]:
 
 def f_text(statistic: float, df_num: int, df_denom: float, p_value: float) -> str:
     return Phrase(
-        numbers.format_number(statistic),
+        numbers.format_ratio(statistic),
         f" on {df_num} and {round(df_denom, 2):.15g} DF,  p-value: ",
         *numbers.format_p_values([p_value], 4),
     )

@@ -159,10 +159,12 @@ def _coefficient_cells(
     model: Estimate, frame: pd.DataFrame, names: list[str], digits: int
 ) -> list[str]:
     restrictions, cells = model.solution.restrictions, dict[str, list[str]]()
-    for place, (name, estimate, std_error, p_value) in enumerate(
+    shown = numbers.without_noise(frame["estimate"], frame["std_error"])
+    for place, (name, *exact, p_value) in enumerate(
         frame[["estimate", "std_error", "p_value"]].itertuples()
     ):
-        value, error = numbers.format_together([estimate, std_error], digits)
+        texts = numbers.format_together([shown[place], exact[1]], digits)
+        value, error = numbers.with_values(texts, exact)
         if restrictions is not None and place in restrictions.fixed:
             error = "fixed"
         stars = Stars(numbers.stars(p_value).strip(".").ljust(len(_ROOM)))

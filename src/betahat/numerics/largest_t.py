@@ -34,7 +34,11 @@ _LIKELY_UNDER = 2.5
 class LargestT:
     def __init__(self, correlation: Array, two_sided: bool) -> None:
         self._count, self._sides = len(correlation), 2 if two_sided else 1
-        domain = _bend(np.array([0.0 if two_sided else _LOWEST, _HIGHEST]))
+        with np.errstate(under="ignore"):
+            self._tabulate(correlation)
+
+    def _tabulate(self, correlation: Array) -> None:
+        domain = _bend(np.array([0.0 if self._sides == 2 else _LOWEST, _HIGHEST]))
         loadings = _nearest_loadings(correlation)
         product = np.outer(loadings, loadings)
         np.fill_diagonal(product, 1.0)

@@ -13,7 +13,7 @@ from betahat.errors import LimitError, ModelError, suggestion
 from betahat.inputs.design.spec import Layout
 from betahat.numerics.distributions import t_quantile
 from betahat.output import canvas, categories, plot_text
-from betahat.output.numbers import format_number
+from betahat.output.numbers import format_number, without_noise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,8 +71,9 @@ def intervals(model: Estimate, wanted: Names, alpha: float, ax: "Axes | None") -
     ax.plot(values, places, "o", color=canvas.POINTS, markersize=5)
     # Beside a coefficient in other units a small one looks like zero, so the values are written.
     size, beside = min(rows.size, plot_text.font_size("small")), ax.get_yaxis_transform()
+    written = np.array(without_noise(params_of(model), model.std_errors))[columns]
     for place in places[:: rows.step]:
-        value = "" if math.isnan(values[place]) else format_number(values[place], 3)
+        value = "" if math.isnan(values[place]) else format_number(written[place], 3)
         ax.text(1.02, place, value, transform=beside, va="center", size=size)
     how = f"with {canvas.percent(alpha)} intervals" if np.any(df) else "without residual df"
     canvas.describe(ax, f"Coefficients, {how}", "Estimate", rows.put_on(ax, ""))

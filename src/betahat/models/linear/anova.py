@@ -220,7 +220,7 @@ def lack_of_fit(model: LinearModel) -> FTest:
     statistic = (lack / pure) ** 2 * df_pure / df_lack
     before: list[Block] = [Line(f"Lack of fit of {model.response}, against pure error", "title")]
     for name, length, df in (("Lack of fit", lack, df_lack), ("Pure error", pure, df_pure)):
-        sum_sq = numbers.format_number(length * length, 5)
+        sum_sq = numbers.format_number(0.0 if length < 1e-11 * pure else length * length, 5)
         before.append(Line(Phrase(f"{name}: sum of squares ", sum_sq, f" on {df} df")))
     remark = (
         f"The predictors take {len(groups.counts):,} distinct values. A small p-value says that "

@@ -180,16 +180,16 @@ def _announce(
 def saturation_advice(model: LinearModel) -> str:
     """With one row per cell and all interactions, the additive model still has an error term."""
     layout = model.design.layout
-    if (
-        model.df_resid > 0
-        or model.absorbed is not None
-        or len(layout.factors) < 2
-        or all(len(t.variables) < 2 for t in layout.terms)
-    ):
+    is_additive = all(len(term.variables) < 2 for term in layout.terms)
+    if model.df_resid > 0 or model.absorbed is not None or is_additive:
         return ""
+    screening = model.rank >= 4 and all(len(term.columns) == 1 for term in layout.terms)
+    lenth = " If every factor has two levels, lenth() tests the effects." if screening else ""
+    if len(layout.factors) < 2:
+        return lenth
     main = [term.variables for term in layout.terms if len(term.variables) < 2]
     additive = _formula(model.design, model.response, main)
     return (
         " With one row per cell the interactions use up the error df: fit the additive model, "
-        f"{additive}."
+        f"{additive}.{lenth}"
     )

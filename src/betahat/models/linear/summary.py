@@ -62,13 +62,13 @@ def _statistics(model: LinearModel) -> list[Block]:
     if dropped := missingness_note(model.totals.n_dropped, "  ({})"):
         lines.append(Line(dropped))
     if model.df_model:
-        plain, adjusted = map(numbers.format_number, (model.rsquared, model.rsquared_adj))
+        plain, adjusted = map(numbers.format_ratio, (model.rsquared, model.rsquared_adj))
         lines.append(
             Line(Phrase("Multiple R-squared: ", plain, ",  Adjusted R-squared: ", adjusted))
         )
         if model.absorbed is not None and model.within.df_model:
             lines.append(
-                Line(Phrase("Within R-squared: ", numbers.format_number(model.within.rsquared)))
+                Line(Phrase("Within R-squared: ", numbers.format_ratio(model.within.rsquared)))
             )
         if model.within.df_model and _why_no_f_test(model) is None:
             test = overall_f(model.within)
