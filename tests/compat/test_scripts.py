@@ -277,7 +277,7 @@ def test_a_formula_that_spells_out_its_table_predicts_that_table(formula, data):
     with pytest.warns(BetahatWarning, match="are the fit's"):
         agree(
             f"fit = smf.ols({formula!r}, df).fit(); new = df.assign(z=1)\n"
-            "[fit.predict(new), fit.get_prediction(new).summary_frame()]",
+            "[fit.predict(new), fit.get_prediction(new).conf_int()]",
             data,
         )
     with pytest.raises(DataError, match="name the columns alone"):

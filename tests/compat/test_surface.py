@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +10,7 @@ from support import quiet
 
 import betahat.compat as smf
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "migrating.md").read_text(encoding="utf-8")
-LEFT_OUT = re.findall(r"`([\w*]+)`", MANUAL.partition("### Left out")[2].partition("\n#")[0])
+LEFT_OUT = re.findall(r"``([\w*]+)``", smf.ols.__doc__.partition("workings are left out")[2])
 
 
 NEW_LABELS = None if IS_RECENT else list("pqr")  # 0.14 loses those of new rows

@@ -18,7 +18,11 @@ def test_summary_has_the_words_and_digits_of_r(case):
         return " ".join(lines).replace("(Intercept)", "Intercept").split()
 
     lines = str(fit_case(case).summary()).splitlines()
-    ours = words(line for line in lines[3:] if not line.startswith(("Signif", "---")))
+    ours = words(
+        line
+        for line in lines[3:]
+        if not line.startswith(("Signif", "---", "The rows are weighted"))
+    )
     assert ours == words(case["lines"])
 
 

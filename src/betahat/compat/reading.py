@@ -31,7 +31,6 @@ from betahat.inputs.formula.expression import called_name, value_name
 from betahat.inputs.formula.factors import is_categorised, unboxed
 from betahat.inputs.formula.variables import Absent, absent_error, evaluate, explained
 from betahat.inputs.sample import FitOptions
-from betahat.inputs.update import write_formula
 from betahat.models.linear.fitting import fit_quietly
 from betahat.models.linear.model import LinearModel
 from betahat.models.linear.patsy_view import PatsyView, Written, read_written, with_python_powers
@@ -281,8 +280,10 @@ def _is_bar(code: str) -> bool:
 
 def _write(written: Written, spelt: Mapping[str, str]) -> str:
     """A variable that has no spelling is left out of its terms."""
-    terms = (tuple(spelt[code] for code in term if code in spelt) for term in written.terms)
-    return write_formula(spelt[written.response], list(dict.fromkeys(terms)), ())
+    terms = [":".join(spelt[code] for code in term if code in spelt) for term in written.terms]
+    summands = list(dict.fromkeys(filter(None, terms)))
+    right = (summands or ["1"]) if "" in terms else ["0", *summands]
+    return f"{spelt[written.response]} ~ {' + '.join(right)}"
 
 
 def _fit_ready(

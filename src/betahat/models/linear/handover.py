@@ -12,6 +12,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from betahat import registry
 from betahat.errors import ModelError, listing, silently, warn
 from betahat.inputs.data.columns import Coding
 from betahat.inputs.design.blocks import design_matrix
@@ -19,7 +20,6 @@ from betahat.inputs.design.rows import Rows, encode_new
 from betahat.inputs.design.spec import Design, Layout, Term
 from betahat.inputs.formula.factors import contrast_of
 from betahat.inputs.formula.variables import evaluate
-from betahat.models.linear.fit import Fit
 from betahat.models.linear.model import LinearModel
 from betahat.models.linear.patsy_view import PatsyView, with_python_powers
 from betahat.numerics.arrays import Array
@@ -106,8 +106,9 @@ def statsmodels_result(
         setattr(result, name, value)
     if hasattr(theirs, "formula"):
         learns = any(variable.spec.stateful for variable in model.design.variables.values())
+        source = source or registry.class_named("betahat-fit")(model)
         theirs.data.__reduce_ex__ = partial(
-            _reduce, theirs.data, _spec_name(theirs), source or Fit(model), learns
+            _reduce, theirs.data, _spec_name(theirs), source, learns
         )
     return wrapped
 
