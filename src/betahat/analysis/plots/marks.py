@@ -105,15 +105,23 @@ def label_rows(ax: "Axes", rows: Rows, x: Array, y: Array, scores: Array, count:
 
 
 def label_points(
-    ax: "Axes", x: Array, y: Array, names: Sequence[str], colour: str | None = None
+    ax: "Axes",
+    x: Array,
+    y: Array,
+    names: Sequence[str],
+    colour: str | None = None,
+    width: float = 0,
 ) -> None:
-    """Name each point at the nearest free place. One that finds none goes without."""
+    """Name each point at the nearest free place. One that finds none goes without.
+
+    ``width`` is the most points that a name may take, in place of the usual.
+    """
     size, room = plot_text.font_size("small"), np.array(canvas.room(ax))
     taken = [_box_of(ax, note, room) for note in ax.texts if getattr(note, "xycoords", 0) == "data"]
     anchors = [_in_points(ax, point, room) for point in zip(x, y)]
     # With few labels there is room to keep them off each other's points.
     taken += [_Box(anchor, (0, 0), (2, 2)) for anchor in anchors if len(anchors) <= _FEW_LABELS]
-    labels = plot_text.labels(names, min(_LABEL_WIDTH, 0.45 * room[0]), size)
+    labels = plot_text.labels(names, width or min(_LABEL_WIDTH, 0.45 * room[0]), size)
     for point, anchor, label in zip(zip(x, y), anchors, labels):
         extent = plot_text.width_of(label, size), plot_text.LINE * size
         boxes = (_Box(anchor, offset, extent) for offset in _offsets(anchor / room, extent[1]))
