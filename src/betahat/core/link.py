@@ -47,11 +47,14 @@ def _transformed(
 ) -> pd.DataFrame:
     values, derivatives = invert(frame[["estimate", "lower", "upper"]].to_numpy())
     (estimate, lower, upper), falling = values.T, derivatives[:, 0] < 0
+    lower, upper = np.where(falling, upper, lower), np.where(falling, lower, upper)
+    # An interval that holds the pole of an inverse link has no end on that side.
+    known = frame["lower"].notna().to_numpy() & ~np.isnan(estimate)
     return frame.assign(
         estimate=estimate,
         std_error=frame["std_error"] * np.abs(derivatives[:, 0]),
-        lower=np.where(falling, upper, lower),
-        upper=np.where(falling, lower, upper),
+        lower=np.where(known & falling & (lower > estimate), -np.inf, lower),
+        upper=np.where(known & falling & ~(upper >= estimate), np.inf, upper),
     )
 
 

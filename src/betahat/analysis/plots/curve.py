@@ -129,14 +129,13 @@ class _Section:
         return frame_of(list(self.kinds), arrays, pd.RangeIndex(len(x)))
 
     def observed(self) -> Array:
-        """Each row's response, moved to where the other columns are held."""
+        """Each row's response, moved to where the other columns are held unless there is a link."""
         model, rows = self.model, self.rows
-        if not self.held:
+        if not self.held or model.link is not None:
             return rows.values[model.response]
         new = self.at(self.numeric[self.x], np.arange(rows.size))
-        return np.asarray(
-            in_place(new, new, model.linear_predictor(new))[0] + model.residuals_of(rows)
-        )
+        residuals = rows.values[model.response] - model.fitted(rows)
+        return np.asarray(in_place(new, new, model.linear_predictor(new))[0] + residuals)
 
     def curve(self, members: Array, alpha: float) -> tuple[Array, ...]:
         """Over the range of some rows: x, the estimates, their errors, and the t quantiles."""
@@ -162,6 +161,13 @@ def _new_error(model: Estimate, rows: Rows) -> float:
     return (model.observation_sd() or 0.0) / (
         1 if weights is None else np.average(weights, weights=rows.freq_weights) ** 0.5
     )
+
+
+def _means(model: Estimate, values: Array, margins: Array) -> Array:
+    """The estimates, the lower limits and the upper, on the response's scale."""
+    columns = {"estimate": values, "lower": values - margins, "upper": values + margins}
+    frame = pd.DataFrame(columns | {"std_error": margins})
+    return np.asarray((frame if model.link is None else model.link.means(frame))[list(columns)]).T
 
 
 def plot(model: Estimate, x: Any, by: str | None, alpha: float, ax: "Axes | None") -> "Figure":
@@ -194,11 +200,11 @@ def plot(model: Estimate, x: Any, by: str | None, alpha: float, ax: "Axes | None
             marks.points(ax, section.numeric[name][members], observed[members], shade)
         if banded:
             inner, outer = quantile * errors, quantile * np.hypot(errors, _new_error(model, rows))
-            ax.fill_between(grid, values - inner, values + inner, color=colour, alpha=0.2, lw=0)
+            ax.fill_between(grid, *_means(model, values, inner)[1:], color=colour, alpha=0.2, lw=0)
             if "prediction" in bands:
                 limits = np.column_stack([values - outer, values + outer])
                 ax.plot(grid, limits, color=colour, linewidth=1, linestyle=":")
-        handles += ax.plot(grid, values, **style)
+        handles += ax.plot(grid, _means(model, values, errors)[0], **style)
     texts = canvas.legend_texts([levels[number] for number in drawn]) if section.by else ["Fit"]
     if banded and model.df_resid:
         weighted = "" if model.totals.weighting == "none" else "\nat the mean weight"
@@ -212,10 +218,12 @@ def plot(model: Estimate, x: Any, by: str | None, alpha: float, ax: "Axes | None
     if section.kinds[name] == "date":
         canvas.as_dates(ax, section.zone(name))
     unit = " (days)" if section.kinds[name] == "duration" else ""
-    axes = canvas.plain(name, 80) + unit, canvas.plain(model.response, 80)
+    response = model.response if model.link is None else model.link.response
+    axes = canvas.plain(name, 80) + unit, canvas.plain(response, 80)
     title = "The fit" if banded else "The fit, without bands"
     if section.held:
-        start = f"{title}, with partial residuals\nHeld: "
+        points = "partial residuals" if model.link is None else "the rows as observed"
+        start = f"{title}, with {points}\nHeld: "
         canvas.headline(ax, start, section.held_values(), "at the values below", *axes)
     else:
         canvas.describe(ax, title, *axes)

@@ -19,11 +19,7 @@ if TYPE_CHECKING:
 
 def plot(model: Estimate, kind: str, labels: int, ax: "Axes | None") -> "Figure":
     rows = model.measured_rows("This plot")
-    values = model.residuals_of(rows)
-    if not values.any():
-        raise ModelError(
-            "The fit is perfect, so it has no residuals to plot. See plot('interaction')."
-        )
+    require_residuals(values := model.residuals_of(rows))
     if kind == "diagnostics":
         figure, axes = canvas.panel(1, 2, (9, 3.8))
     else:
@@ -35,6 +31,13 @@ def plot(model: Estimate, kind: str, labels: int, ax: "Axes | None") -> "Figure"
     if kind != "residuals":
         normal_quantiles(axes[-1], rows, values, labels, name)
     return figure
+
+
+def require_residuals(values: Array) -> None:
+    if not values.any():
+        raise ModelError(
+            "The fit is perfect, so it has no residuals to plot. See plot('interaction')."
+        )
 
 
 def against_fitted(

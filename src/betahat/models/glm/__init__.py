@@ -1,0 +1,1 @@
+"""Generalised linear models and M-estimates: weighted least squares, repeated."""
