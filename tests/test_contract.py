@@ -32,6 +32,16 @@ class Kind(NamedTuple):
 
 KINDS = {
     "ols": Kind(lambda right, data, **o: bh.ols(f"y ~ {right}", data, **o), ALL),
+    "glm": Kind(
+        lambda right, data, **o: bh.glm(f"count ~ {right}", data, "poisson", **o),
+        ALL,
+        {"scale": "model"},
+        additive=False,
+    ),
+    "rlm": Kind(
+        lambda right, data, **o: bh.rlm(f"y ~ {right}", data, **o),
+        tuple(option for option in ALL if option != "absorbed"),
+    ),
     "strata": Kind(lambda right, data: bh.aov(f"y ~ {right} + Error(id)", data), ALWAYS),
     "mixed": Kind(
         lambda right, data, **o: bh.mixed(f"y ~ {right} + (1 | id)", data, **o),
@@ -175,7 +185,7 @@ NO_ROWS = {"saved": "needs the rows", "chunks": "every row in memory"}
 CHECKS = {
     coefficients: {},
     hypotheses: {},
-    anova: {"restricted": "no meaning under restrictions"},
+    anova: {"restricted": "no meaning under restrictions", "saved": "deviance needs the rows"},
     comparisons: {},
     means: {"absorbed": "not available with absorbed"},
     slopes: {},

@@ -30,6 +30,8 @@ from betahat.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:  # at run time these are imported on use; see `namespace.ON_USE`
     from betahat.analysis.model_table import model_table
+    from betahat.models.glm.fit import GlmFit, glm
+    from betahat.models.glm.rlm import RlmFit, rlm
     from betahat.models.linear.diagnostics.worksheet import worksheet
     from betahat.models.linear.oneway import games_howell, levene, welch_anova
     from betahat.models.linear.planning.power import power
@@ -49,12 +51,14 @@ __all__ = [
     "Fit",
     "Fits",
     "FormulaError",
+    "GlmFit",
     "LimitError",
     "MixedFit",
     "ModelError",
     "RepeatedFit",
     "Result",
     "Ridge",
+    "RlmFit",
     "Solver",
     "StrataFit",
     "Table",
@@ -64,6 +68,7 @@ __all__ = [
     "compare",
     "datasets",
     "games_howell",
+    "glm",
     "gls",
     "levene",
     "load",
@@ -78,6 +83,7 @@ __all__ = [
     "power",
     "register_solver",
     "repeated_measures",
+    "rlm",
     "stepwise",
     "welch_anova",
     "worksheet",

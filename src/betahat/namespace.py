@@ -16,6 +16,8 @@ from betahat.models.linear.statsmodels_names import COMPAT_ADVICE
 # Public names that are imported when they are first used, by their modules.
 ON_USE = {
     "analysis.model_table": ("model_table",),
+    "models.glm.fit": ("GlmFit", "glm"),
+    "models.glm.rlm": ("RlmFit", "rlm"),
     "models.linear.diagnostics.worksheet": ("worksheet",),
     "models.linear.oneway": ("games_howell", "levene", "welch_anova"),
     "models.linear.planning.power": ("power",),
@@ -28,16 +30,16 @@ ON_USE = {
     "models.repeated.fit": ("RepeatedFit", "repeated_measures"),
     "models.strata.fit": ("StrataFit",),
 }
+_GLM_ARGUMENTS = {
+    "logit": "'binomial'",
+    "probit": "'binomial', link='probit'",
+    "poisson": "'poisson'",
+}
 _OTHER_MODELS = (
     "gee",
-    "glm",
-    "logit",
     "mixedlm",
     "mnlogit",
-    "poisson",
-    "probit",
     "quantreg",
-    "rlm",
 )
 # The first release's pickles of tables name classes in these packages, and these private records.
 _FORMER_PACKAGES = (
@@ -116,8 +118,11 @@ def _advice(name: str) -> str:
         return ""
     if name in ("wls", "OLS", "WLS", "GLS"):
         return f" Use bh.ols(formula, data), with weights= if there are any. {COMPAT_ADVICE}"
+    if name in _GLM_ARGUMENTS:
+        call = f"bh.glm(formula, data, {_GLM_ARGUMENTS[name]})"
+        return f" Use {call}; betahat.compat.{name} hands over to statsmodels."
     if name in _OTHER_MODELS:
-        return f" It fits linear models only; betahat.compat.{name} hands over to statsmodels."
+        return f" It has no such model; betahat.compat.{name} hands over to statsmodels."
     spellings = {method: f"fit.{method}" for method in public_names(Fit)}
     spellings |= {other: f"bh.{other}" for other in sys.modules["betahat"].__all__ if other != name}
     close = nearest(name, spellings)
