@@ -1,3 +1,5 @@
+import pickle
+import re
 import tracemalloc
 
 import numpy as np
@@ -60,7 +62,8 @@ def test_balanced_variance_components_equal_reml(case):
 
 
 @r_cases("experiments", "moments")
-def test_unbalanced_variance_components_solve_the_moment_equations(case):
+def test_without_reml_unbalanced_components_solve_the_moment_equations(case, monkeypatch):
+    monkeypatch.setattr("betahat.models.mixed.elimination.CROSSED_EFFECTS", -1)
     close(fit_of(case).variance_components()["variance"], case["variance"], 1e-9)
 
 
@@ -149,16 +152,45 @@ def test_it_prints_as_r_does():
     assert sum(line[:1] == ["Signif."] for line in lines) == 1
 
 
-def test_an_unbalanced_layout_warns_and_refuses_means():
+def test_an_unbalanced_layout_warns_and_takes_means_from_its_mixed_model():
     oats = load("oats")
     oats.loc[0, "grain"] = None
     with pytest.warns(bh.BetahatWarning, match="unbalanced: the groups of block have from 11 to"):
         fit = bh.aov(OATS, oats)
     assert "1 observation deleted" in str(fit)
     assert "unbalanced" in str(fit)
-    with pytest.raises(bh.ModelError, match=r"each term to lie in one stratum.*variety"):
-        fit.pairwise("variety")
     assert fit.cell_means("variety")["count"].sum() == 71
+    pairs = fit.pairwise("variety", "nitrogen")
+    formula = re.search(r"bh\.mixed\('(.*?)'", " ".join(str(pairs).split()))[1]
+    assert formula.endswith("variety:C(nitrogen) + (1 | block) + (1 | block:variety)")
+    mixed = bh.mixed(formula, oats)
+    close(pairs.to_frame(), mixed.pairwise("variety", "nitrogen").to_frame(), 1e-6)
+    close([fit.params, fit.bse], [mixed.params, mixed.bse], 1e-6)
+    assert "REML" in str(bh.model_table([fit]))
+    with pytest.raises(bh.ModelError, match=r"each term to lie in one stratum.*variety.*bh.mixed"):
+        fit.predict(oats)
+
+
+def test_one_lost_plot_does_not_wipe_out_the_block_variance(tmp_path):
+    with quiet():
+        fit = bh.aov(OATS, load("oats").drop(4))
+    table = fit.variance_components()
+    close(table["variance"], [199.26, 109.17, 178.37], 2e-4)  # lme4's
+    assert "REML" in str(table)
+    fit.save(tmp_path / "fit.json")
+    loaded = bh.load(tmp_path / "fit.json")
+    for kept in (loaded, pickle.loads(pickle.dumps(fit)), pickle.loads(pickle.dumps(loaded))):
+        assert str(kept.variance_components()) == str(table)
+        assert str(kept.pairwise("variety", "nitrogen")) == str(fit.pairwise("variety", "nitrogen"))
+
+
+def test_without_a_mixed_model_the_means_are_refused(monkeypatch):
+    monkeypatch.setattr("betahat.models.mixed.elimination.CROSSED_EFFECTS", 3)
+    with quiet():
+        fit = bh.aov(OATS, load("oats").drop(4))
+    assert "no REML estimates" in " ".join(str(fit.variance_components()).split())
+    with pytest.raises(bh.ModelError, match=r"each term to lie in one stratum.*bh.mixed"):
+        fit.pairwise("variety")
 
 
 def test_other_kinds_of_imbalance():
@@ -171,8 +203,9 @@ def test_other_kinds_of_imbalance():
     with pytest.warns(bh.BetahatWarning, match="unbalanced"):
         subsamples = bh.aov("y ~ a + Error(plot)", load("field"), subset="most")
     assert "approximate" in str(subsamples.pairwise("a"))
-    with pytest.raises(bh.ModelError, match=r"estimate of I\(x\), because a covariate"):
-        bh.aov("y ~ I(x) + a + Error(block / a)", load("field")).marginal_means("a")
+    covariate = bh.aov("y ~ I(x) + a + Error(block / a)", load("field"))
+    mixed = bh.mixed("y ~ x + a + (1 | block / a)", load("field"))
+    close(covariate.marginal_means("a").to_frame(), mixed.marginal_means("a").to_frame(), 1e-6)
 
 
 def test_a_perfect_stratum_has_no_tests():

@@ -1,6 +1,7 @@
 """A mixed model's `Estimate`, and the way to it from a formula and data."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -51,7 +52,7 @@ class Components(NamedTuple):
     group: str
     levels: int  # how many groups there are; 0 for errors that have none
     names: tuple[str, ...]
-    sds: Array
+    sds: Array  # NaN where the fixed terms leave nothing to estimate one from
     pairs: tuple[tuple[str, str], ...]
     correlations: Array  # for each pair
 
@@ -84,6 +85,7 @@ class Mixed(Estimate):
     changes: Array  # as in `Satterthwaite`
     widening: Array | None  # as in `KenwardRoger`
     unwhitened: Array  # the matrix of the least-squares R factor
+    origin: str | None = None  # a footnote, where the model stands in for another kind of fit
 
     @classmethod
     def saved_fields(cls) -> Mapping[str, Any]:
@@ -97,7 +99,9 @@ class Mixed(Estimate):
         check_agreement(self)
 
     def model_errors(self) -> errors.Satterthwaite:
-        note = f"Degrees of freedom are {errors.METHODS[self.method.df]}."
+        note = (
+            f"{self.origin or ''} Degrees of freedom are {errors.METHODS[self.method.df]}.".strip()
+        )
         if self.widening is None:
             return errors.Satterthwaite(self.sigma, self.changes, note)
         return errors.KenwardRoger(self.sigma, self.changes, note, self.widening)
@@ -125,6 +129,9 @@ class Mixed(Estimate):
             found[f"Groups: {name}"] = numbers.format_count(count)
         name = "REML criterion" if self.method.reml else "Deviance"
         return found | {name: numbers.format_rounded([self.criterion], 1)[0]}
+
+    def caveats(self) -> list[str]:
+        return [] if self.origin is None else ["{}: " + re.sub(r"[{}]", r"\g<0>\g<0>", self.origin)]
 
     def fitted(self, rows: Rows) -> Array:
         return np.asarray(self.linear_predictor(rows) + self.random_effects_in(rows))
@@ -275,8 +282,8 @@ def estimate_mixed(base: Estimate, products: Products, method: Method) -> Mixed:
         method=method,
         criterion=point.criterion,
         theta=point.theta,
-        singular=bool(optimum.singular),
-        components=tuple(_components(point, sigma, random)),
+        singular=any(block not in optimum.confounded for block in optimum.singular),
+        components=tuple(_components(optimum, sigma, random)),
         factors=Factors({name: specs[name] for name in products.levels.labels}, products.levels),
         effects=tuple(_effects(point, sigma, residual)),
         changes=changes,
@@ -306,20 +313,23 @@ def _require_replication(base: Estimate, products: Products) -> None:
         )
 
 
-def _components(point: Point, sigma: float, random: RandomPart) -> Iterator[Components]:
-    likelihood = point.likelihood
-    parts = list(likelihood.each(point.theta))
+def _components(optimum: Optimum, sigma: float, random: RandomPart) -> Iterator[Components]:
+    likelihood = optimum.point.likelihood
+    parts = list(likelihood.each(optimum.point.theta))
     for place in np.argsort(likelihood.places):
         term, theta = parts[place]
         covariance, found = term.covariance, term.covariance.correlations(theta)
         has_groups = isinstance(covariance, RandomCovariance) or bool(
             random.residual and random.residual.within
         )
+        sds = sigma * np.sqrt(covariance.variances(theta))
+        for block in (block for other, block in optimum.confounded if other == place):
+            sds[block] = sds[block] if sds[block].any() else np.nan
         yield Components(
             term.name,
             term.levels * has_groups,
             tuple(covariance.names),
-            sigma * np.sqrt(covariance.variances(theta)),
+            sds,
             tuple(found),
             np.array(list(found.values()), dtype=float),
         )
@@ -354,7 +364,11 @@ def _cautions(optimum: Optimum) -> Iterator[str]:
         yield (
             f"{group} is both fixed and random: the fixed terms already fit each of its levels, so "
             f"the data cannot give the variance of its effects ({columns}), which is "
-            + ("held at 0" if is_zero else "in part arbitrary, as are the errors of those terms")
+            + (
+                "NaN, and counts as 0"
+                if is_zero
+                else "in part arbitrary, as are the errors of those terms"
+            )
             + ". Keep it on one side only."
         )
     if not optimum.converged:

@@ -18,6 +18,7 @@ from betahat.core.saving.fields import (
     optional,
     record_of,
     require,
+    section,
     text,
     tuple_of,
 )
@@ -27,7 +28,7 @@ from betahat.models.mixed.errors import METHODS
 from betahat.models.mixed.model import Components, Effects, Factors, Method, Mixed
 from betahat.numerics.arrays import Array
 
-_NOT_NEGATIVE = holds(lambda values: (values >= 0).all(), "must not be negative")
+_NOT_NEGATIVE = holds(lambda values: not (values < 0).any(), "must not be negative")
 
 
 def _build_factors(variables: State, terms: Terms, cells: list[Array]) -> Factors:
@@ -51,7 +52,7 @@ FIELDS: Fields = {
             group=text,
             levels=integer(),
             names=tuple_of(text, "q", least=1),
-            sds=all_of(floats("q"), _NOT_NEGATIVE),
+            sds=all_of(array("f", "q"), _NOT_NEGATIVE),
             pairs=tuple_of(tuple_of(text, 2), "pairs"),
             correlations=all_of(
                 array("f", "pairs"), holds(lambda x: not (abs(x) > 1).any(), "must not pass 1")
@@ -78,6 +79,7 @@ FIELDS: Fields = {
     "changes": floats(None, "rank", "rank"),
     "widening": optional(floats("rank", "rank")),
     "unwhitened": floats(None, "p + 2"),
+    "origin": section(text),
 }
 
 

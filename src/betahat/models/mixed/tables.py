@@ -121,10 +121,10 @@ def variance_components(model: Mixed, intervals: bool, alpha: float) -> Variance
     labels = [(part.group, name) for part in parts for name in part.names]
     sds = np.concatenate([part.sds for part in parts])
     adds_up = all(part.names in (("Intercept",), ("",)) for part in parts)
-    relative = (sds / sds.max()) ** 2
+    relative = (sds / np.nanmax(sds)) ** 2
     with np.errstate(over="ignore"):
         columns = {"variance": sds**2, "std": sds}
-    columns["share"] = ratio(relative, relative.sum() * adds_up)
+    columns["share"] = ratio(relative, np.nansum(relative) * adds_up)
     remarks = [
         None
         if adds_up
@@ -134,7 +134,8 @@ def variance_components(model: Mixed, intervals: bool, alpha: float) -> Variance
         from betahat.models.mixed.profile import profile_limits
 
         best = model.likelihood(model.method.reml).at(model.theta)
-        columns["lower"], columns["upper"] = np.array(list(profile_limits(best, alpha))).T
+        limits = np.array(list(profile_limits(best, alpha))).T
+        columns["lower"], columns["upper"] = np.where(np.isnan(sds), np.nan, limits)
         kind = "restricted likelihood" if model.method.reml else "likelihood"
         remarks.append(f"{100 * (1 - alpha):g}% limits for the SD, from the profile {kind}.")
     frame = pd.DataFrame(columns, pd.MultiIndex.from_tuples(labels, names=["group", "term"]))

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+import pandas as pd
+
 from betahat.analysis.anova import read_type
 from betahat.analysis.result import Result
 from betahat.core.estimate import Estimate
@@ -24,6 +26,16 @@ class StrataFit(Result[Strata]):
     errors from the strata that they lie in. ``resid`` has the residuals of the last stratum that
     has any, so ``fittedvalues`` include the effects of the groups above it. So does `predict`, if
     the new rows name their groups.
+
+    If a term lies in several strata, as after a lost plot, then coefficients, means and comparisons
+    are those of `mixed` with a random intercept for each error term, and a footnote says so.
+
+    Notes
+    -----
+    ``cell_means`` counts rows. Two results differ from R's emmeans on purpose. With unequal groups
+    of subjects each group gets its own mean, where emmeans warns that its means are biased. With
+    crossed error terms, as in ``Error(row + column)``, both add to the error of a mean, where
+    emmeans uses the first alone.
     """
 
     _kind = Strata
@@ -49,13 +61,16 @@ class StrataFit(Result[Strata]):
         if read_type("type", type) != 1:
             raise ModelError(
                 "Error() strata have only sequential (Type 1) tests, which in a balanced layout "
-                "equal the others. For unequal groups of subjects, bh.repeated_measures has Types "
-                "2 and 3."
+                "equal the others. For Types 2 and 3, call "
+                f"bh.mixed({self._model.mixed_formula!r}, data).anova()."
             )
         return tables.anova(self._model)
 
     def variance_components(self) -> Table:
-        """The variance that the groups of each error term add, by the method of moments.
+        """The variance that the groups of each error term add.
+
+        A balanced layout equates each mean square to its expectation. Any other has the REML
+        estimates of its mixed model, unless that cannot be fitted; a footnote says which.
 
         Returns
         -------
@@ -65,10 +80,20 @@ class StrataFit(Result[Strata]):
         """
         return tables.variance_components(self._model)
 
+    def predict(self, new: Any = None) -> "pd.Series[float]":
+        if new is not None:  # the mixed model's would not be the strata's fitted values
+            self._model.require_one_stratum_each("Predictions for new rows")
+        return super().predict(new)
+
+    predict.__doc__ = Result.predict.__doc__
+
     @property
     def _estimate(self) -> Estimate:
-        self._model.require_one_stratum_each()
-        return self._model
+        model = self._model
+        if model.shared_terms and model.mixed is not None:
+            return model.mixed
+        model.require_one_stratum_each()
+        return model
 
     def _fit_again(self, call: Call) -> Result[Any]:
         formula, data, options, scope, is_whole = call

@@ -10,13 +10,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from betahat.core.estimate import Estimate
+from betahat.core.saving.fields import require
 from betahat.core.solution import is_rounding
-from betahat.errors import ModelError, listing, warn
+from betahat.errors import BetahatError, ModelError, listing, warn
 from betahat.inputs.design.groupings import Levels, Partition, levels_of
 from betahat.inputs.design.rows import Rows, add_groupings
 from betahat.inputs.design.spec import Term
@@ -26,10 +27,14 @@ from betahat.inputs.sample import InMemory
 from betahat.lazy import lazy
 from betahat.models.strata.batches import Batches, ErrorTerms
 from betahat.models.strata.errors import StrataErrors
+from betahat.models.strata.recovery import fit_as_mixed, mixed_formula
 from betahat.numerics import householder
 from betahat.numerics.arrays import EPS, Array, norms
 from betahat.numerics.rank import echelon
 from betahat.output import numbers
+
+if TYPE_CHECKING:
+    from betahat.models.mixed.model import Mixed
 
 # Projecting leaves no more than this share of a column in a stratum that it has no part in.
 _STRAY = 1e-11
@@ -76,15 +81,22 @@ class Strata(Estimate):
     intercept_columns: Array  # (0 or 1, p): the intercept's stratum, as `Stratum.columns`
     grand_mean: Array  # (strata,): as in `StrataErrors`
     imbalance: str | None  # how the layout is unbalanced, if it is
-    # These two stand in where the rows are not in memory.
+    # These three stand in where the rows are not in memory.
     stored_traces: Array | None = None
     stored_effects: GroupEffects | None = None
+    stored_mixed: "Mixed | None" = None
 
     @classmethod
     def saved_fields(cls) -> Mapping[str, Any]:
         from betahat.models.strata.state import strata_fields
 
         return strata_fields(Stratum, GroupEffects)
+
+    def check_saved(self) -> None:
+        if (mixed := self.stored_mixed) is not None:
+            widths = [len(part.sds) for part in mixed.components]
+            same_columns = mixed.design.layout.names == self.design.layout.names
+            require(same_columns and widths == [1] * len(self.strata), "has another's mixed model")
 
     def model_errors(self) -> StrataErrors:
         self.require_one_stratum_each()
@@ -98,17 +110,39 @@ class Strata(Estimate):
             self.imbalance,
         )
 
-    def require_one_stratum_each(self) -> None:
+    def require_one_stratum_each(self, what: str = "Coefficients, means and comparisons") -> None:
         """Only then are the least-squares coefficients those of the strata."""
         if shared := [term.name for term in self.shared_terms]:
             cause = self.imbalance or "a covariate varies at more than one level"
             raise ModelError(
-                "Coefficients, means and comparisons need each term to lie in one stratum, but "
-                f"several strata each give their own estimate of {listing(shared, quote=False)}, "
-                f"because {cause}. To combine them, fit a mixed model. For comparisons within the "
+                f"{what} need each term to lie in one stratum, but several strata each give their "
+                f"own estimate of {listing(shared, quote=False)}, because {cause}. To combine "
+                f"them, call bh.mixed({self.mixed_formula!r}, data). For comparisons within the "
                 "groups alone, use bh.aov with the error terms as ordinary terms. cell_means() "
                 "gives the observed means."
             )
+
+    @property
+    def mixed_formula(self) -> str:
+        """The last stratum is the mixed model's residual."""
+        terms = tuple(self.error_terms[stratum.place] for stratum in self.strata[:-1])
+        return mixed_formula(self.design, terms)
+
+    @lazy
+    def mixed(self) -> "Mixed | None":
+        """None if the strata stand apart, or if the mixed model cannot be fitted."""
+        if self.sample is None or len(self.strata) < 2 or not (self.imbalance or self.shared_terms):
+            return self.stored_mixed
+        rows = self.rows("An error stratum")
+        groupings = {
+            name: grouping._replace(spec=grouping.spec or _column_spec(name))
+            for name, grouping in rows.groupings.items()
+        }
+        sample = InMemory(self.sample.fit_options, {}, replace(rows, groupings=groupings))
+        try:
+            return fit_as_mixed(replace(self, sample=sample), self.mixed_formula)
+        except BetahatError:  # the tables give the call, which raises it again
+            return None
 
     def footer(self, digits: int) -> dict[str, str]:
         return {

@@ -112,7 +112,7 @@ def _whitener(overlaps: list[Sparse], partitions: list[Partition]) -> tuple[Spar
             f"The error terms {' and '.join(term.name for term in partitions)} cross, and link "
             f"{sizes.max():,} groups of one through those of another; the limit is "
             f"{limits.LINKED_GROUPS:,}. If the items of each subject are its own, write "
-            "Error(subject / item). Otherwise fit a mixed model."
+            "Error(subject / item). Otherwise use bh.mixed, with (1 | subject) + (1 | item)."
         )
     shared = (overlap.T @ overlap).tocoo()
     order, places = np.argsort(blocks, kind="stable"), np.empty(len(blocks), dtype=np.intp)

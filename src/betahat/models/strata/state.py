@@ -3,25 +3,42 @@
 from operator import attrgetter
 from typing import Any
 
+from betahat.core.saving.estimate import estimate_state, restore_estimate
 from betahat.core.saving.fields import (
+    Field,
     Fields,
+    Reading,
     State,
     array,
     derived,
     dict_of,
     floats,
     indices,
+    instance,
     integer,
     keyed,
     number,
     optional,
     record_of,
+    section,
     text,
     tuple_of,
+    within,
 )
 from betahat.core.saving.sample import GROUPING_VARIABLE, check_cells
 from betahat.inputs.design.groupings import Levels
 from betahat.numerics.arrays import Array
+
+
+def _read_mixed(state: State, reading: Reading) -> Any:
+    from betahat.models.mixed.model import Mixed
+
+    with within("mixed"):
+        return restore_estimate(Mixed, state, reading)
+
+
+# It is checked as it is read.
+_MIXED = Field(instance(dict), estimate_state, _read_mixed)
 
 
 def strata_fields(stratum_class: type, effects_class: type) -> Fields:
@@ -60,4 +77,5 @@ def strata_fields(stratum_class: type, effects_class: type) -> Fields:
         "imbalance": optional(text),
         "stored_traces": derived(attrgetter("traces"), keyed("traces", floats("strata", "strata"))),
         "stored_effects": derived(attrgetter("group_effects"), keyed("groups", optional(effects))),
+        "stored_mixed": section(derived(attrgetter("mixed"), keyed("mixed", _MIXED))),
     }

@@ -9,7 +9,7 @@ import pandas as pd
 from betahat.analysis.tests import confounding_note
 from betahat.errors import listing, missingness_note
 from betahat.models.strata.model import Strata
-from betahat.numerics.arrays import norm, ratio
+from betahat.numerics.arrays import Array, norm, ratio
 from betahat.numerics.distributions import f_p_value
 from betahat.output import numbers
 from betahat.output.document import Block, Line
@@ -71,7 +71,8 @@ def cautions(strata: Strata) -> list[str]:
                 else ""
             )
             + "The table is R's, but its tests may be approximate and depend on the order of the "
-            "terms. A mixed model would use all the information."
+            "terms. For tests that use all the information, call "
+            f"bh.mixed({strata.mixed_formula!r}, data).anova()."
         )
     tested = [stratum for stratum in strata.strata if len(stratum.effects)]
     if names := [stratum.name for stratum in tested if not stratum.df_resid]:
@@ -103,7 +104,8 @@ def _grids(table: pd.DataFrame) -> list[Block]:
     return [*blocks, *legend]
 
 
-# Variance components by the method of moments, for balanced and unbalanced layouts alike.
+# Variance components by the method of moments. In an unbalanced layout a term takes df from strata
+# that it hardly lies in, and the estimates are poor, so there the mixed model's come first.
 #
 # Each error term j, with indicators Z[j], gives its groups independent effects of variance v[j]. If
 # Q projects on the residuals of a stratum, their sum of squares has the expectation sum(v[j]
@@ -114,7 +116,7 @@ def _grids(table: pd.DataFrame) -> list[Block]:
 _HEADINGS = {"variance": "Variance", "std": "SD", "share": "Share"}
 
 
-def variance_components(strata: Strata) -> Table:
+def by_moments(strata: Strata) -> Array:
     df = np.array([stratum.df_resid for stratum in strata.strata], dtype=int)
     mean_sq = np.array([stratum.sigma for stratum in strata.strata]) ** 2
     multiples, variances = ratio(strata.traces, df[:, None]), np.zeros(len(df))
@@ -122,11 +124,25 @@ def variance_components(strata: Strata) -> Table:
         later = place + 1 + np.flatnonzero(multiples[place, place + 1 :])
         left = mean_sq[place] - multiples[place, later] @ variances[later]
         variances[place] = ratio(left, multiples[place, place])
+    return variances
+
+
+def variance_components(strata: Strata) -> Table:
+    method = "Estimated by equating each residual mean square to its expectation."
+    if (mixed := strata.mixed) is not None:
+        variances = np.concatenate([part.sds for part in mixed.components]) ** 2
+    else:
+        variances = by_moments(strata)
+        if strata.imbalance:
+            method += (
+                " In an unbalanced layout that can be far off, and this fit has no REML estimates: "
+                f"see bh.mixed({strata.mixed_formula!r}, data)."
+            )
     positive = np.maximum(variances, 0.0)
     frame = pd.DataFrame(
         {
-            "df": df,
-            "mean_sq": mean_sq,
+            "df": np.array([stratum.df_resid for stratum in strata.strata], dtype=int),
+            "mean_sq": np.array([stratum.sigma for stratum in strata.strata]) ** 2,
             "variance": variances,
             "std": np.sqrt(positive),
             "share": ratio(positive, np.nansum(positive)),
@@ -135,14 +151,14 @@ def variance_components(strata: Strata) -> Table:
     )
     negative, unknown = frame.index[variances < 0], frame.index[np.isnan(variances)]
     remarks = notes(
-        "Estimated by equating each residual mean square to its expectation.",
+        method if mixed is None else mixed.origin,
         f"A negative estimate suggests a variance near 0, and counts as 0 in SD and Share: "
         f"{listing(negative, quote=False)}."
         if len(negative)
         else None,
         "NaN where a mean square that it needs has no df, and so left out of the shares: "
         f"{listing(unknown, quote=False)}."
-        if len(unknown)
+        if len(unknown) and mixed is None
         else None,
     )
     title = Line(f"Variance components of {strata.response}", "title")

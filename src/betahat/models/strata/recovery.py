@@ -1,0 +1,46 @@
+"""The mixed model of a layout whose strata do not stand apart: an intercept for each error term.
+
+It recovers the information on a term that lies in several strata, and weights it by REML.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from betahat.core.estimate import Estimate
+from betahat.errors import quietly
+from betahat.inputs.design.groupings import Terms
+from betahat.inputs.design.spec import Design
+from betahat.inputs.formula.variables import VariableSpec
+from betahat.inputs.update import write_formula
+
+if TYPE_CHECKING:
+    from betahat.models.mixed.model import Mixed
+
+
+def mixed_formula(design: Design, error_terms: Terms) -> str:
+    """As `mixed` reads it, where a column of numbers is a factor only within ``C()``."""
+    factors = {name: v.spec for name, v in design.variables.items() if v.levels is not None}
+    spellings = {
+        name: f"C({name})" if design.kinds.get(_column(spec)) == "number" else spec.name
+        for name, spec in factors.items()
+    }
+    terms = [term.variables for term in design.layout.terms]
+    fixed = write_formula(design.responses[0], terms, design.offsets, (), spellings)
+    return " + ".join([fixed, *(f"(1 | {':'.join(term)})" for term in error_terms)])
+
+
+def _column(spec: VariableSpec) -> str:
+    return spec.expression.bare or ""
+
+
+def fit_as_mixed(least_squares: Estimate, formula: str) -> "Mixed":
+    from betahat.models.mixed.formula import read_random_part
+    from betahat.models.mixed.model import Method, estimate_mixed
+    from betahat.models.mixed.products import products_of
+
+    base = Estimate.extending(least_squares, design=replace(least_squares.design, formula=formula))
+    products = products_of(read_random_part(formula, None)[1], base.design, base.rows("Error()"))
+    with quietly():  # its cautions go under each table
+        model = estimate_mixed(base, products, Method())
+    origin = f"Estimated by REML, from the mixed model bh.mixed({formula!r}, data)."
+    return replace(model, origin=" ".join([origin, *model.notes]), notes=())
