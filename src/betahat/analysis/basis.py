@@ -59,7 +59,7 @@ class Basis:
         if (
             not coded
             or model.absorbed is not None
-            or design.others
+            or type(model).instrumented_blocks is not Estimate.instrumented_blocks
             or model.totals.weighting == "gls"
             or sum(len(part.product) for part in coded) < _COLUMNS_PER_TABLE * len(products)
             or sum(part.coding.shape[1] for part, _ in products) * _ROWS_PER_CELL
