@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 from betahat.core.estimate import Estimate
 from betahat.errors import quietly
 from betahat.inputs.design.groupings import Terms
-from betahat.inputs.design.spec import Design
-from betahat.inputs.formula.variables import VariableSpec
+from betahat.inputs.design.spec import Design, Variable
 from betahat.inputs.update import write_formula
 
 if TYPE_CHECKING:
@@ -19,18 +18,16 @@ if TYPE_CHECKING:
 
 def mixed_formula(design: Design, error_terms: Terms) -> str:
     """As `mixed` reads it, where a column of numbers is a factor only within ``C()``."""
-    factors = {name: v.spec for name, v in design.variables.items() if v.levels is not None}
-    spellings = {
-        name: f"C({name})" if design.kinds.get(_column(spec)) == "number" else spec.name
-        for name, spec in factors.items()
-    }
+    spellings = {name: _spelling(variable) for name, variable in design.variables.items()}
     terms = [term.variables for term in design.layout.terms]
     fixed = write_formula(design.responses[0], terms, design.offsets, (), spellings)
     return " + ".join([fixed, *(f"(1 | {':'.join(term)})" for term in error_terms)])
 
 
-def _column(spec: VariableSpec) -> str:
-    return spec.expression.bare or ""
+def _spelling(variable: Variable) -> str:
+    spec, levels = variable.spec, variable.levels or ()
+    needs_c = spec.expression.bare is not None and any(type(x) in (int, float) for x in levels)
+    return f"C({spec.name})" if needs_c else spec.name
 
 
 def fit_as_mixed(least_squares: Estimate, formula: str) -> "Mixed":
