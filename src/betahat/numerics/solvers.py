@@ -86,8 +86,10 @@ def gram(blocks: Iterable[Array]) -> Array:
 
 def _cross_products(block: Array) -> Array:
     rows, width = block.shape
-    if not 1 < width <= NARROW or rows % STRIP or not block.flags.f_contiguous:
+    if not 1 < width <= NARROW or rows < STRIP or not block.flags.f_contiguous:
         return np.asarray(block.T @ block)
+    # A ragged last block goes by strips too: whole, it would wake BLAS's threads beside ours.
+    block, rest = block[: rows - rows % STRIP], block[rows - rows % STRIP :]
     # For few columns OpenBLAS's general product of short strips is twice as fast as its
     # symmetric one. Leaving the first row out keeps NumPy from choosing the latter.
     strips = block.T.reshape(width, -1, STRIP).transpose(1, 0, 2)
@@ -95,7 +97,7 @@ def _cross_products(block: Array) -> Array:
     (strips[:, 1:] @ strips.transpose(0, 2, 1)).sum(axis=0, out=products[1:])
     products[0, 1:] = products[1:, 0]
     products[0, 0] = np.einsum("i,i", block[:, 0], block[:, 0])
-    return products
+    return products + rest.T @ rest if len(rest) else products
 
 
 # Gauss-Doolittle elimination by multiplier matrices, after Gamaletsos (1966).
