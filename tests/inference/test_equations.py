@@ -24,6 +24,7 @@ def test_brackets(text):
     ("written", "name"),
     [
         ("a[T.a2]:x", "x:a[T.a2]"),
+        ("C(a)[T.a2]", "a[T.a2]"),
         ("Q('dose (mg)')", "`dose (mg)`"),
         ('Q("dose (mg)")', "`dose (mg)`"),
         ("`a`[T.a3]:Q('x')", "x:a[T.a3]"),

@@ -100,6 +100,11 @@ def with_covariance_of(model: Kind, source: Estimate) -> Kind:
     """The model with the same kind of covariance as ``source``."""
     if source.covariance is None:
         return model
+    if source.covariance.kind not in KINDS:
+        raise ModelError(
+            f"This needs a new fit, and {source.covariance.kind} covariance cannot be computed "
+            "again. Use the plain fit, and choose the covariance last."
+        )
     options: dict[str, Any] = source.covariance.options
     return robust(model, source.covariance.kind, **options)
 

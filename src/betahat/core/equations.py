@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from betahat import limits
+from betahat.core.names import Key, name_key
 from betahat.errors import (
     FormulaError,
     LimitError,
@@ -43,7 +44,6 @@ _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])")
 _BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*+\))*+\))*+\)|\[[^\]]*+\]"
 _PART = rf"(?:`[^`]*`|[\w.]|(?<=[\w`)])(?:{_BRACKETS}))++"
 _NAME_LIKE = re.compile(rf"{_PART}(?::{_PART})*+|.")
-_QUOTED = re.compile(r"\bQ\('([^']*)'\)|`([^`]*)`")
 _FACTOR = re.compile(r"(?:C|factor|as\.factor)\(([^,()]+)(?:,.*)?\)")
 _FUNCTION = re.compile(r"(?:np\.)?(exp|log|sqrt)\(")
 _OPERAND_END, _OPERAND_START = r"[\w.)\]`]", r"[-−+\w.(`]"
@@ -110,12 +110,6 @@ def _normalised(text: str) -> tuple[str, list[int]]:
     return "".join(characters), [*places, len(text)]
 
 
-def _parts(name: str) -> tuple[str, ...]:
-    """What a name is, however its columns are quoted and in whatever order it crosses them."""
-    parts = re.findall(_PART, name) if _NAME_LIKE.fullmatch(name) else [name]
-    return tuple(sorted(_QUOTED.sub(lambda found: found[1] or found[2] or "", p) for p in parts))
-
-
 class _Names:
     def __init__(self, names: Sequence[str], design: Design | None) -> None:
         self.names, self.design = names, design
@@ -128,18 +122,18 @@ class _Names:
         self.lengths = sorted({len(spelling) for spelling in self.spelt}, reverse=True)
 
     @lazy
-    def by_parts(self) -> dict[tuple[str, ...], list[int]]:
-        found: dict[tuple[str, ...], list[int]] = {}
+    def by_key(self) -> dict[Key, list[int]]:
+        found: dict[Key, list[int]] = {}
         for place, name in enumerate(self.names):
-            found.setdefault(_parts(_normalised(name)[0]), []).append(place)
+            found.setdefault(name_key(_normalised(name)[0]), []).append(place)
         return found
 
     @lazy
-    def terms(self) -> dict[tuple[str, ...], Term]:
+    def terms(self) -> dict[Key, Term]:
         """By their parts, in which a factor may stand with or without its C()."""
         if self.design is None or self.design.layout.names != tuple(self.names):
             return {}
-        layout, found = self.design.layout, dict[tuple[str, ...], Term]()
+        layout, found = self.design.layout, dict[Key, Term]()
         for spelling in (r"\g<0>", r"\1", r"C(\1)"):
             for term in layout.predictors:
                 parts = [_normalised(name)[0] for name in term.variables]
@@ -147,17 +141,17 @@ class _Names:
                     if name in layout.factors:
                         factor = _FACTOR.fullmatch(parts[place]) or re.match("(.*)", parts[place])
                         parts[place] = factor.expand(spelling) if factor else parts[place]
-                found.setdefault(_parts(":".join(parts)), term)
+                found.setdefault(name_key(":".join(parts)), term)
         return found
 
     def why_missing(self, written: str) -> str:
-        parts, design = set(_parts(written)), self.design
+        parts, design = set(name_key(written)), self.design
         for name in () if design is None else design.layout.factors:
             for label in map(level_label, design.levels(name) if design else ()):
                 coefficient = f"{name}[T.{label}]"
                 is_coded = any(coefficient in other for other in self.names)
                 if (
-                    _parts(_normalised(coefficient)[0])[0] in parts
+                    name_key(_normalised(coefficient)[0])[0] in parts
                     and not is_coded
                     and self.treats(name)
                 ):
@@ -361,8 +355,8 @@ class _Parser:
 
     def caution_of_namesake(self, start: int) -> None:
         piece = self.text[start : self.at]
-        for spelling in (f"I({piece})", f"np.{piece}", piece.replace("*", ":")):
-            for place in self.known.by_parts.get(_parts(spelling), ()):
+        for spelling in (f"I({piece})", piece.replace("*", ":")):
+            for place in self.known.by_key.get(name_key(spelling), ()):
                 self.cautions[
                     f"{self.written(start)} is read as arithmetic on coefficients, and not as the "
                     f"coefficient {self.known.names[place]}. If the arithmetic is meant, put a "
@@ -381,7 +375,7 @@ class _Parser:
         found = _NAME_LIKE.match(self.text, self.at)
         if found is None or found[0] in "=<>≥≤,;*/^)":
             raise self.error("Expected a coefficient or a number here.", self.at + 1)
-        if places := self.known.by_parts.get(_parts(found[0])):
+        if places := self.known.by_key.get(name_key(found[0])):
             return _Form({self.choose(places, found.end()): 1.0})
         if (term := self.term()[0]) is not None:
             if len(term.columns) == 1:
@@ -401,7 +395,7 @@ class _Parser:
     def is_call(self, call: re.Match[str], whole: str) -> bool:
         """``log(k)`` is more likely a misspelt coefficient, unless k is a coefficient."""
         inside = whole[len(call[0]) : -1]
-        known = _parts(inside) in self.known.by_parts or _parts(inside) in self.known.terms
+        known = name_key(inside) in self.known.by_key or name_key(inside) in self.known.terms
         return known or not inside.isidentifier()
 
     def term(self) -> tuple[Term | None, int]:
@@ -409,8 +403,8 @@ class _Parser:
         found = _NAME_LIKE.match(self.text, self.at)
         if found is None or not self.known.terms or found[0] in self.known.spelt:
             return None, self.at
-        parts = _parts(found[0])
-        return None if parts in self.known.by_parts else self.known.terms.get(parts), found.end()
+        parts = name_key(found[0])
+        return None if parts in self.known.by_key else self.known.terms.get(parts), found.end()
 
     def name(self) -> int | None:
         for length in self.known.lengths:
