@@ -272,3 +272,46 @@ def test_a_column_per_condition_is_told_how_to_melt(growth):
     long = eval(str(caught.value).rpartition(": ")[2].rstrip("."), {"data": wide})
     melted = bh.repeated_measures("value ~ sex * condition", long, "child")
     close(melted.anova().to_frame(), fit_growth(growth).anova().to_frame())
+
+
+def advised(formula, data, subject, **options):
+    """The fit that the warning's call gives, when it is pasted."""
+    with pytest.warns(bh.BetahatWarning, match="Dropped") as caught:
+        bh.repeated_measures(formula, data, subject, **options)
+    call = str(caught[-1].message).partition("keeps them: ")[2]
+    return call, eval(call, {"bh": bh, "data": data, **options})
+
+
+def test_dropped_subjects_come_with_the_mixed_model_that_keeps_them(growth):
+    call, fit = advised("distance ~ sex + age", growth.iloc[1:], "child")
+    assert call == "bh.mixed('distance ~ sex * C(age)', data, residual='us(age | child)')"
+    assert fit.nobs == len(growth) - 1
+    # With no row lost, that model gives the means and errors of repeated measures.
+    whole = eval(call, {"bh": bh, "data": growth}).marginal_means("age", by="sex")
+    want = fit_growth(growth).marginal_means("age", by="sex")
+    for name in ("estimate", "std_error"):
+        close(whole[name], want[name], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "random"),
+    [
+        ("y ~ group * time * task + I(age)", "(1 | id) + (1 | id:time) + (1 | id:task)'"),
+        ("y ~ time", "(1 | id) + (1 | id:time)'"),  # the tasks are repeats
+    ],
+)
+def test_the_advised_model_has_an_effect_for_each_stratum(formula, random):
+    visits = load("visits").eval("kept = id != 's01' or time != 't1'")
+    for subset in ("kept", visits["kept"]):
+        call, fit = advised(formula, visits, "id", subset=subset)
+        assert random in call
+        assert fit.nobs == visits["kept"].sum()
+
+
+def test_the_advised_call_spells_awkward_names_and_suits_few_subjects(growth):
+    names = {"child": "child's id", "age": "age (years)", "distance": "yield"}
+    data = growth.rename(columns=names)
+    for rows, part in ((data[1:], "us("), (data[1:16], "(1 |")):
+        call, fit = advised("yield ~ `age (years)`", rows, "child's id")
+        assert part in call
+        assert (fit.nobs, len(fit.params)) == (len(rows), 4)
