@@ -4,7 +4,8 @@ The estimate is where the curve equals the reading, and the limits are where the
 interval's limits do. Each is bracketed on a grid and found by bisection, so any curve will serve.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,12 @@ from betahat.inputs.data.frame import frame_of
 from betahat.inputs.design import blocks, centering
 from betahat.inputs.design.reference_values import can_be_placed, values_at
 from betahat.inputs.design.rows import Rows
-from betahat.models.linear.planning.ranges import numeric_columns, range_note, ranges
+from betahat.models.linear.planning.predictors import (
+    quadratic_of,
+    range_note,
+    ranges,
+    require_plain,
+)
 from betahat.numerics.arrays import Array, spans
 from betahat.numerics.distributions import t_quantile
 from betahat.output import numbers
@@ -35,6 +41,7 @@ class _Curve:
 
     def __init__(self, model: Estimate, column: str, alpha: float) -> None:
         self.model, self.column, self.alpha = model, column, alpha
+        self.variables = {name: _evaluator(model, name) for name in model.design.inputs}
         self.low, self.high = low, high = ranges(model, [column])[:, 0]
         beyond = (high - low) * 2.0 ** np.arange(-8, 40, 0.25)
         parts = [low - beyond, np.linspace(low, high, _STEPS), high + beyond, [0.0]]
@@ -42,9 +49,12 @@ class _Curve:
             parts += [np.geomspace(low, high, _STEPS), low * 0.5 ** np.arange(60)]
         grid = np.unique(np.concatenate(parts))
         grid = grid[np.append(True, np.diff(grid) > 1e-9 * abs(grid[1:]).clip(max=high - low))]
-        gaps = grid[np.isnan(self.at(grid)[0])]  # the curve ends at the first on either side
+        heights, among = self.at(grid)[0], (low <= grid) & (grid <= high)
+        gaps = grid[np.isnan(heights)]  # the curve ends at the first on either side
         first, last = gaps[gaps < low].max(initial=-np.inf), gaps[gaps > high].min(initial=np.inf)
-        self.grid = grid[(first < grid) & (grid < last)]
+        # Where the curve does not move, rounding would make it seem to turn.
+        still = abs(np.diff(heights, prepend=np.nan)) <= 1e-12 * abs(heights[among]).max(initial=0)
+        self.grid = grid[(first < grid) & (grid < last) & (among | ~still)]
         self.heights, self.errors, self.quantiles = self.at(self.grid)
         middles = (self.grid[1:] + self.grid[:-1]) / 2
         self.inside = (low < middles) & (middles < high)  # by step of the grid
@@ -57,8 +67,8 @@ class _Curve:
     def at(self, x: Array) -> tuple[Array, Array, Array]:
         """The fitted values, their errors and t quantiles; NaN where the curve is undefined."""
         model, design = self.model, self.model.design
-        values = {name: values_at(v, {self.column: x}) for name, v in design.inputs.items()}
-        values = {name: v[:, 0] if v.shape[1] == 1 else v for name, v in values.items()}
+        values = {name: evaluate({self.column: x}) for name, evaluate in self.variables.items()}
+        values = {name: v.ravel() if v.size == len(x) else v for name, v in values.items()}
         rows = Rows(frame_of([], [], pd.RangeIndex(len(x))), None, len(x), values)
         columns = np.vstack([block.copy() for _, block in blocks.design_blocks(design, rows)])
         constants = np.full(len(x), centering.response_center(design, model.response))
@@ -84,6 +94,8 @@ class _Curve:
         count, step = crossings.sum(axis=1), crossings.argmax(axis=1)
         side = above[np.arange(len(y)), step]
         x = _bisect(lambda x: (self.at(x)[0] > y) == side, self.grid[step], self.grid[step + 1])
+        jumps = ~(abs(self.at(x)[0] - y) <= 0.01 * abs(np.diff(self.heights))[step])
+        count[(count == 1) & jumps] = 0
 
         def excluded(y: Array, sd: Array, heights: Array, errors: Array, quantiles: Array) -> Array:
             return np.asarray(abs(heights - y) > quantiles * np.hypot(errors, sd))
@@ -118,13 +130,24 @@ def _predictor(model: Estimate) -> str:
     model.require_unabsorbed("calibrate()", "Fit the standards of each group alone.")
     design = model.design
     read = dict.fromkeys(c for v in design.inputs.values() for c in v.spec.all_columns())
-    is_curve = not design.layout.factors and all(can_be_placed(design, n) for n in design.inputs)
-    if not (is_curve and len(read) == 1 and numeric_columns(design)):
+    if design.layout.factors or len(read) != 1:
         raise ModelError(
             "calibrate() needs a curve in one column of numbers, and no factor, as in "
             f"bh.ols('signal ~ dose'). This fit has {listing(design.inputs) or 'no predictor'}."
         )
+    require_plain(design, list(read))
     return next(iter(read))
+
+
+def _evaluator(model: Estimate, name: str) -> Callable[[Mapping[str, Array]], Array]:
+    if can_be_placed(model.design, name):
+        return partial(values_at, model.design.variables[name])
+    if (quadratic := quadratic_of(model, name)) is None:
+        raise ModelError(
+            f"{name} cannot be computed for a new value, so there is no curve to read. To centre "
+            "or scale, use center(x) or scale(x)."
+        )
+    return quadratic
 
 
 def _numbers(given: Any, name: str) -> Array:

@@ -5,6 +5,7 @@ with two values has the contrast -1 for low and +1 for high.
 """
 
 import math
+from collections.abc import Iterable
 from itertools import combinations
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -47,6 +48,12 @@ def _low_and_high(levels: tuple[Any, ...]) -> tuple[Any, ...]:
     return levels[::-1] if str(first).strip().casefold() in _HIGH else levels
 
 
+def _sharing(design: Design, name: str, others: Iterable[str]) -> list[str]:
+    """Those of some variables that read one of this one's columns."""
+    columns = set(design.variables[name].spec.all_columns())
+    return [other for other in others if columns & set(design.variables[other].spec.all_columns())]
+
+
 def _contrasts(design: Design, rows: Rows) -> dict[str, Array]:
     """For each variable, a matrix of the rows by its contrasts. A number spans -1 to 1."""
     coded = {}
@@ -56,6 +63,11 @@ def _contrasts(design: Design, rows: Rows) -> dict[str, Array]:
             coded[name] = helmert(len(levels)).T[values]
             continue
         values = values.reshape(rows.size, -1).astype(float)
+        if not levels and (sources := _sharing(design, name, coded)):
+            # x² is curvature only once x is taken out, unless x was centred.
+            others = np.column_stack([np.ones(rows.size), *(coded[n] for n in sources)])
+            rest = values - others @ np.linalg.lstsq(others, values, rcond=None)[0]
+            values = rest if norm(rest.ravel()) > 1e-12 * norm(values.ravel()) else values
         low, high = values.min(axis=0), values.max(axis=0)
         sign = -1 if levels and _low_and_high(levels) != levels else 1
         coded[name] = sign * ((values - low) - (high - values)) / nonzero(high - low)
@@ -131,7 +143,7 @@ def _largest(matrix: Array) -> float:
 
 
 def _candidates(design: Design, contrasts: dict[str, Array], order: int) -> list[tuple[str, ...]]:
-    """The effects up to an order. Variables of one column, as x and I(x^2), do not interact."""
+    """The effects up to an order. A second variable of a column, as I(x^2), enters no product."""
     # The polynomial's coefficient of degree k counts the columns of order k.
     counts = np.ones(1)
     for columns in contrasts.values():
@@ -142,12 +154,9 @@ def _candidates(design: Design, contrasts: dict[str, Array], order: int) -> list
             f"{limits.DESIGN_COLUMNS:,}. Lower order=."
         )
 
-    def is_effect(names: tuple[str, ...]) -> bool:
-        read = [column for name in names for column in design.variables[name].spec.all_columns()]
-        return len(set(read)) == len(read)
-
-    sizes = range(1, len(counts))
-    return [names for k in sizes for names in combinations(contrasts, k) if is_effect(names)]
+    names = list(contrasts)
+    first = [name for place, name in enumerate(names) if not _sharing(design, name, names[:place])]
+    return [e for k in range(1, len(counts)) for e in combinations(first if k > 1 else names, k)]
 
 
 # Lenth's method (1989). Most effects are taken to be noise, so a trimmed median of their sizes
@@ -262,6 +271,6 @@ def half_normal(model: Estimate, alpha: float, labels: int, ax: "Axes | None") -
     title = f"Half-normal plot of the effects on {canvas.plain(model.response)}"
     canvas.describe(ax, title, "Half-normal quantile", "Size of the effect")
     named = np.arange(count)[::-1][: max(labels, int((sizes > margins[0]).sum())) if labels else 0]
-    names = list(effects.index[named])
-    marks.label_points(ax, quantiles[named], sizes[named], names)
+    names, width = list(effects.index[named]), 0.6 * canvas.room(ax)[0]
+    marks.label_points(ax, quantiles[named], sizes[named], names, width=width)
     return figure

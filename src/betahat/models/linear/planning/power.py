@@ -213,10 +213,10 @@ def _plans(formula: str, cells: Any, sigma: float, alpha: float) -> tuple[dict[s
         fit_options_from("power", {"missing": "raise"}, all_factors=True),
         CallerScope(),
     )
-    if has_strata(formula, options, scope):
+    if has_strata(formula, options, scope) or "|" in str(formula):
         raise FormulaError(
-            "bh.power takes no Error(): each subject must be measured once. For a term between "
-            "subjects or plots, give the SD of their means as sigma, and their number as n."
+            "bh.power takes no Error() or bar: each subject must be measured once. For a term "
+            "between subjects or plots, sigma is the SD of their means, and n their number."
         )
     with quietly():  # a table of means has a level per row, which data should not
         model = fit_quietly(formula, cells, options, scope)
@@ -228,9 +228,9 @@ def _plans(formula: str, cells: Any, sigma: float, alpha: float) -> tuple[dict[s
         cause = str(error).partition(". Use ")[0]
         raise ModelError(f"{cause}. Add a row for each, or drop the interaction.") from None
     rounding, count = 100 * EPS * model.r_factor.uncentered_length, model.totals.nobs
-    units = [float(test.length / sigma) ** 2 if test.length > rounding else 0.0 for test in tests]
+    sizes = [float(test.length / sigma) if test.length > rounding else 0.0 for test in tests]
     plans = {
-        term.name: Plan(test.df, unit, count, model.rank, alpha)
-        for term, test, unit in zip(terms, tests, units)
+        term.name: Plan(test.df, size * size, count, model.rank, alpha)
+        for term, test, size in zip(terms, tests, sizes)
     }
     return plans, model.solution.resid_norm > rounding

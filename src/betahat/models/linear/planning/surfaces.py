@@ -23,11 +23,18 @@ from betahat.core.estimate import Estimate
 from betahat.core.functions import Functions, estimable, estimates, tangents
 from betahat.errors import ModelError, listing, quietly, require_alpha, warn
 from betahat.inputs.sample import InMemory
-from betahat.models.linear.planning.ranges import numeric_columns, range_note, ranges
+from betahat.models.linear.planning.predictors import (
+    numeric_columns,
+    quadratic_of,
+    range_note,
+    ranges,
+    require_plain,
+)
 from betahat.numerics.arrays import EPS, Array, norm
 from betahat.numerics.distributions import t_quantile
 from betahat.output import canvas, numbers
 from betahat.output.document import Line
+from betahat.output.look import Look
 from betahat.output.table import Table, notes
 
 if TYPE_CHECKING:
@@ -60,21 +67,22 @@ class Surface:
 
     def __init__(self, model: Estimate, names: Sequence[str]) -> None:
         model.require_unabsorbed("A response surface")
-        for name in names:
-            variables_of(model.design, name)  # or an error that says what it is instead
-            if name not in numeric_columns(model.design):
-                raise ModelError(
-                    f"{name} is not a column of plain numbers. Name the column that it is computed "
-                    "from, and give dates as numbers of days."
-                )
         self.model, self.names = model, list(names)
         self.low, self.high = ranges(model, names)
         self.center, self.radius = (self.high + self.low) / 2, (self.high - self.low) / 2
+        found = {name: quadratic_of(model, name) for name in model.design.inputs}
+        self._quadratics = {
+            name: function
+            for name, function in found.items()
+            if function and set(model.design.variables[name].spec.all_columns()) <= set(names)
+        }
         self._coding = Grid(model).codings((), np.zeros(1, dtype=np.intp))[0]
 
     def _setting(self, u: Array) -> Setting:
         point = np.clip(self.center + self.radius * u, self.low, self.high)
-        return Setting(self.model, dict(zip(self.names, point.tolist())))
+        chosen = dict(zip(self.names, point.tolist()))
+        computed = {name: float(function(chosen)) for name, function in self._quadratics.items()}
+        return Setting(self.model, chosen | computed)
 
     def at(self, u: Array) -> Array:
         """The fit at a point within the data: weights on the coefficients, then a constant."""
@@ -101,10 +109,17 @@ class Surface:
     def remarks(self) -> list[str]:
         design = self.model.design
         held = [name for name in design.inputs if name not in design.layout.factors]
-        remarks = self._setting(0 * self.center).remarks(held, self.names)
+        remarks = self._setting(0 * self.center).remarks(held, [*self.names, *self._quadratics])
         if factors := design.layout.factors:
             remarks.append(f"Averaged over the levels of {listing(factors, 12, quote=False)}.")
         return remarks
+
+
+def _named_surface(model: Estimate, names: list[str]) -> Surface:
+    for name in names:
+        variables_of(model.design, name)  # or an error that says what it is instead
+    require_plain(model.design, names)
+    return Surface(model, names)
 
 
 def _functions(weights: Array) -> Functions:
@@ -149,7 +164,7 @@ def stationary_point(model: Estimate, variables: Any, alpha: float) -> Stationar
             "The fit has no curvature, so no stationary point. Fit a quadratic with bh.ols, as in "
             "y ~ x * z + I(x^2) + I(z^2)."
         )
-    surface, solution = Surface(model, names), model.solution
+    surface, solution = _named_surface(model, names), model.solution
     c, b, curvature = _quadratic(surface)
     matrix = _functions(curvature).values(solution).reshape(len(b), -1)
     roots, directions = np.linalg.eigh(matrix)
@@ -200,7 +215,11 @@ def stationary_point(model: Estimate, variables: Any, alpha: float) -> Stationar
         *cautions,
     )
     title = Line(f"Stationary point of {model.response}: a {kind}", "title")
-    table = StationaryPoint(frame[["estimate", "std_error", "lower", "upper"]], [title], after)
+    frame = frame[["estimate", "std_error", "lower", "upper"]]
+    by_row = map(numbers.format_together, frame.to_numpy())  # each variable has its own unit
+    table = StationaryPoint(
+        frame, [title], after, Look(cells=dict(zip(frame.columns, zip(*by_row))))
+    )
     table.kind, table.eigenvalues, table.response = kind, eigenvalues, float(response)
     return table
 
@@ -212,7 +231,7 @@ def contour(model: Estimate, x: Any, ax: "Axes | None") -> "Figure":
             "A contour plot needs two numeric columns of the model, as in plot('contour', "
             "['x', 'z']). For one, see plot('fit')."
         )
-    surface, steps = Surface(model, names), np.linspace(-1, 1, _CONTOUR_STEPS)
+    surface, steps = _named_surface(model, names), np.linspace(-1, 1, _CONTOUR_STEPS)
     grid = np.array([[surface.at(np.array([across, up])) for across in steps] for up in steps])
     heights = estimates(model, _functions(grid))[0].reshape(len(steps), -1)
     if np.isnan(heights).mean() > 0.5:
