@@ -196,6 +196,13 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         DataFrame
             ``lower`` and ``upper``, by coefficient.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
+        >>> fit.conf_int().loc["flr"].round(4).tolist()
+        [0.0067, 0.0305]
         """
         frame = coefficient_frame(self._estimate, alpha)[["lower", "upper"]]
         frame.index = in_any_spelling(frame.index)
@@ -644,6 +651,20 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         Series
             A value per row: NaN where a value is missing or the prediction is not estimable.
+
+        Notes
+        -----
+        New columns must be of the fitted kind, though 0 and 1 may stand for booleans and the
+        reverse. Dates in another zone or unit are converted; those that gain or lose a zone are
+        refused. A function of yours, or a global that it reads, is checked for changes on a few
+        fitted rows. A saved file has no rows, so it tries made-up ones, if the columns are numeric.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
+        >>> fit.predict({"flr": [900, 1500], "rms": [5, 7]}).round(1).tolist()
+        [51.6, 63.9]
         """
         return predict(self._model if new is None else self._estimate, new)
 
@@ -733,6 +754,22 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         Returns
         -------
         fit of the same kind
+
+        Notes
+        -----
+        The terms that ``.`` carries over keep the values of your variables, and a term that is
+        written out reads them as they are now. Absorbed factors are carried over too, and
+        ``". ~ . | . + year"`` changes them.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> houses = bh.datasets.load("houses")
+        >>> fit = bh.ols("price ~ flr + rms", houses)
+        >>> fit.update(". ~ . - rms").formula
+        'price ~ flr'
+        >>> fit.update(data=houses[:20]).nobs
+        20
         """
         return cast(Self, self._fit_again(self._updated_call(formula, data)))
 
@@ -756,6 +793,16 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         Parameters
         ----------
         path : str or path
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> import tempfile
+        >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/price.json")
+        ...     bh.load(f"{folder}/price.json").params.equals(fit.params)
+        True
         """
         from betahat.core.saving.files import save_file
         from betahat.output.export import EXTENSIONS
@@ -880,6 +927,14 @@ class Regression(Result[Kind]):
         DataFrame
             ``estimate, std_error, lower, upper``. For a prediction interval ``std_error`` includes
             the error of the new observation.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
+        >>> fit.predict_interval({"flr": [900], "rms": [5]}, kind="prediction").round(1)
+           estimate  std_error  lower  upper
+        0      51.6        9.1   32.7   70.4
         """
         return predict_interval(self._model, new, kind, alpha, weights)
 

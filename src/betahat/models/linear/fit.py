@@ -915,6 +915,38 @@ def ols(
     -------
     Fit
 
+    Notes
+    -----
+    **Names.** Your variables are those that Python would see at the call. A name that is called is
+    never a column, so columns may be named ``C``, ``I`` or ``log``. ``df$x`` is the data's column
+    ``x``, unless your table ``df`` holds other values there, which are then matched by label.
+    ``splines::ns`` is ``ns``. A variable is the same whatever its quotes, spaces and order of
+    keywords, and keeps its first spelling. Between two integers or two booleans, as in
+    ``flags & 4 == 4``, ``&`` acts before a comparison, as in Python.
+
+    **Values.** In a comparison or as a level, a float32 is the decimal that was typed: 0.2 is not
+    above 0.2. It keeps its exact value in an expression that reads float32 numbers from a container
+    or function of yours. Floats that agree to 14 digits and 7 decimals are one level. An undefined
+    value is an error even within a longer expression, such as ``np.log(z).diff()``, unless the
+    expression replaces it. Within your own function it draws a warning, and counts as missing.
+
+    **Vectors.** A Series is refused if duplicate labels make its match ambiguous. It may lack the
+    rows that the fit drops anyway, so weights can come from a first fit.
+
+    **Later changes** to the table, or to an array behind it, do not reach the fit, with two
+    exceptions. Writes that bypass pandas 3, as to an array wrapped with ``copy=False``, do. And
+    unused columns of over ten million values in all are not copied: those of Arrow and Polars are
+    still shared, and those of pandas 2 are left out, so ``update`` needs ``data=`` to add them.
+
+    **Chunks.** A dataset keeps its scan options, and a Scanner its columns and filter too. Parquet
+    is read a few row groups at a time. A filtered dataset, or another format, is left to Arrow's
+    scanner, which may read some hundreds of MB ahead. An expression that would differ by chunk is
+    found by the names it calls, and by trying it on part of each chunk; code that depends on a
+    chunk's dtype, such as ``k.astype(str)``, can escape both. A changed source is found by its row
+    count, by checksums if the formula has factors or transforms, and by the residuals in a robust
+    covariance's pass. A stateful transform of your own holds its column in memory while it learns.
+    The progress bar has a total if the source knows its rows, and otherwise from the second pass.
+
     Examples
     --------
     >>> import betahat as bh
