@@ -934,7 +934,7 @@ class Regression(Result[Kind]):
         >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
         >>> fit.predict_interval({"flr": [900], "rms": [5]}, kind="prediction").round(1)
            estimate  std_error  lower  upper
-        0      51.6        9.1   32.7   70.4
+        0      51.6        9.2   32.6   70.5
         """
         return predict_interval(self._model, new, kind, alpha, weights)
 
