@@ -42,6 +42,7 @@ KINDS = {
         lambda right, data, **o: bh.rlm(f"y ~ {right}", data, **o),
         tuple(option for option in ALL if option != "absorbed"),
     ),
+    "iv": Kind(lambda right, data, **o: bh.iv(f"y ~ d + {right}", data, "d ~ z", **o), ALL),
     "strata": Kind(lambda right, data: bh.aov(f"y ~ {right} + Error(id)", data), ALWAYS),
     "mixed": Kind(
         lambda right, data, **o: bh.mixed(f"y ~ {right} + (1 | id)", data, **o),
@@ -148,7 +149,7 @@ def comparisons(fit, kind, data):
 def means(fit, kind, data):
     table = fit.marginal_means("a", "t")["estimate"]
     close(-np.diff(table)[::2], fit.pairwise("a", "t")["estimate"])
-    grid = table.index.to_frame(index=False).assign(x=data.x.mean(), d=data.d.mean())
+    grid = table.index.to_frame(index=False).assign(x=data.x.mean(), d=data.dropna().d.mean())
     close(fit.predict(grid, **kind.fixed), table)
 
 

@@ -32,6 +32,7 @@ if _typing.TYPE_CHECKING:  # at run time these are imported on use; see `namespa
     from betahat.analysis.model_table import model_table
     from betahat.models.glm.fit import GlmFit, glm
     from betahat.models.glm.rlm import RlmFit, rlm
+    from betahat.models.iv.fit import IvFit, iv
     from betahat.models.linear.diagnostics.worksheet import worksheet
     from betahat.models.linear.oneway import games_howell, levene, welch_anova
     from betahat.models.linear.planning.power import power
@@ -52,6 +53,7 @@ __all__ = [
     "Fits",
     "FormulaError",
     "GlmFit",
+    "IvFit",
     "LimitError",
     "MixedFit",
     "ModelError",
@@ -70,6 +72,7 @@ __all__ = [
     "games_howell",
     "glm",
     "gls",
+    "iv",
     "levene",
     "load",
     "manova",

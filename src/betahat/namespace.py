@@ -18,6 +18,7 @@ ON_USE = {
     "analysis.model_table": ("model_table",),
     "models.glm.fit": ("GlmFit", "glm"),
     "models.glm.rlm": ("RlmFit", "rlm"),
+    "models.iv.fit": ("IvFit", "iv"),
     "models.linear.diagnostics.worksheet": ("worksheet",),
     "models.linear.oneway": ("games_howell", "levene", "welch_anova"),
     "models.linear.planning.power": ("power",),

@@ -19,6 +19,7 @@ CLASSES: dict[str, str | type] = {
     "betahat-glm": "models.glm.fit.GlmFit",
     "betahat-rlm": "models.glm.rlm.RlmFit",
     "betahat-glm-influence": "models.glm.diagnostics.GlmInfluence",
+    "betahat-iv": "models.iv.fit.IvFit",
     "betahat-fits": "models.many.fit.Fits",
     "betahat-ridge": "models.linear.ridge.Ridge",
     "betahat-box-cox": "models.linear.diagnostics.box_cox.BoxCox",
