@@ -52,7 +52,7 @@ def test_small_cells_still_show_grossly_unequal_variances():
     assert bh.aov("y ~ a * b", layout.assign(y=y)).check()["concern"]["constant_variance"]
 
 
-@pytest.mark.parametrize("lagged", ["y.shift(1)", "poly(y.shift(1), 2)", "ready"])
+@pytest.mark.parametrize("lagged", ["y.shift(1)", "lag(y, 12)", "poly(lag(y), 2)", "ready"])
 def test_a_lagged_response_gets_its_own_test_and_no_hac(data, lagged):
     data["y"] = data.y.rolling(2, min_periods=1).sum()
     fit = bh.ols(f"y ~ {lagged}", data.assign(ready=data.y.shift()))
@@ -66,11 +66,14 @@ def test_a_lagged_response_gets_its_own_test_and_no_hac(data, lagged):
 def test_a_lagged_predictor_is_not_a_lagged_response(data):
     data["y"] = data.y.rolling(2, min_periods=1).sum()
     assert "HAC" in bh.ols("y ~ x.shift(1)", data).check()["reading"]["independence"]
+    changes = bh.ols("diff(y, by=unit) ~ lag(x, by=unit)", data).check()
+    assert changes["test"]["independence"] == "Durbin-Watson"
 
 
 def test_a_dynamic_panel_is_told_of_its_bias(data):
     data["last"] = data.y.groupby(data.unit).shift()
     assert "Nickell" in text(bh.ols("y ~ last | unit", data).check())
+    assert "Nickell" in text(bh.ols("y ~ lag(y, by=unit) | unit", data).check())
     assert "Nickell" not in text(bh.ols("y ~ x | unit", data).check())
 
 

@@ -240,7 +240,7 @@ def recodings(model: LinearModel, rows: Rows, inflated: Sequence[str]) -> list[s
 
 
 def for_collinearity(
-    model: LinearModel, rows: Rows, inflated: Sequence[Term], basic: Sequence[Term]
+    model: LinearModel, rows: Rows, inflated: Sequence[Term], basic: Sequence[Term], ridge: bool
 ) -> str:
     """An interaction is basic where a main effect is left out, as in ``g + x:g``."""
     crossed = {name for term in basic if len(term.variables) > 1 for name in term.variables}
@@ -248,6 +248,6 @@ def for_collinearity(
     remedies = recodings(model, rows, recodable)
     if len(recodable) < len(inflated):
         remedies.append("drop or combine predictors")
-    if _works(lambda: RidgeProblem(model)):
+    if ridge and _works(lambda: RidgeProblem(model)):
         remedies.append("use ridge()")
     return f"See vif(); {', or '.join(remedies)}."

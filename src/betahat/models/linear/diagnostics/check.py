@@ -306,51 +306,55 @@ class _Checker:
         return self._finding(test, statistic, p_value, calm, alarm, model.df_resid - 1)
 
     def vif(self) -> Finding:
-        test, model = "Largest VIF", self.model
-        if model.solution.restrictions is not None or model.solution.inequalities is not None:
-            return _untested(test, "variance inflation has no meaning under restrictions")
-        if not model.design.layout.predictors:
-            return _untested(test, "the model has no predictors")
-        centered = Centred(model)
-        if set(centered.blurred) - {model.response}:
-            return _untested(
-                test, "a column is too far from zero to be centred without an intercept"
-            )
-        values = inflation(centered)["per_df"]
-        if model.aliased_names:
-            statistic, concern, reading = math.inf, True, advice.for_aliasing(model)
-        elif np.isinf(values).any():
-            return _untested(
-                test, "the columns add up to a constant, so they cannot all be centred"
-            )
-        else:
-            statistic, (concern, reading) = float(values.max()), self._overlap(centered, values)
-        return Finding(test, statistic, math.nan, math.nan, math.nan, concern, reading)
+        return collinearity(self.model, self.rows)
 
-    def _overlap(self, centered: Centred, values: "pd.Series[float]") -> tuple[bool, str]:
-        """Whether the inflation is a concern, and its reading."""
-        model, rows, high = self.model, self.rows, list(values.index[values > MODERATE_VIF])
-        if not high:
-            return False, f"No term has a VIF above {MODERATE_VIF}."
-        basic = advice.basic_terms(model, rows)
-        among = inflation_among(centered, basic)
-        if inflated := [term for term in basic if among[term.name] > MODERATE_VIF]:
-            names = listing([term.name for term in inflated], quote=False)
-            degree = "severely " if among.max() > SEVERE_VIF else ""
-            effect = f"{degree}inflates the variance of {names}"
-            if inflation_among(centered, basic, within=True).max() <= MODERATE_VIF:
-                return True, (
-                    f"Overlap with the absorbed factors {effect}: only the variation within their "
-                    "levels is used. That is the price of absorbing them."
-                )
-            remedy = advice.for_collinearity(model, rows, inflated, basic)
-            return True, f"Overlap with other terms {effect}. {remedy}"
-        remedies = ", or ".join(advice.recodings(model, rows, high))
-        return False, (
-            f"The VIF of {listing(high, quote=False)} is high only through terms that are built "
-            "from the same variables, which harms neither the predictions nor the tests of the "
-            f"highest terms.{f' To lower it, {remedies}.' if remedies else ''}"
-        )
+
+def collinearity(model: LinearModel, rows: Rows, ridge: bool = True) -> Finding:
+    """Other kinds of fit use it too, and have no ``ridge`` to recommend."""
+    test = "Largest VIF"
+    if model.solution.restrictions is not None or model.solution.inequalities is not None:
+        return _untested(test, "variance inflation has no meaning under restrictions")
+    if not model.design.layout.predictors:
+        return _untested(test, "the model has no predictors")
+    centered = Centred(model)
+    if set(centered.blurred) - {model.response}:
+        return _untested(test, "a column is too far from zero to be centred without an intercept")
+    values = inflation(centered)["per_df"]
+    if model.aliased_names:
+        statistic, concern, reading = math.inf, True, advice.for_aliasing(model)
+    elif np.isinf(values).any():
+        return _untested(test, "the columns add up to a constant, so they cannot all be centred")
+    else:
+        statistic, (concern, reading) = float(values.max()), _overlap(centered, rows, values, ridge)
+    return Finding(test, statistic, math.nan, math.nan, math.nan, concern, reading)
+
+
+def _overlap(
+    centered: Centred, rows: Rows, values: "pd.Series[float]", ridge: bool
+) -> tuple[bool, str]:
+    """Whether the inflation is a concern, and its reading."""
+    model, high = centered.model, list(values.index[values > MODERATE_VIF])
+    if not high:
+        return False, f"No term has a VIF above {MODERATE_VIF}."
+    basic = advice.basic_terms(model, rows)
+    among = inflation_among(centered, basic)
+    if inflated := [term for term in basic if among[term.name] > MODERATE_VIF]:
+        names = listing([term.name for term in inflated], quote=False)
+        degree = "severely " if among.max() > SEVERE_VIF else ""
+        effect = f"{degree}inflates the variance of {names}"
+        if inflation_among(centered, basic, within=True).max() <= MODERATE_VIF:
+            return True, (
+                f"Overlap with the absorbed factors {effect}: only the variation within their "
+                "levels is used. That is the price of absorbing them."
+            )
+        remedy = advice.for_collinearity(model, rows, inflated, basic, ridge)
+        return True, f"Overlap with other terms {effect}. {remedy}"
+    remedies = ", or ".join(advice.recodings(model, rows, high))
+    return False, (
+        f"The VIF of {listing(high, quote=False)} is high only through terms that are built "
+        "from the same variables, which harms neither the predictions nor the tests of the "
+        f"highest terms.{f' To lower it, {remedies}.' if remedies else ''}"
+    )
 
 
 _Test = Callable[[_Checker], Finding]
