@@ -170,6 +170,19 @@ def test_a_lag_that_crosses_units_draws_a_warning(panel, term, rest):
         bh.ols(f"y ~ {term} {rest}", panel)
 
 
+def test_the_callers_own_lag_and_an_indexed_panel_draw_the_warning_too(panel):
+    def lag(x, unit=None):
+        return x.shift() if unit is None else x.groupby(unit).shift()
+
+    assert bh.ols("y ~ lag(y, firm) | firm", panel).nobs == 55
+    with pytest.warns(bh.BetahatWarning, match="another unit"):
+        bh.ols("y ~ lag(y) | firm", panel)
+    with pytest.warns(bh.BetahatWarning, match="another unit"):
+        bh.ols_by("y ~ lag(y)", panel, "firm")
+    with pytest.warns(bh.BetahatWarning, match="by=firm"):
+        bh.ols("y ~ y.shift()", panel.set_index(["firm", "year"]))
+
+
 def test_one_series_with_absorbed_seasons_can_say_so(panel):
     assert bh.ols("y ~ lag(y, by=None) | year", panel).nobs == 59
 

@@ -54,7 +54,12 @@ from betahat.inputs.design.schema import (
     warn_of_lost_reference,
     warn_of_lost_rows,
 )
-from betahat.inputs.design.series import stacked_units, warn_of_backward_dates, warn_of_crossing
+from betahat.inputs.design.series import (
+    own_code_follows_rows,
+    stacked_units,
+    warn_of_backward_dates,
+    warn_of_crossing,
+)
 from betahat.inputs.design.spec import Design, Variable
 from betahat.inputs.formula.bars import require_factors, warn_of_measurements
 from betahat.inputs.formula.binding import (
@@ -206,7 +211,7 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
             if formula.expressions[name].bare is not None:
                 specs[name] = replace(specs[name], as_factor=True)
                 made_factors.add(name)
-    if binder.ordered:
+    if not first_chunk:
         _warn_of_row_order(binder, specs, [*formula.groupings, *map(spell, job.group_by)])
     groupings = {}
     if formula.groupings or job.group_by:
@@ -224,6 +229,10 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
 
 
 def _warn_of_row_order(binder: Binder, specs: Specs, groupings: list[str]) -> None:
+    for name, spec in specs.items() if groupings else ():
+        is_told = any(spell(column) in groupings for column in spec.columns)
+        if not (is_told or name in binder.ordered) and own_code_follows_rows(spec, binder.frame):
+            warn_of_crossing(name, specs, groupings, binder.frame)
     for name, found in binder.ordered.items():
         if found.crosses and warn_of_crossing(name, specs, groupings, binder.frame):
             continue

@@ -2,20 +2,24 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from betahat.errors import warn
+from betahat.errors import BetahatError, silently, warn
 from betahat.inputs.data.columns import as_array
 from betahat.inputs.data.frame import Frame
 from betahat.inputs.design.groupings import cross_groupings, grouping_of
 from betahat.inputs.formula.expression import FACTOR_FUNCTIONS, Expression, value_name
+from betahat.inputs.formula.other_rows import plain_values, same_values, some_rows
 from betahat.inputs.formula.parse import Formula
 from betahat.inputs.formula.spelling import spell
-from betahat.inputs.formula.variables import VariableSpec
+from betahat.inputs.formula.variables import VariableSpec, evaluate
 from betahat.numerics.arrays import Array
+
+_ROWS_TRIED = 50
 
 
 def stacked_units(formula: Formula, frame: Frame) -> tuple[str, ...]:
@@ -48,12 +52,29 @@ def _count_stacked(frame: Frame, columns: Sequence[str]) -> int:
     return int(runs) if runs == codes.max(initial=-1) + 1 else 0
 
 
+def own_code_follows_rows(spec: VariableSpec, frame: Frame) -> bool:
+    """Whether a function of the caller's gives other values when the first rows are reversed."""
+    if not (spec.callables and spec.columns) or spec.stateful:
+        return False
+    rows = np.arange(min(frame.size, _ROWS_TRIED))
+    try:
+        with silently():
+            forward, backward = (
+                plain_values(evaluate(spec, some_rows(frame, spec, order)))
+                for order in (rows, rows[::-1])
+            )
+    except BetahatError:
+        return False
+    return not same_values(forward, backward[::-1], 1e-6)
+
+
 def warn_of_crossing(
     variable: str, specs: Mapping[str, VariableSpec], groupings: Sequence[str], frame: Frame
 ) -> bool:
     """Of a variable that runs over all the rows, if they look like a panel's.
 
-    They do if the model groups them, or has a factor that cuts them into three runs or more.
+    They do if the model groups them, or has a factor that cuts them into three runs or more, or if
+    their index has several levels.
     """
     factors = (
         spec.column
@@ -61,7 +82,8 @@ def warn_of_crossing(
         if spec.column and (spec.as_factor or frame.column(spec.column).levels is not None)
     )
     stacked = (spell(column) for column in factors if _count_stacked(frame, [column]) > 2)
-    if unit := next(iter(groupings), None) or next(stacked, None):
+    indexed = [str(frame.index.names[0] or "unit")] if frame.index.nlevels > 1 else []
+    if unit := next(chain(groupings, stacked, indexed), None):
         warn(
             f"{variable} runs down all the rows, so in a panel it takes values from another unit. "
             f"Name the unit, as in lag(x, by={unit}), diff(x, by={unit}) or "
