@@ -111,14 +111,15 @@ class Job(NamedTuple):
     fit_options: FitOptions
     scope: Mapping[str, Any]  # the caller's variables
     # What the formula may hold beyond one numeric response and its terms: several "responses", a
-    # "factor response", "absorbed" factors or error "strata".
+    # "factor response", "absorbed" factors or error "strata". With "labels", what stands right of
+    # the bar is meant to be read as labels, such as the times of a residual structure.
     accepts: Collection[str] = ()
     group_by: tuple[str, ...] = ()  # further columns to read as groupings
-    within_groups: bool = False  # whether those tell the series, which lags must stay within
     # Further right sides, such as instruments. Each gives one of `Design.others`, on the same rows.
     others: tuple[str, ...] = ()
     # False gives the terms no columns, for a kind that codes them itself. Only for rows in memory.
     coded: bool = True
+    within_groups: bool = False  # whether `group_by` tells the series, which lags must stay within
 
     def numeric(self, formula: Formula) -> tuple[str, ...]:
         """The variables that must be numbers."""
@@ -192,7 +193,7 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
         other = read_formula(text, frame, scope, tuple(job.group_by), binder_of)
         formula = replace(
             formula,
-            expressions=formula.expressions | other.expressions,
+            expressions=formula.expressions | other.expressions | formula.expressions,
             others=(*formula.others, other),
         )
     binder = binder_of(formula)
@@ -218,7 +219,8 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
         columns = {column: analyse(f"Q({column!r})") for column in job.group_by}
         require_factors(formula, binder)
         bound = binder.bind_all(formula.groupings | columns, {})
-        warn_of_measurements(formula, bound, binder)
+        if "labels" not in job.accepts:
+            warn_of_measurements(formula, bound, binder)
         groupings = {name: replace(spec, as_factor=True) for name, spec in bound.items()}
         made_factors -= {*groupings, *map(spell, job.group_by)}
     for caution in (*formula.cautions, *algebra_cautions(formula, frame.names)):
