@@ -157,3 +157,9 @@ def test_a_row_without_variance_says_why_it_is_nan(panel):
 def test_a_restricted_fit_shows_its_f_test_before_its_multipliers(panel):
     shown = str(bh.ols("y ~ x + z", panel).restrict("x = z"))
     assert shown.index("Against the unrestricted model") < shown.index("Lagrange multipliers")
+
+
+@pytest.mark.parametrize("formula", ["y ~ g + x", "y ~ g + exp(x)"])
+def test_the_mean_of_a_centred_covariate_is_shown_as_zero(panel, formula):
+    fit = bh.ols(formula, panel.assign(x=panel.x - panel.x.mean()))
+    assert "at their means: x = 0." in words(fit.marginal_means("g"))

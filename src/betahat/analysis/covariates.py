@@ -28,7 +28,7 @@ from betahat.inputs.design.reference_values import (
 from betahat.inputs.design.spec import Design, Subterm, Variable
 from betahat.inputs.formula.expression import value_name
 from betahat.inputs.formula.functions import SMOOTH
-from betahat.numerics.arrays import Array, kronecker
+from betahat.numerics.arrays import Array, kronecker, norm
 from betahat.output import numbers
 
 At = Mapping[str, Any] | None
@@ -242,8 +242,16 @@ class Setting:
                 "first; or, to centre, write center(x) or mean(x) in the formula."
             )
         if point and np.allclose(value_at(variable, point), value, rtol=1e-9, atol=0):
-            return {n: self._describe({n: x}) for n, x in point.items() if n not in self.chosen}
-        return {name: self._describe({name: value[0]}) if len(value) == 1 else name}
+            return {n: self._describe_mean(n, x) for n, x in point.items() if n not in self.chosen}
+        return {name: self._describe_mean(name, value[0]) if len(value) == 1 else name}
+
+    def _describe_mean(self, name: str, mean: float) -> str:
+        """That of a centred column is 0, and not its rounding."""
+        design, pooled, moments = self.design, self.model.pooled, self._moments(name)
+        names = {name, *(n for n, v in design.inputs.items() if v.spec.column == name)}
+        plain = [s.start for s in design.layout.subterms if s.plain and s.numerics[0] in names]
+        size = norm(pooled[:, plain[0]]) / norm(pooled[:, -1]) if plain else moments and moments[1]
+        return self._describe({name: 0.0 if abs(mean) < 1e-14 * (size or 0.0) else mean})
 
 
 def _is_curved(variable: Variable) -> bool:

@@ -1,6 +1,7 @@
 """The effects of the absorbed factors, and what the reports say of those factors."""
 
 import math
+import re
 from typing import Any, Self
 
 import numpy as np
@@ -111,12 +112,13 @@ def _overview(model: Estimate, absorbed: Absorbed, effects: list[Array]) -> list
         deviation = norm(values - mean) / math.sqrt(count - 1) if count > 1 else math.nan
         shown = numbers.format_together([mean, deviation, values.min(), values.max()])
         rows.append([name, numbers.format_count(count), *shown])
+    first = re.sub("^`([^`]*)`$", r"\1", absorbed.names[0])
     later = listing(absorbed.names[1:], 12, quote=False)
     return [
         Line(f"Absorbed effects on {model.response}", "title"),
         Grid(["", "Levels", "Mean", "Std. Dev.", "Min", "Max"], rows),
         *notes(
-            f"For a factor's effects use fixed_effects()[{absorbed.names[0]!r}], or to_frame().",
+            f"For a factor's effects use fixed_effects()[{first!r}], or to_frame().",
             later and f"{absorbed.names[0]} has the constant. Zero at the first level: {later}.",
             *_identification(absorbed),
             "The effects include those of the aliased columns." if model.aliased_names else None,

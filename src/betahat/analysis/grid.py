@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from patsy import Treatment
 from patsy.contrasts import code_contrast_matrix
+from scipy.linalg import lstsq
 
 from betahat import limits
 from betahat.analysis.covariates import Setting
@@ -128,15 +129,19 @@ def _nesting_of_labels(model: Estimate) -> dict[tuple[str, str], Array]:
         coding = np.vstack([subterm.coding, np.ones(subterm.sizes)])
         if len(coding) >= subterm.sizes[0]:
             columns = np.column_stack([pooled[:, subterm.columns], pooled[:, -1]])
-            indicators[subterm.factors[0]] = columns @ np.linalg.pinv(coding).T
+            indicators[subterm.factors[0]] = _solve(coding, columns.T).T
     for inner, fine in indicators.items():
         coarser = {n: x for n, x in indicators.items() if x.shape[1] < fine.shape[1]}
         for outer, coarse in coarser.items():
-            holds = np.linalg.lstsq(fine, coarse, rcond=None)[0] > 0.5
+            holds = _solve(fine, coarse) > 0.5
             is_sum = norms(coarse - fine @ holds) <= 1e-7 * norms(coarse)
             if is_sum.all() and (holds.sum(axis=1) == 1).all():
                 found[outer, inner] = holds.T
     return found
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    return np.asarray(lstsq(matrix, right, lapack_driver="gelsy")[0])
 
 
 class Grid:

@@ -163,7 +163,7 @@ def _draw(
     handles: list[Any] = []
     for number, positions in enumerate(places):
         style = canvas.line_style(number)
-        if not lines:
+        if np.isfinite(values["estimate"]).sum(axis=0).max() < 2:  # one line, or nested levels
             style["linestyle"] = "none"
         points = (positions, values["estimate"][number])[:: -1 if axis.sideways else 1]
         handles += ax.plot(*points, marker="o", ms=5 if axis.pitch > 8 else 2, **style)
