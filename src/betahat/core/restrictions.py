@@ -261,12 +261,12 @@ def _least_distance(matrix: Array, values: Array) -> tuple[Array, Array]:
     dual = (np.column_stack([matrix, values / size]) / lengths[:, None]).T
     sizes = nonzero(norms(dual))
     target = np.append(np.zeros(used.sum() - 1), 1.0)
-    weights = _nonnegative_fit(dual[used] / sizes, target) / sizes
+    weights = nonnegative_fit(dual[used] / sizes, target) / sizes
     rest = dual @ weights
     return rest[:-1] * size / max(1 - rest[-1], EPS), weights / lengths
 
 
-def _nonnegative_fit(columns: Array, target: Array) -> Array:
+def nonnegative_fit(columns: Array, target: Array) -> Array:
     from scipy.optimize import lsq_linear, nnls  # slow to import
 
     steps = 100 * columns.shape[1]

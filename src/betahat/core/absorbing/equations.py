@@ -35,9 +35,12 @@ _CROWDED = 0.8
 
 
 class Equations:
-    """D'WD e = D'Wz. ``rank`` is that of D; an upper bound unless ``rank_is_exact``."""
+    """D'WD e = D'Wz. ``rank`` is that of D; an upper bound unless ``rank_is_exact``.
 
-    def __init__(self, margins: Margins, unweighted: Margins | None = None) -> None:
+    The equations of the same rows under other weights may stand in for ``unweighted``.
+    """
+
+    def __init__(self, margins: Margins, unweighted: "Margins | Equations | None" = None) -> None:
         weights, pairs = margins
         self.weights, factors = weights, range(len(weights))
         if unweighted is None:
@@ -48,8 +51,10 @@ class Equations:
             self.rank, self.rank_is_exact = rank_bound(self.connections.counts, factors), True
             self._null = np.empty((0, 0))
             self._pins: Array | None = None
+            self._rows = float(weights[0].sum())
         else:
-            self._take_dependences(Equations(unweighted))
+            known = unweighted if isinstance(unweighted, Equations) else Equations(unweighted)
+            self._take_dependences(known)
         counts = self.connections.counts
         self._order, self._random = largest_first(counts, factors), np.random.default_rng(0)
         self._iteration: Iteration | None = None
@@ -62,8 +67,7 @@ class Equations:
                 labels.append(self.connections.labels[pair] + start)
                 free.append(np.full(len(labels[-1]), pair[1] == self._order[0]))
                 start += counts[pair]
-            rows = (unweighted or margins).weights[0].sum()
-            crowded = len(weights) > 2 and self.rank > _CROWDED * rows
+            crowded = len(weights) > 2 and self.rank > _CROWDED * self._rows
             schur = Schur(weights, pairs, self._order)
             self._iteration = Iteration(
                 schur, np.concatenate(labels), np.concatenate(free), crowded
@@ -122,7 +126,7 @@ class Equations:
 
     def _take_dependences(self, other: "Equations") -> None:
         self.connections, self._null, self._pins = other.connections, other._null, other._pins
-        self.rank, self.rank_is_exact = other.rank, other.rank_is_exact
+        self.rank, self.rank_is_exact, self._rows = other.rank, other.rank_is_exact, other._rows
 
     def _find_dependences(self, iteration: Iteration) -> None:
         size, count = iteration.schur.entries + len(iteration.diagonal), 1

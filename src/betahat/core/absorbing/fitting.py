@@ -71,7 +71,8 @@ class FirstPass:
         return FirstPass(self.pooled.merge(other.pooled), tallies, self.specs)
 
 
-def first_pass(terms: Terms, design: Design, rows: Rows) -> FirstPass:
+def first_pass(terms: Terms, design: Design, rows: Rows, ranked: bool = False) -> FirstPass:
+    """``ranked`` says that `WithinFit` will be given earlier equations."""
     if rows.whitener is not None:
         raise ModelError(
             "Absorbing is not available when the errors are correlated. Write the factors as "
@@ -82,7 +83,7 @@ def first_pass(terms: Terms, design: Design, rows: Rows) -> FirstPass:
     pooled = reduce_rows(design, rows)
     specs: dict[str, Any] = {name: grouping.spec for name, grouping in rows.groupings.items()}
     return FirstPass(
-        pooled, PendingMerge(add_tallies, (tally_rows(design, rows, levels, codes),)), specs
+        pooled, PendingMerge(add_tallies, (tally_rows(design, rows, levels, codes, ranked),)), specs
     )
 
 
@@ -162,12 +163,16 @@ class _Reducer:
 class WithinFit:
     """The joint triangle of the terms left of the bar and all the responses, within the factors."""
 
-    def __init__(self, inputs: FitInputs[FirstPass]) -> None:
+    def __init__(self, inputs: FitInputs[FirstPass], earlier: Equations | None = None) -> None:
+        """``earlier`` are the ``equations`` of the same rows under other weights."""
         self.inputs, self.design = inputs, without_intercept(inputs.design)
         self.solver_name, self.solver = find_solver(inputs.sample.fit_options.solver)
         tally, specs = inputs.reduction.tallies.total(), inputs.reduction.specs
         pooled = with_constant(self.design, inputs.reduction.pooled.triangle)
-        equations = Equations(*tally.margins)
+        margins = tally.margins
+        self.equations = equations = (
+            Equations(margins[0], earlier) if earlier else Equations(*margins)
+        )
         lengths = norms(pooled[:, :-1])
         effects = equations.solve(tally.sums, lengths)
         rounders = None

@@ -43,17 +43,21 @@ class Tally:
         return sum(int(part.size) for part in (*self.sums, *tables))
 
 
-def tally_rows(design: Design, rows: Rows, levels: Levels, codes: list[Array]) -> Tally:
+def tally_rows(
+    design: Design, rows: Rows, levels: Levels, codes: list[Array], ranked: bool = False
+) -> Tally:
     width = design.width + len(design.responses)
     sums = [np.zeros((width, size)) for size in levels.sizes]
     for part, block in blocks.buffers(rows.size, width):
         blocks.fill(design, rows, part, block)
         add_sums(sums, block, codes, part, rows.total_weights)
-    return Tally(levels, sums, tabulate(codes, levels.sizes, rows.total_weights))
+    return Tally(levels, sums, tabulate(codes, levels.sizes, rows.total_weights, ranked))
 
 
-def tabulate(codes: list[Array], sizes: list[int], weights: Array | None) -> list[Margins]:
-    """The weighted margins; then the unweighted, if the rank has to be counted from them."""
+def tabulate(
+    codes: list[Array], sizes: list[int], weights: Array | None, ranked: bool = False
+) -> list[Margins]:
+    """The weighted margins; then the unweighted, if the rank is still to be counted from them."""
 
     def margins(weights: Array | None) -> Margins:
         totals = [
@@ -65,7 +69,7 @@ def tabulate(codes: list[Array], sizes: list[int], weights: Array | None) -> lis
         }
         return Margins(totals, pairs)
 
-    if weights is None or len(codes) < 3:
+    if weights is None or len(codes) < 3 or ranked:
         return [margins(weights)]
     return [margins(weights), margins(None)]
 

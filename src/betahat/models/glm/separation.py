@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from betahat.core.restrictions import _nonnegative_fit
+from betahat.core.restrictions import nonnegative_fit
 from betahat.core.solution import RFactor
 from betahat.errors import ModelError, listing, plural
 from betahat.inputs.design import blocks
@@ -90,7 +90,7 @@ def _separating(look: Callable[[Array], _Seen], size: int) -> tuple[Array, int] 
         if not len((seen := look(direction / norm(direction))).cosines):
             return (direction, seen.fitted) if seen.fitted else None
         held = np.unique(np.vstack([held, seen.forbidding]), axis=0)
-        multiples = _nonnegative_fit(held.T, -total)
+        multiples = nonnegative_fit(held.T, -total)
         # The projection is level with the rows that hold it; making it so sheds their rounding.
         _, sizes, turn = np.linalg.svd(held[multiples > 0])
         level = turn[np.sum(sizes > 1e-14) :]
