@@ -75,12 +75,14 @@ class ClusterSums:
         return sum(int(part.size) for part in parts)
 
 
-def cluster_sums(model: Estimate, groups: Any) -> tuple[list[Way], ClusterSums]:
-    """One pass over the rows."""
+def cluster_sums(
+    model: Estimate, groups: Any, summed: bool = True
+) -> tuple[list[Way], ClusterSums]:
+    """One pass over the rows. Unless ``summed``, it need find only the clusters and nesting."""
     sample = model.require_sample("A robust covariance")
     ways, basis = _read_ways(groups, sample), portable_basis(model)
     columns = tuple(column for way in ways for column in way.columns)
-    function = partial(_sum_rows, basis, ways)
+    function = partial(_sum_rows, basis, ways, summed or not isinstance(sample, InMemory))
     sums = sample.fold(model.design, function, PendingMerge.merge, columns, PASS_LABEL).total()
     require_same_rows(model, sums.resid_norm)
     for way, count in zip(ways, sums.clusters.sizes):
@@ -226,14 +228,23 @@ def codes_among(clusters: Levels, way: Way, rows: Rows) -> Array:
     return codes
 
 
-def _sum_rows(basis: Basis, ways: list[Way], rows: Rows) -> PendingMerge[ClusterSums]:
+def _sum_rows(basis: Basis, ways: list[Way], summed: bool, rows: Rows) -> PendingMerge[ClusterSums]:
     each = [_groupings(place, way, rows) for place, way in enumerate(ways)]
     terms = tuple(
         tuple(dict.fromkeys(chain(*(each[way] for way in chosen))))
         for chosen in _subsets(len(ways))
     )
     clusters, codes = levels_of(terms, dict(chain(*(groupings.items() for groupings in each))))
-    (rows, residuals), absorbed = basis.model.scored(rows), basis.model.absorbed
+    absorbed = basis.model.absorbed
+    candidates = {
+        (way, factor): (levels, codes[way])
+        for factor, levels in enumerate([] if absorbed is None else absorbed.codes(rows))
+        for way in range(len(ways))
+    }
+    nesting = _nested(candidates)
+    if not summed:
+        return PendingMerge(_add, (ClusterSums(clusters, [], [], nesting, math.nan),))
+    rows, residuals = basis.model.scored(rows)
     sizes = residuals / _unit(basis.model)
     sizes = sizes if rows.freq_weights is None else sizes * rows.freq_weights
     dense = [np.zeros((basis.dense, count)) for count in clusters.sizes]
@@ -246,14 +257,7 @@ def _sum_rows(basis: Basis, ways: list[Way], rows: Rows) -> PendingMerge[Cluster
             + sparse.csr_array(cross_table(members, one.places, one.times(sizes), total.shape))
             for total, members in zip(coded, codes)
         ]
-    candidates = {
-        (way, factor): (levels, codes[way])
-        for factor, levels in enumerate([] if absorbed is None else absorbed.codes(rows))
-        for way in range(len(ways))
-    }
-    sums = ClusterSums(
-        clusters, dense, coded, _nested(candidates), residual_length(rows, residuals)
-    )
+    sums = ClusterSums(clusters, dense, coded, nesting, residual_length(rows, residuals))
     return PendingMerge(_add, (sums,))
 
 

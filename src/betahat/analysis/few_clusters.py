@@ -15,6 +15,7 @@ I - N replaces I. The other factors' indicators, less that one's effects, are co
 
 import math
 import operator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,7 +36,7 @@ _SINGULAR = 1e-10
 
 
 def bias_reduced(model: Estimate, groups: object) -> Covariance:
-    ways, sums = cluster_sums(model, groups)
+    ways, sums = cluster_sums(model, groups, summed=False)
     if len(ways) > 1:
         raise ModelError(
             "CR2 clusters in one way only. Give one column, or a combination as in 'region:year', "
@@ -76,7 +77,10 @@ def _roots(products: Array) -> Array:
     """For each cluster, a square matrix with these cross-products."""
     scales = np.sqrt(products.diagonal(axis1=1, axis2=2).clip(0.0))
     divisors = np.where(scales > 0, scales, 1.0)
-    values, vectors = np.linalg.eigh(products / divisors[:, :, None] / divisors[:, None, :])
+    scaled = products / divisors[:, :, None] / divisors[:, None, :]
+    with suppress(np.linalg.LinAlgError):  # far quicker, unless one is singular
+        return np.asarray(_turned(np.linalg.cholesky(scaled)) * scales[:, None])
+    values, vectors = np.linalg.eigh(scaled)
     return np.asarray(np.sqrt(values.clip(0.0))[:, :, None] * _turned(vectors) * scales[:, None])
 
 
@@ -125,10 +129,9 @@ class _Columns:
         model, clusters = self.basis.model, codes_among(self.clusters, self.way, rows)
         levels = [] if model.absorbed is None else model.absorbed.codes(rows)
         rows, residuals = model.scored(rows)
-        table = np.empty((rows.size, model.solution.rank + 1))
+        table, unit = np.empty((rows.size, model.solution.rank + 1)), model.solution.resid_norm
         for part, block in self.basis.blocks(rows):
-            table[part, :-1] = block
-        table[:, -1] = residuals / (model.solution.resid_norm or 1.0)
+            table[part, :-1], table[part, -1] = block, residuals[part] / (unit or 1.0)
         count = self.clusters.sizes[0]
         order = np.argsort(clusters.astype(np.min_scalar_type(count)), kind="stable")
         ends = np.bincount(clusters, minlength=count).cumsum().tolist()
@@ -143,7 +146,7 @@ class _Columns:
     def _block(self, known: Array, rows: Rows, levels: list[Array], members: Array) -> Array:
         """``known`` has these rows' whitened basis and residuals."""
         absorbed, counts = self.basis.model.absorbed, rows.freq_weights
-        weights = np.ones((1, 1)) if rows.weights is None else rows.weights[members, None]
+        weights = 1.0 if rows.weights is None else rows.weights.take(members)[:, None]
         if self.coded:
             indicators = np.zeros((len(members), self.starts[-1]))
             for factor, start in zip(self.coded, self.starts):
