@@ -163,3 +163,10 @@ def test_a_restricted_fit_shows_its_f_test_before_its_multipliers(panel):
 def test_the_mean_of_a_centred_covariate_is_shown_as_zero(panel, formula):
     fit = bh.ols(formula, panel.assign(x=panel.x - panel.x.mean()))
     assert "at their means: x = 0." in words(fit.marginal_means("g"))
+
+
+def test_notes_show_names_without_backticks(panel):
+    data = panel.rename(columns={"size": "yield", "year": "my year"})
+    fit = bh.ols("log(yield) ~ g + C(`my year`)", data)
+    for call in (fit.marginal_means, fit.pairwise):
+        assert "`" not in str(call("g", scale="response"))

@@ -102,9 +102,12 @@ def test_a_control_without_rows_is_named(panel):
 def test_an_event_study_keeps_its_reference(panel, year):
     columns = [(panel.year == other) * panel.treated for other in (2015, 2016, 2018, 2019)]
     x = np.column_stack([*columns, pd.get_dummies(panel.firm), pd.get_dummies(panel.year)])
-    fit = bh.ols(f"y ~ {year}:treated | firm + year", panel)
-    close(fit.params.dropna(), np.linalg.lstsq(x.astype(float), panel.y, rcond=None)[0][:4], 1e-8)
-    assert "treated was added" in words(fit)
+    want = np.linalg.lstsq(x.astype(float), panel.y, rcond=None)[0][:4]
+    for treated in (panel.treated, panel.treated == 1, panel.treated.map({0: "no", 1: "yes"})):
+        for term in (f"{year}:treated", f"treated:{year}"):
+            fit = bh.ols(f"y ~ {term} | firm + year", panel.assign(treated=treated))
+            close(fit.params.dropna(), want, 1e-8)
+            assert "Added, so that the reference levels are" in words(fit)
     with pytest.warns(bh.BetahatWarning, match="reference 2017 .* not used.* add the term treated"):
         bh.ols(f"y ~ I(1 * treated) + {year}:treated", panel)
 

@@ -1,6 +1,7 @@
 """What an aliased column cannot be told from, and the warnings and notes that say so."""
 
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from betahat.analysis.grid import reference_level
 from betahat.core.estimate import Estimate
 from betahat.errors import listing, plural, warn
 from betahat.inputs.data.columns import level_label
-from betahat.inputs.design.spec import Term
+from betahat.inputs.design.spec import Design, Term
 from betahat.numerics.arrays import Array
 from betahat.numerics.rank import null_vectors
+from betahat.output.document import readable
 
 _MOST_NAMED = 20
 _MOST_PARTNERS = 4
@@ -56,7 +58,7 @@ def with_partner_terms(model: Estimate, idle: Collection[str]) -> list[str]:
 def aliasing_note(model: Estimate) -> str | None:
     if not (described := with_partners(model)):
         return None
-    return f"Aliased with earlier columns: {listing(described, _MOST_NAMED, quote=False)}."
+    return readable(f"Aliased with earlier columns: {listing(described, _MOST_NAMED, False)}.")
 
 
 def warn_of_aliasing(model: Estimate, expected: Collection[str] = ()) -> None:
@@ -81,11 +83,16 @@ def warn_of_aliasing(model: Estimate, expected: Collection[str] = ()) -> None:
             + f"Each is a linear combination of earlier columns{also}"
             + (f", whose estimates include its effect: {', '.join(shared)}" if shared else "")
             + "; drop terms to remove the overlap."
-            + "".join(_on_lost_reference(model, *lost) for lost in lost_references(model))
+            + "".join(_on_lost_reference(model, *lost) for lost in _lost_references(model))
         )
 
 
-def lost_references(model: Estimate) -> Iterator[tuple[str, Term]]:
+def chosen_reference(design: Design, name: str) -> Any:
+    """A factor's reference level if the formula names one, and otherwise None."""
+    return None if design.variables[name].spec.contrast is None else reference_level(design, name)
+
+
+def _lost_references(model: Estimate) -> Iterator[tuple[str, Term]]:
     """The factors whose chosen reference is not the base of a term's coefficients, with the term.
 
     Coded by a column for each level, a factor loses its last to aliasing, whichever was chosen.
@@ -94,8 +101,7 @@ def lost_references(model: Estimate) -> Iterator[tuple[str, Term]]:
     for term in design.layout.predictors if len(model.solution.aliased) else ():
         for subterm in (s for s in term.subterms if s.columns.stop - 1 in model.solution.aliased):
             for name in subterm.full:
-                is_chosen = design.variables[name].spec.contrast is not None
-                if is_chosen and reference_level(design, name) in design.levels(name)[:-1]:
+                if chosen_reference(design, name) in design.levels(name)[:-1]:
                     yield name, term
 
 

@@ -29,7 +29,7 @@ from betahat.errors import ModelError, listing, missingness_note, require_choice
 from betahat.inputs.design.spec import Subterm
 from betahat.numerics.arrays import Array, kronecker
 from betahat.numerics.rank import dependence
-from betahat.output.document import Block, Line
+from betahat.output.document import Block, Line, readable
 from betahat.output.look import F_HEADINGS, Look
 from betahat.output.table import Table, notes
 
@@ -86,7 +86,7 @@ def origin_note(model: Estimate, kind: int) -> str | None:
                 tested[lower.name] = covariates[f"{name} = 0"] = None
     if not tested:
         return None
-    return (
+    return readable(
         f"Tested where an interacting covariate is zero ({listing(covariates, quote=False)}): "
         f"{listing(tested, quote=False)}. To test at a covariate's mean, center() it in the "
         "formula, or use type=2."

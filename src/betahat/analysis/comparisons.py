@@ -34,7 +34,7 @@ from betahat.errors import LimitError, ModelError, require_alpha, require_choice
 from betahat.numerics import distributions, studentized
 from betahat.numerics.arrays import Array, ratio
 from betahat.numerics.distributions import adjust_p_values
-from betahat.output.document import Block, Excerpt, Line
+from betahat.output.document import Block, Excerpt, Line, readable
 from betahat.output.look import Look
 from betahat.output.numbers import format_number
 from betahat.output.table import Table, notes
@@ -165,7 +165,7 @@ class Comparisons:
         fixed = (frame["std_error"] == 0).any() and model.undefined_reason() is None
         after = notes(
             *self._means.remarks,
-            self._scale_note(),
+            readable(self._scale_note() or ""),
             *more,
             f"{adjusted} on {on_df}, with {how}.",
             *error_notes(model, self._used),

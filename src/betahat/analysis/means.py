@@ -39,7 +39,7 @@ from betahat.inputs.design import blocks
 from betahat.inputs.design.spec import Design
 from betahat.inputs.sample import InMemory
 from betahat.numerics.arrays import Array, spans
-from betahat.output.document import Line
+from betahat.output.document import Line, readable
 from betahat.output.look import Look
 from betahat.output.table import Table, notes
 
@@ -129,6 +129,7 @@ class Means:
             self.remarks.append(f"The absorbed factors hold the main effect of {lost[0]}.")
         if nested := [f"{inner} in {outer}" for outer, inner in self._grid.labelled]:
             self.remarks.append(f"Nested, as the labels show: {listing(nested, quote=False)}.")
+        self.remarks = list(map(readable, self.remarks))
 
     def _axes(
         self, factors: Factors | None, by: Factors | None, values: dict[str, Any]
@@ -350,7 +351,7 @@ def marginal_means(
         undone = f"On the scale of {model.link.scale}; scale='response' gives the means."
     after = notes(
         *means.remarks,
-        undone,
+        undone and readable(undone),
         f"{100 * (1 - alpha):g}% confidence intervals.",
         *on_errors,
         *nan_notes(model, frame),

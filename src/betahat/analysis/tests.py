@@ -12,7 +12,7 @@ from betahat.core.functions import Wald
 from betahat.errors import listing, require_alpha
 from betahat.numerics.arrays import Array, ratio
 from betahat.numerics.distributions import f_p_value, t_p_value, t_quantile
-from betahat.output.document import Block
+from betahat.output.document import Block, readable
 from betahat.output.look import F_HEADINGS, Look
 from betahat.output.table import Table
 
@@ -177,7 +177,8 @@ def confounding_note(terms: Collection[str], model: Estimate | None = None) -> s
     if not len(terms):
         return None
     named = terms if model is None else with_partner_terms(model, terms)
-    return f"Wholly confounded with other terms, so with no df: {listing(named, 20, quote=False)}."
+    names = readable(listing(named, 20, quote=False))
+    return f"Wholly confounded with other terms, so with no df: {names}."
 
 
 def error_notes(model: Estimate, used: Iterable[str | None]) -> list[str | None]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from betahat.analysis.aliasing import lost_references, warn_of_aliasing
+from betahat.analysis.aliasing import chosen_reference, warn_of_aliasing
 from betahat.core.reduction import Reduction, reducer_of
 from betahat.core.solution import solve
 from betahat.core.solving import estimate_of
@@ -42,22 +42,42 @@ def fit_model(
     formula: str, data: Any, fit_options: FitOptions, scope: Mapping[str, Any]
 ) -> LinearModel:
     (model,) = _fit(formula, data, fit_options, scope, ["absorbed"])
-    if model.absorbed is None or not (lost := list(lost_references(model))):
-        return _announce(model)
-    # An event study, as in C(year, Treatment(2017)):treated | firm. Writing out the absorbed term
-    # `treated` leaves the model as it is, and makes the reference the base of the coefficients.
-    design, absorbed = model.design, model.absorbed.levels.terms
-    added = [tuple(other for other in term.variables if other != name) for name, term in lost]
-    terms = [(), *added, *(term.variables for term in design.layout.predictors)]
-    with quietly():
-        rewritten = _formula(design, model.response, list(dict.fromkeys(terms)), absorbed)
-        (based,) = _fit(rewritten, data, fit_options, scope, ["absorbed"])
-    layout = based.design.layout
-    columns = [layout.names[j] for t in layout.terms if t.variables in added for j in t.columns]
-    if not set(columns) <= set(based.absorbed_columns):
-        return _announce(model)
-    note = f"{listing(columns, quote=False)} was added, so that the chosen reference is the base."
-    return _announce(replace(based, notes=(*based.notes, note)), expected=columns)
+    design, absorbed = model.design, () if model.absorbed is None else model.absorbed.levels.terms
+    # An event study, as in C(year, Treatment(2017)):treated | firm + year. Writing out the margins
+    # that are absorbed leaves the model as it is, and makes the references the coefficients' base.
+    margins = _missing_margins(model) if absorbed else []
+    while margins:
+        terms = sorted([(), *margins, *(t.variables for t in design.layout.predictors)], key=len)
+        with quietly():
+            rewritten = _formula(design, model.response, terms, absorbed)
+            (based,) = _fit(rewritten, data, fit_options, scope, ["absorbed"])
+        layout, idle = based.design.layout, set(based.absorbed_columns)
+        columns = {
+            frozenset(t.variables): [layout.names[j] for j in t.columns] for t in layout.terms
+        }
+        added = [margin for margin in margins if idle.issuperset(columns[frozenset(margin)])]
+        if added == margins:
+            names = listing([":".join(margin) for margin in added], quote=False)
+            note = f"Added, so that the reference levels are the coefficients' base: {names}."
+            expected = [name for margin in added for name in columns[frozenset(margin)]]
+            return _announce(replace(based, notes=(*based.notes, note)), expected=expected)
+        margins = added
+    return _announce(model)
+
+
+def _missing_margins(model: LinearModel) -> list[tuple[str, ...]]:
+    """Each term less one factor, where a term with a chosen reference has aliased columns."""
+    design, margins = model.design, {}
+    written = {frozenset(term.variables) for term in design.layout.terms}
+    for term in design.layout.predictors if len(model.solution.aliased) else ():
+        factors = [name for name in term.variables if name in design.layout.factors]
+        if np.isin(term.columns, model.solution.aliased).any() and any(
+            chosen_reference(design, name) is not None for name in factors
+        ):
+            for name in factors:
+                margin = tuple(other for other in term.variables if other != name)
+                margins[frozenset(margin)] = margin
+    return [margin for key, margin in margins.items() if key and key not in written]
 
 
 def fit_quietly(
