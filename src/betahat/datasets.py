@@ -1,7 +1,6 @@
 """Small example data sets."""
 
 import textwrap
-import tomllib
 from functools import cache
 from pathlib import Path
 
@@ -22,6 +21,8 @@ def _folder() -> Path:
 
 @cache
 def _catalogue() -> dict[str, dict[str, str]]:
+    import tomllib
+
     return tomllib.loads((_folder() / "catalogue.toml").read_text(encoding="utf-8"))
 
 

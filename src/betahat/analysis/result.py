@@ -13,14 +13,11 @@ import numpy as np
 import pandas as pd
 
 from betahat import registry
-from betahat.analysis import comparisons, groups, hypotheses, means, restrictions
-from betahat.analysis.anova import read_type, wald_anova
+from betahat.analysis import hypotheses, restrictions
 from betahat.analysis.coefficients import coefficient_frame, df_of_params, params_of
-from betahat.analysis.contrasts import contrast, dunnett, simple_effects
 from betahat.analysis.fixed_effects import FixedEffects, fixed_effects
 from betahat.analysis.prediction import predict, predict_interval
 from betahat.analysis.restrictions import multiplier_frame
-from betahat.analysis.sandwiches import robust, with_covariance_of
 from betahat.analysis.tests import FTest
 from betahat.core.equations import read_relations
 from betahat.core.estimate import Estimate, Kind
@@ -38,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from betahat.analysis.comparisons import Pairwise
     from betahat.analysis.plots.kinds import Plot
     from betahat.core.saving.fields import Reading
 
@@ -286,6 +284,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         >>> fit.robust("HC3").anova(type=2)["statistic"]["dose"].round(1).item()
         79.5
         """
+        from betahat.analysis.anova import read_type, wald_anova
+
         return wald_anova(self._estimate, read_type("type", type))
 
     # Means.
@@ -310,6 +310,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         >>> fit.cell_means("supp")["mean"].round(2).to_dict()
         {'OJ': 20.66, 'VC': 16.96}
         """
+        from betahat.analysis import groups
+
         return groups.cell_means(self._model, factors)
 
     def marginal_means(
@@ -372,6 +374,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         >>> fit.marginal_means("dose", by="supp")["estimate"]["VC"].round(2).tolist()
         [7.98, 16.77, 26.14]
         """
+        from betahat.analysis import means
+
         return means.marginal_means(self._estimate, factor, by, alpha, at=at, scale=scale)
 
     def pairwise(
@@ -384,7 +388,7 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         at: Mapping[str, Any] | None = None,
         slope: str | None = None,
         scale: str = "model",
-    ) -> comparisons.Pairwise:
+    ) -> "Pairwise":
         """Compare all pairs of marginal means, on the model's own error term.
 
         Parameters
@@ -434,6 +438,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         >>> pairs.letters()["OJ"].tolist()
         ['b', 'a', 'a']
         """
+        from betahat.analysis import comparisons
+
         return comparisons.pairwise(
             self._estimate, factor, by, adjust, alpha, at=at, slope=slope, scale=scale
         )
@@ -495,6 +501,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         >>> table["estimate"].round(2).tolist()
         [12.83, 18.16]
         """
+        from betahat.analysis.contrasts import contrast
+
         return contrast(self._estimate, factor, contrasts, by, adjust, alpha, at, scale)
 
     def dunnett(
@@ -547,6 +555,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         >>> fit.dunnett("dose", control=0.5, by="supp")["estimate"]["VC"].round(2).to_dict()
         {'1.0 - 0.5': 8.79, '2.0 - 0.5': 18.16}
         """
+        from betahat.analysis.contrasts import dunnett
+
         return dunnett(self._estimate, factor, control, by, alternative, alpha, at, scale)
 
     def simple_effects(
@@ -581,6 +591,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         >>> fit.simple_effects("supp", by="dose")["p_value"].round(3).to_dict()
         {0.5: 0.002, 1.0: 0.001, 2.0: 0.961}
         """
+        from betahat.analysis.contrasts import simple_effects
+
         return simple_effects(self._estimate, factor, by, at)
 
     def slopes(
@@ -623,6 +635,8 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         >>> fit.slopes("dose", by="supp")["estimate"].round(2).to_dict()
         {'OJ': 7.81, 'VC': 11.72}
         """
+        from betahat.analysis import means
+
         return means.slopes(self._estimate, x, by, alpha, at)
 
     # Rows.
@@ -861,6 +875,8 @@ class Regression(Result[Kind]):
         fit of the same kind
             With `binding` and `multipliers`, and under equalities alone `restriction_test`.
         """
+        from betahat.analysis.sandwiches import with_covariance_of
+
         model = self._model
         relations = read_relations(model.design.layout.names, R, r, relation, model.design)
         restricted = restrictions.restrict(model, *relations)
@@ -904,6 +920,8 @@ class Regression(Result[Kind]):
         -------
         fit of the same kind
         """
+        from betahat.analysis.sandwiches import robust
+
         return type(self)(robust(self._model, kind, groups, maxlags))
 
     def predict_interval(
@@ -953,6 +971,8 @@ class Regression(Result[Kind]):
         return fixed_effects(self._model)
 
     def update(self, formula: str | None = None, data: Any = None) -> Self:
+        from betahat.analysis.sandwiches import with_covariance_of
+
         old, new = self._model, super().update(formula, data)._model
         return type(self)(with_covariance_of(restrictions.carry_over(old, new), old))
 

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from betahat.analysis import means, sandwiches
-from betahat.analysis.anova import read_type
 from betahat.analysis.fixed_effects import require_absorbed
 from betahat.analysis.result import Regression, Result, require_result
 from betahat.analysis.tests import FTest
@@ -22,7 +20,6 @@ from betahat.inputs.reading import fit_options_from
 from betahat.inputs.sample import FitOptions
 from betahat.inputs.update import Call
 from betahat.models.linear import summary
-from betahat.models.linear.anova import AnovaTable, anova, lack_of_fit, overview
 from betahat.models.linear.fitting import fit_model, fit_models
 from betahat.models.linear.model import LinearModel, overall_f
 from betahat.models.linear.statsmodels_names import (
@@ -34,7 +31,9 @@ from betahat.numerics.solvers import Solver
 from betahat.output.table import Table
 
 if TYPE_CHECKING:
+    from betahat.analysis.means import Effects
     from betahat.analysis.plots.kinds import Plot
+    from betahat.models.linear.anova import AnovaTable
     from betahat.models.linear.diagnostics.box_cox import BoxCox
     from betahat.models.linear.diagnostics.columns import Correlations
     from betahat.models.linear.diagnostics.influence import Influence
@@ -72,6 +71,8 @@ class Fit(Regression[LinearModel]):
         return Fit(fit_model(*call[:4]))
 
     def _shown(self) -> Table:
+        from betahat.models.linear.anova import overview
+
         return overview(self._model) or summary.summary(self._model, brief=True)
 
     def _plots(self) -> "Mapping[str, Plot]":
@@ -209,7 +210,7 @@ class Fit(Regression[LinearModel]):
 
     # The analysis of variance.
 
-    def anova(self, type: int | str = 1) -> AnovaTable:
+    def anova(self, type: int | str = 1) -> "AnovaTable":
         """The analysis of variance.
 
         Parameters
@@ -246,9 +247,12 @@ class Fit(Regression[LinearModel]):
         >>> fit.anova(type=2)["sum_sq"].round(2).to_dict()
         {'supp': 205.35, 'dose': 2426.43, 'supp:dose': 108.32, 'Residuals': 712.11}
         """
+        from betahat.analysis.anova import read_type
+        from betahat.models.linear.anova import anova
+
         return anova(self._model, read_type("type", type))
 
-    def effects(self) -> means.Effects:
+    def effects(self) -> "Effects":
         """The grand mean, and main and interaction effects that sum to zero.
 
         Returns
@@ -264,7 +268,9 @@ class Fit(Regression[LinearModel]):
         >>> fit.effects()["supp"].round(2).to_dict()
         {'OJ': 1.85, 'VC': -1.85}
         """
-        return means.effects(self._model)
+        from betahat.analysis.means import effects
+
+        return effects(self._model)
 
     def lack_of_fit(self) -> FTest:
         """Test the model against pure error, the scatter among rows with equal predictors.
@@ -288,6 +294,8 @@ class Fit(Regression[LinearModel]):
         >>> round(fit.lack_of_fit().statistic, 3)
         7.847
         """
+        from betahat.models.linear.anova import lack_of_fit
+
         return lack_of_fit(self._model)
 
     def box_cox(self, *, alpha: float = 0.05) -> "BoxCox":
@@ -1019,7 +1027,10 @@ def anova_lm(*fits: Fit, typ: int | str = 1, robust: str | None = None) -> pd.Da
     -------
     DataFrame
     """
+    from betahat.analysis import sandwiches
+    from betahat.analysis.anova import read_type
     from betahat.models.linear import nested
+    from betahat.models.linear.anova import anova
 
     kind, models = read_type("typ", typ), [model_of(fit) for fit in fits]
     if robust is not None:
