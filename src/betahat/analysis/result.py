@@ -216,13 +216,13 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
     def t_test(
         self, hypothesis: Any, alternative: str = "two-sided", *, r: Any = None, alpha: float = 0.05
     ) -> Table:
-        """Test linear combinations of the coefficients, one at a time.
+        """Test functions of the coefficients, one at a time.
 
         Parameters
         ----------
         hypothesis : str, list of str, array or DataFrame
-            Equations such as ``"flr = 2 * rms"``, or the matrix of R β = r. Without ``=``, the null
-            value is 0.
+            Equations such as ``"flr = 2 * rms"`` or ``"gar / flr = 100"``, or the matrix of
+            R β = r. Without ``=``, the null value is 0.
         alternative : {"two-sided", "less", "greater"}
             How the left side differs from the right. A one-sided test has a one-sided interval.
         r : array, optional
@@ -233,12 +233,36 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         Returns
         -------
         Table
-            A row per combination, with the columns of `summary`.
+            A row per equation, with the columns of `summary`.
+
+        Notes
+        -----
+        **Text** is parsed, and never run as code. Spacing does not matter. Commas, semicolons and
+        new lines separate equations, which may stand in brackets: ``"(x = 0), (z = 0)"``. A line
+        that ends with an operator continues, as does one before a line that begins with ``+``;
+        where that is in doubt the text is refused. So is a comma within a number, as in ``1,000``.
+
+        **Matrices.** An array's columns follow ``params``. A DataFrame, or one row as a dict, is
+        matched by name, and names that are left out are 0.
+
+        **Nonlinear equations** may use ``*``, ``/``, ``^``, ``exp``, ``log`` and ``sqrt``, and are
+        tested by the delta method, whose result depends on how they are written. A denominator
+        whose interval includes 0 draws a warning. If ``log(x)`` is the name of a coefficient, it
+        means that coefficient, and ``log((x))`` is the log of the coefficient ``x``.
+
+        What is not estimable is a `ModelError`.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + gar + st", bh.datasets.load("houses"))
+        >>> fit.t_test("st - gar, st / flr")["std_error"].round(1).tolist()
+        [3.9, 235.0]
         """
         return hypotheses.t_test(self._estimate, hypothesis, r, alternative, alpha)
 
     def f_test(self, R: Any, r: Any = None) -> FTest:
-        """Test linear equations among the coefficients jointly, with this fit's covariance.
+        """Test equations among the coefficients jointly, with this fit's covariance.
 
         Parameters
         ----------
@@ -249,6 +273,19 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -------
         Table
             With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+        Notes
+        -----
+        A term's name stands for all its coefficients, and of those the estimable part is tested. If
+        the term is part of an interaction, its coefficients depend on the coding of the other
+        variables: `anova` tests the main effect. Equations that follow from the others add no df.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("weight ~ group", bh.datasets.load("plant_growth"))
+        >>> round(fit.f_test("group").pvalue, 4)
+        0.0159
         """
         return hypotheses.f_test(self._estimate, R, r)
 
@@ -874,6 +911,33 @@ class Regression(Result[Kind]):
         -------
         fit of the same kind
             With `binding` and `multipliers`, and under equalities alone `restriction_test`.
+
+        Notes
+        -----
+        Restrictions must be linear. `t_test` has the rules for text. Redundant restrictions are
+        dropped with a warning, and those that cannot all hold are a `ModelError`, which names some
+        that conflict.
+
+        **The result.** Its rank counts the free coefficients. Its covariance, predictions,
+        influence, robust errors and further restrictions all obey R β = r. R² is centred if the
+        constant is left free, and can be negative. ``fvalue`` is a `ModelError` unless the model
+        without predictors obeys the restrictions. The tests of the multipliers use the unrestricted
+        model's covariance, so for one restriction t² is the F of `restriction_test`.
+
+        **Aliased columns.** Equalities may identify a rank-deficient design, as effects that sum to
+        zero do for an intercept with every indicator. Those that only identify add no df to the
+        test. An inequality on aliased coefficients is refused, unless an equality identifies them.
+
+        **Inequalities.** Levels that an order ties differ by exactly 0: they have no p-value, and
+        share a letter. `update` and a further `restrict` solve afresh, so what bound before may
+        come free.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + gar + st", bh.datasets.load("houses"))
+        >>> fit.restrict("st = 2 * gar").params[["gar", "st"]].round(2).tolist()
+        [4.31, 8.62]
         """
         from betahat.analysis.sandwiches import with_covariance_of
 
@@ -908,17 +972,51 @@ class Regression(Result[Kind]):
 
         Parameters
         ----------
-        kind : {"HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+        kind : {"HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "HAC"}
             With several absorbed factors, "HC2" and "HC3" are not available.
         groups : str, vector, list of those, or DataFrame
-            For "cluster": a column's name, or a label per row of the data or of the rows used.
-            Two or more, as in ``["firm", "year"]``, cluster in each of those ways at once.
+            For "cluster" and "CR2": a column's name, a combination such as ``"region:year"``, or a
+            label per row of the data or of the rows used. A MultiIndex gives its combinations. For
+            "cluster", two to four, as in ``["firm", "year"]``, cluster in those ways at once.
         maxlags : int
             For "HAC": the last lag with a Bartlett weight.
 
         Returns
         -------
         fit of the same kind
+
+        Notes
+        -----
+        Where the covariance is singular, as with too few clusters, the errors and tests that it
+        leaves no variance are NaN.
+
+        **HC.** A row of leverage 1 is named: in an error for HC2 and HC3, which are then undefined,
+        and in a warning for HC0 and HC1.
+
+        **HAC** is R's ``NeweyWest(prewhite = FALSE, adjust = FALSE)``. It takes the rows used as
+        consecutive, in the data's order.
+
+        **Clusters.** With G clusters and n rows, least squares' covariance is multiplied by G / (G
+        - 1) × (n - 1) / (n - K), as in R's ``vcovCL(type = "HC1")``. K is the rank, except that
+        absorbed factors which are nested in the clusters count as one column in all, as in fixest.
+        Two ways give the sum of their own covariances less that of their intersection, each with
+        its own G. That difference can be negative, most often where a way has few clusters. The
+        standard error is then NaN, and so is any F test that involves a negative variance.
+
+        **CR2** is clubSandwich's, with a working covariance of I, also under weights. For
+        correlated errors, a GLM or an M-estimate, that is the covariance of the whitened rows. t
+        tests have Satterthwaite's df, and joint tests are its HTZ approximation. The clusters times
+        the square of the columns may not exceed 30 million. Each absorbed level counts as a column,
+        except those of the largest factor that is nested in the clusters; without weights, none
+        counts if all the factors are nested. Weights double the columns, and add two for each
+        nested level of the largest cluster.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + gar + st", bh.datasets.load("houses"))
+        >>> fit.robust("HC3").bse.round(3).to_dict()
+        {'Intercept': 3.905, 'flr': 0.005, 'gar': 1.755, 'st': 2.994}
         """
         from betahat.analysis.sandwiches import robust
 
@@ -967,6 +1065,11 @@ class Regression(Result[Kind]):
         Table
             ``estimate``, ``weight`` (a level's rows, or their total weight) and ``component``, by
             factor and level. ``["firm"]`` is a Series of that factor's effects.
+
+        Notes
+        -----
+        With three or more factors, a level's ``component`` refers to the other factor that splits
+        its own into most parts.
         """
         return fixed_effects(self._model)
 

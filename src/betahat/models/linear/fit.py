@@ -938,6 +938,11 @@ def ols(
     value is an error even within a longer expression, such as ``np.log(z).diff()``, unless the
     expression replaces it. Within your own function it draws a warning, and counts as missing.
 
+    **Absorbed factors.** A row whose level is missing is dropped. A level with a single row stays:
+    that row is fitted exactly, and counts in ``nobs``. The summary names a column of which
+    absorbing leaves only a float32's rounding. Between two booleans a bar still means "or", with a
+    warning: write ``y ~ p | C(q)`` to absorb ``q``.
+
     **Vectors.** A Series is refused if duplicate labels make its match ambiguous. It may lack the
     rows that the fit drops anyway, so weights can come from a first fit.
 
@@ -984,6 +989,20 @@ def gls(formula: str, data: Any, sigma: Any, **options: Any) -> Fit:
     Returns
     -------
     Fit
+
+    Notes
+    -----
+    Rows that are dropped leave ``sigma`` too. Sums of squares and R² are those of the whitened
+    data, and ``resid`` is observed less fitted. Predictions do not use any correlation between new
+    and old errors. A prediction interval needs ``weights=``: the inverse of each new row's
+    variance, on the scale of ``sigma``.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> houses = bh.datasets.load("houses")
+    >>> bh.gls("price ~ flr", houses, sigma="flr").params.round(3).to_dict()
+    {'Intercept': 33.194, 'flr': 0.021}
     """
     if sigma is None:
         raise DataError("sigma is None. Give the errors' covariance, or use bh.ols.")

@@ -100,6 +100,11 @@ def statsmodels_result(
     result.params, result.normalized_cov_params = model.solution.params[columns], root @ root.T
     if model.covariance is not None:
         result.cov_params_default = covariance[np.ix_(columns, columns)]
+        if model.covariance.moments is not None:
+            warn(
+                "statsmodels has one df for all tests, and CR2 has one for each. Its standard "
+                "errors will be this fit's, but its p-values and intervals will be too small."
+            )
         if model.df_inference != model.df_resid:
             result.df_resid_inference = model.df_inference
     for name, value in settings.items():
