@@ -207,7 +207,15 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         return frame
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the coefficients; NaN where aliased."""
+        """The covariance matrix of the coefficients; NaN where aliased.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
+        >>> fit.cov_params().loc["rms", "rms"].round(3).item()
+        2.39
+        """
         rows, columns = (in_any_spelling(self._estimate.design.layout.index()) for _ in range(2))
         return pd.DataFrame(self._estimate.params_covariance(), rows, columns)
 
@@ -781,6 +789,14 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
 
         Beyond 3,000 rows a scatter keeps one point for each cell of a fine grid, darker where the
         cell is crowded, so lone points stay visible. A row with a frequency weight is drawn once.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+        >>> figure = fit.plot("marginal_means", "dose", by="supp", letters=True)
+        >>> figure.axes[0].get_xlabel()
+        'dose'
         """
         from betahat.analysis.plots.kinds import Request, choose_plot
 
@@ -1070,6 +1086,13 @@ class Regression(Result[Kind]):
         -----
         With three or more factors, a level's ``component`` refers to the other factor that splits
         its own into most parts.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("distance ~ age | child", bh.datasets.load("dental_growth"))
+        >>> fit.fixed_effects()["child"].head(2).round(2).to_dict()
+        {'F01': 14.11, 'F02': 15.74}
         """
         return fixed_effects(self._model)
 
@@ -1140,6 +1163,16 @@ def load(path: PathLike, trusted: bool = False) -> Any:
     -------
     fit of the kind that was saved
         Without its rows: what needs them says so.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> import tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> bh.ols("price ~ flr", bh.datasets.load("houses")).save(f"{folder.name}/price.json")
+    >>> bh.load(f"{folder.name}/price.json").predict({"flr": [1000]}).round(1).tolist()
+    [54.1]
+    >>> folder.cleanup()
     """
     from betahat.core.saving.files import load_file
 

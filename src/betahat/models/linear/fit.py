@@ -94,7 +94,18 @@ class Fit(Regression[LinearModel]):
         return self._model.solver
 
     def design_matrix(self) -> pd.DataFrame:
-        """The unweighted n × p matrix of the rows used, built on each call."""
+        """The unweighted n × p matrix of the rows used, built on each call.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.aov("weight ~ group", bh.datasets.load("plant_growth"))
+        >>> fit.design_matrix().iloc[[0, 10, 20]]
+            Intercept  group[T.trt1]  group[T.trt2]
+        0         1.0            0.0            0.0
+        10        1.0            1.0            0.0
+        20        1.0            0.0            1.0
+        """
         design, rows = self._model.design, self._model.rows("The design matrix")
         return pd.DataFrame(
             design_matrix(design, rows), rows.index(), design.layout.index(), copy=False
@@ -199,6 +210,13 @@ class Fit(Regression[LinearModel]):
         -------
         Table
             ``estimate, std_error, statistic, p_value, lower, upper``, by coefficient.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
+        >>> fit.summary().to_frame().loc["flr", ["estimate", "p_value"]].round(4).tolist()
+        [0.0186, 0.0037]
         """
         return summary.summary(self._model, alpha, intervals=intervals)
 
@@ -849,6 +867,13 @@ class Fit(Regression[LinearModel]):
             With this fit's rows, coefficients, covariance and t tests, in statsmodels' order of
             terms. Aliased columns are left out. It predicts the same after pickling; where patsy
             would read the formula otherwise, the pickle holds this fit and needs betahat to open.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
+        >>> round(float(fit.to_statsmodels().rsquared), 4)
+        0.5444
         """
         from betahat.models.linear import handover
         from betahat.models.linear.patsy_view import view_of
@@ -1026,6 +1051,13 @@ def ols_many(formula: str, data: Any, **options: Any) -> dict[str, Fit]:
     -------
     dict of Fit
         By response.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> fits = bh.ols_many("price + rms ~ flr", bh.datasets.load("houses"))
+    >>> {name: round(fit.rsquared, 2) for name, fit in fits.items()}
+    {'price': 0.54, 'rms': 0.55}
     """
     models = fit_models(formula, data, fit_options_from("ols_many", options), CallerScope())
     return {name: Fit(model) for name, model in models.items()}
@@ -1045,6 +1077,13 @@ def anova_lm(*fits: Fit, typ: int | str = 1, robust: str | None = None) -> pd.Da
     Returns
     -------
     DataFrame
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> fit = bh.aov("len ~ supp * dose", bh.datasets.load("tooth_growth"))
+    >>> bh.anova_lm(fit, typ=2)["F"].round(1).tolist()
+    [15.6, 92.0, 4.1, nan]
     """
     from betahat.analysis import sandwiches
     from betahat.analysis.anova import read_type

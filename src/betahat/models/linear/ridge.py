@@ -133,7 +133,15 @@ class Ridge(Pickled):
         return root * root
 
     def predict(self, new: Any = None) -> "pd.Series[float]":
-        """Predict the response, as `Fit.predict` does."""
+        """Predict the response, as `Fit.predict` does.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> ridge = bh.ols("price ~ flr + rms", bh.datasets.load("houses")).ridge(5)
+        >>> ridge.predict({"flr": [900], "rms": [5]}).round(1).tolist()
+        [51.5]
+        """
         model = self._problem.model
         rows = rows_to_predict(model, new)
         return pd.Series(*in_place(rows, new, model.linear_predictor(rows, self._working)))
@@ -150,6 +158,13 @@ class Ridge(Pickled):
         -------
         Table
             By penalty: ``effective_df``, ``gcv`` and a column per coefficient.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> ridge = bh.ols("price ~ flr + rms", bh.datasets.load("houses")).ridge(5)
+        >>> ridge.path([0, 5, 50])["rms"].round(2).tolist()
+        [0.59, 1.25, 1.06]
         """
         problem = self._problem
         if penalties is None:
