@@ -132,6 +132,13 @@ def welch_anova(formula: str, data: Any, **options: Any) -> FTest:
     -------
     Table
         With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> plants = bh.datasets.load("plant_growth")
+    >>> round(bh.welch_anova("weight ~ group", plants).pvalue, 4)
+    0.0174
     """
     return _welch_anova(_read_groups("welch_anova", formula, data, options))
 
@@ -150,6 +157,13 @@ def games_howell(formula: str, data: Any, *, alpha: float = 0.05, **options: Any
     -------
     Table
         As `Fit.pairwise`, with each pair's ``df``.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> plants = bh.datasets.load("plant_growth")
+    >>> bh.games_howell("weight ~ group", plants).letters().to_dict()
+    {'ctrl': 'ab', 'trt1': 'b', 'trt2': 'a'}
     """
     return _games_howell(_read_groups("games_howell", formula, data, options), alpha)
 
@@ -168,5 +182,12 @@ def levene(formula: str, data: Any, *, center: str = "median", **options: Any) -
     -------
     Table
         With the attributes ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+    Examples
+    --------
+    >>> import betahat as bh
+    >>> plants = bh.datasets.load("plant_growth")
+    >>> round(bh.levene("weight ~ group", plants).pvalue, 4)
+    0.3412
     """
     return _levene(_read_groups("levene", formula, data, options), center)
