@@ -96,6 +96,14 @@ class RepeatedFit(Result[CellMeans]):
             epsilon, partial_eta_sq, generalized_eta_sq``. Partial eta squared is SS / (SS + the
             term's error SS). The generalised one has the sum of all error SS in that place, which
             treats every factor as manipulated.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> growth = bh.datasets.load("dental_growth")
+        >>> fit = bh.repeated_measures("distance ~ sex * age", growth, subject="child")
+        >>> fit.anova(correction="hf")["epsilon"].round(3).to_dict()
+        {'sex': 1.0, 'age': 0.977, 'sex:age': 0.977}
         """
         require_choice("correction", correction, CORRECTIONS)
         return anova(self._tests, _read_type(type), correction)
@@ -112,6 +120,14 @@ class RepeatedFit(Result[CellMeans]):
         -------
         Table
             By term: ``statistic`` (Mauchly's W), ``p_value, gg, hf``. ``hf`` may exceed 1.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> growth = bh.datasets.load("dental_growth")
+        >>> fit = bh.repeated_measures("distance ~ sex * age", growth, subject="child")
+        >>> fit.sphericity()["p_value"].round(2).to_dict()
+        {'age': 0.2, 'sex:age': 0.2}
         """
         return sphericity_table(self._tests)
 
@@ -131,6 +147,14 @@ class RepeatedFit(Result[CellMeans]):
         -------
         Table
             As that of `manova`.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> growth = bh.datasets.load("dental_growth")
+        >>> fit = bh.repeated_measures("distance ~ sex * age", growth, subject="child")
+        >>> fit.multivariate()["p_value"].round(4).to_dict()
+        {'sex': 0.0054, 'age': 0.0, 'sex:age': 0.0696}
         """
         require_choice("test", test, TESTS)
         return multivariate(self._tests, _read_type(type), test)
