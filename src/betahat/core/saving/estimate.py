@@ -136,6 +136,12 @@ def _covariance_agrees(state: State) -> None:
     require(("moments" in state) == (state["kind"] == "CR2"), "must have moments just if it is CR2")
 
 
+def _moments_agree(state: State) -> None:
+    require(len(state["within"]) > 1, "must have two clusters or more")
+    # They have no units, and the df take their sixth powers.
+    require(all((np.abs(part) < 1e40).all() for part in state.values()), "are too large")
+
+
 _COVARIANCE = record_of(
     Covariance,
     _covariance_agrees,
@@ -147,7 +153,7 @@ _COVARIANCE = record_of(
     moments=section(
         record_of(
             ClusterMoments,
-            lambda state: require(len(state["within"]) > 1, "must have two clusters or more"),
+            _moments_agree,
             within=floats("clusters", "rank", "rank"),
             across=floats("clusters", "k", "rank"),
             metric=floats("k", "k"),
