@@ -233,7 +233,8 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
 def _warn_of_row_order(binder: Binder, specs: Specs, groupings: list[str]) -> None:
     for name, spec in specs.items() if groupings else ():
         is_told = any(spell(column) in groupings for column in spec.columns)
-        if not (is_told or name in binder.ordered) and own_code_follows_rows(spec, binder.frame):
+        is_known = name in binder.ordered and binder.ordered[name].by_position
+        if not (is_told or is_known) and own_code_follows_rows(spec, binder.frame):
             warn_of_crossing(name, specs, groupings, binder.frame)
     for name, found in binder.ordered.items():
         if found.crosses and warn_of_crossing(name, specs, groupings, binder.frame):
