@@ -1,7 +1,7 @@
 """Covariance structures: each is a function from some parameters θ to a term's Ψ.
 
-The functions take a batch of θ and accept complex numbers. So Ψ(θ + ih) gives Ψ as its real part,
-and the derivative times h as its imaginary part, without the cancellation of a difference.
+The functions take a batch of θ and accept complex numbers. The imaginary part of Ψ(θ + ih) is
+then h times the derivative, without the cancellation of a difference.
 """
 
 from abc import ABC, abstractmethod
@@ -17,12 +17,13 @@ _STEP = 1e-30
 # A direction that uses fewer degrees of freedom than this has no variance.
 _NO_VARIANCE = 1e-7
 _FIRST_CORRELATION = 0.3
+_EXTREME = 0.01  # as the least eigenvalue of a matrix of correlations
 
 
 def with_derivatives(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
     """A function's value, and along a new first axis its derivative in each parameter."""
-    values = function(theta + 1j * _STEP * np.eye(len(theta)))
-    return values[0].real.copy(), values.imag / _STEP
+    slopes = function(theta + 1j * _STEP * np.eye(len(theta))).imag / _STEP
+    return function(theta[None])[0], slopes
 
 
 class Covariance(ABC):
@@ -68,6 +69,7 @@ class RandomCovariance(Covariance):
     ) -> None:
         self.names, self.blocks = names, blocks
         self.to_user = to_user  # from effects on the whitened columns to those on the user's
+        self.group_size = group_size
         self.resolution = group_size**-0.5  # the standard error of a typical group's mean
         self.free = np.zeros((len(names),) * 2, dtype=bool)
         for block in blocks:
@@ -125,6 +127,26 @@ class RandomCovariance(Covariance):
     def widened(self, theta: Array, sd: float) -> Array:
         """With a further variance in every direction, and so off the boundary."""
         return self.parameters(np.hstack([self.root(theta), sd * np.eye(len(self.free))]))
+
+    def principal_axes(self, theta: Array) -> Array | None:
+        """A rotation of the columns that makes Ψ diagonal, if its correlations are extreme.
+
+        Extreme correlations cost I + DΨ digits, and put the optimum in a narrow valley.
+        """
+        if len(self.blocks) == len(self.names):
+            return None
+        root = self.root(theta)
+        covariance = _outer(root) + self.resolution**2 * np.eye(len(root))
+        sds = np.sqrt(covariance.diagonal())
+        if np.linalg.eigvalsh(covariance / np.outer(sds, sds))[0] > _EXTREME:
+            return None
+        rotation = np.zeros_like(root)
+        for block in self.blocks:
+            rotation[block, block] = np.linalg.svd(root[block, block])[0]
+        return rotation
+
+    def rotated(self, rotation: Array) -> "RandomCovariance":
+        return RandomCovariance(self.names, self.blocks, self.to_user @ rotation, self.group_size)
 
     def settled(self, theta: Array, information: Array) -> tuple[Array, list[slice]]:
         """With negligible variances at exactly zero; and the blocks that then lack a dimension."""

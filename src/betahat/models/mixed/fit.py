@@ -18,7 +18,8 @@ from betahat.inputs.reading import fit_options_from
 from betahat.inputs.update import Call, updated_call
 from betahat.models.mixed import tables
 from betahat.models.mixed.formula import split_bars, with_bars
-from betahat.models.mixed.model import Method, Mixed, fit_mixed
+from betahat.models.mixed.model import Mixed, fit_mixed
+from betahat.models.mixed.state import Method
 from betahat.output.table import Table
 
 
@@ -243,7 +244,7 @@ class MixedFit(Result[Mixed]):
                     f"{listing(bars, quote=False) or 'none'}."
                 )
         kept |= {bar.key: bar for bar in added}
-        return call._replace(formula=with_bars(call.formula, list(kept.values())))
+        return call._replace(formula=with_bars(call.formula, kept.values()))
 
     def _fit_again(self, call: Call) -> "MixedFit":
         return MixedFit(fit_mixed(*call[:4], self._model.method))

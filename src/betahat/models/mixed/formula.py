@@ -1,6 +1,7 @@
 """The random part of a mixed model as written: lme4's ``(x | g)`` terms, and ``residual=``."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from betahat.errors import FormulaError, suggestion
 from betahat.inputs.design.groupings import Terms
 from betahat.inputs.formula.expression import tokens
 from betahat.inputs.formula.parse import parse
-from betahat.inputs.formula.spelling import TERM_OPERATORS, caret, split_sides
+from betahat.inputs.formula.spelling import TERM_OPERATORS, caret, split_sides, unwrapped
 from betahat.inputs.formula.structure import Token, outer_tokens
 
 RESIDUAL_KINDS = ("us", "cs", "csh", "ar1", "ar1h", "diag")
@@ -69,7 +70,7 @@ class RandomPart:
 
 def split_bars(formula: str) -> tuple[str, list[Bar], list[Bar]]:
     """The formula without its random terms; those that it adds; and those that it subtracts."""
-    outer = list(outer_tokens(formula, 0, len(formula)))
+    outer = list(outer_tokens(unwrapped(formula)[0], 0, len(formula)))
     start = next((place + 1 for place, token in enumerate(outer) if token.text == "~"), 0)
     found: dict[str, list[Bar]] = {"+": [], "-": []}
     edge, pieces, done = Token("~", 0, 0), [], 0
@@ -115,14 +116,22 @@ def _tidy(text: str) -> str:
     return split_sides(text)[1].strip()
 
 
-def with_bars(fixed: str, bars: list[Bar]) -> str:
-    return " + ".join([fixed.rstrip(), *map(str, bars)])
+def extended(formula: str, more: str) -> str:
+    """With more text at its end: before any comment, and within any ``terms()``."""
+    text = "~".join(split_sides(formula)).strip() + more
+    return f"terms({text}, keep.order = TRUE)" if unwrapped(formula)[1] else text
+
+
+def with_bars(fixed: str, bars: Iterable[Bar]) -> str:
+    return extended(fixed, "".join(f" + {bar}" for bar in bars))
 
 
 @lru_cache(maxsize=256)
 def read_random_part(formula: str, residual: str | None) -> tuple[str, RandomPart]:
     """The fixed formula, and the rest. Terms on one factor are gathered, as they share its rows."""
     fixed, bars, subtracted = split_bars(formula)
+    if not (split_sides(formula)[0].strip() and bars):  # perhaps by a slip, which this reports
+        parse(fixed, [*_names(fixed), "any other column"])
     if subtracted:
         raise FormulaError(f"Only update() can subtract {subtracted[0]}. Leave the term out.")
     sides = tuple(dict.fromkeys(bar.columns for bar in bars if bar.columns != "1"))
@@ -140,10 +149,14 @@ def read_random_part(formula: str, residual: str | None) -> tuple[str, RandomPar
     )
 
 
+def _names(text: str) -> list[str]:
+    """They stand in for the data's columns, which would tell a name with a dot from a method."""
+    return [match[0] for match in tokens(text) if match.lastgroup == "name"]
+
+
 def _factors(groups: str) -> Terms:
     """``a / b`` gives a and a:b."""
-    names = [match[0] for match in tokens(groups) if match.lastgroup == "name"]
-    factors = parse(f"y ~ 1 | 1 + {groups}", names).absorbed
+    factors = parse(f"y ~ 1 | 1 + {groups}", _names(groups)).absorbed
     if not factors:
         raise FormulaError(f"{groups!r} names no grouping. Write a column there, as in (1 | id).")
     return factors
@@ -180,7 +193,7 @@ def _read_residual(text: str) -> Residual:
 def pointing_into(error: FormulaError, *texts: str) -> FormulaError:
     """The error with its caret in what the user wrote, and not in the formula that was read."""
     message, *shown = str(error).split("\n    ")
-    if len(shown) != 2:
+    if len(shown) != 2 or any(shown[0].strip(".") in text for text in texts):
         return error
     marked = "".join(letter for letter, mark in zip(*shown) if mark == "^")
     for text in texts:

@@ -6,8 +6,8 @@ least-squares residual. docs/numerics.md derives each formula.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -30,6 +30,7 @@ from betahat.numerics.arrays import EPS, Array
 from betahat.numerics.householder import invert
 
 _DEPENDENT = 1e-12
+_ONE_SIDED = 1e-12  # up to this rounding, a one-sided difference has six digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,6 @@ class Likelihood:
     whiteners: list[Array]  # by that place: working columns times this are a factor's part of Z
     depth: int  # as in `Eliminated`
     gram: Sparse  # A = Z'Z
-    split: Split
     right: Array  # Z'W
     nobs: int
     # What W leaves out of the criterion: log|X'X|, the log of the residual sum of squares, and
@@ -58,6 +58,10 @@ class Likelihood:
     def df(self) -> int:
         """What divides the residual sum of squares to give σ²."""
         return self.nobs - self.reml * self.rank
+
+    @lazy
+    def split(self) -> Split:
+        return Split.of(self.gram, self.terms[0], self.depth == 1)
 
     @lazy
     def rows(self) -> list[slice]:
@@ -84,6 +88,33 @@ class Likelihood:
     def at(self, theta: Array) -> "Point":
         return Point(self, theta, *self.matrices(theta))
 
+    def aligned(self, theta: Array) -> "tuple[Likelihood, Array] | None":
+        """The same model and Ψ, with a term's columns turned to principal axes if it needs that."""
+        for place, (term, part) in enumerate(self.each(theta)):
+            if not isinstance(covariance := term.covariance, RandomCovariance):
+                continue
+            if (rotation := covariance.principal_axes(part)) is None:
+                continue
+            terms, whiteners, theta = self.terms.copy(), self.whiteners.copy(), theta.copy()
+            terms[place] = term._replace(covariance=covariance.rotated(rotation))
+            whiteners[self.places[place]] = whiteners[self.places[place]] @ rotation
+            theta[self.parameters[place]] = covariance.parameters(
+                rotation.T @ covariance.root(part)
+            )
+            change = _change_of_columns(terms, {place: rotation})
+            gram, right = change @ self.gram @ change.T, change @ self.right
+            return replace(self, terms=terms, whiteners=whiteners, gram=gram, right=right), theta
+        return None
+
+
+def _change_of_columns(terms: Sequence[Term], changes: Mapping[int, Array]) -> Sparse:
+    """J', where ZJ has the columns of each level of some terms times a matrix."""
+    parts = [
+        term.block_diagonal(changes[place].T) if place in changes else sparse.identity(term.size)
+        for place, term in enumerate(terms)
+    ]
+    return sparse.csr_array(parts[0] if len(parts) == 1 else sparse.block_diag(parts, format="csr"))
+
 
 def likelihood_of(
     base: Estimate, products: Products, columns: Sequence[Columns], reml: bool
@@ -105,12 +136,9 @@ def likelihood_of(
         terms.append(Term("Residual", slots.n_groups, slots.width, slots.covariance))
     places, depth = elimination_order(products.gram, terms, first)
 
-    parts = [term.block_diagonal(whitener.T) for term, whitener in zip(terms, whiteners)]
-    parts += [] if slots is None else [sparse.identity(terms[-1].size)]
     rows = stretches([term.size for term in terms])
     order = np.concatenate([np.arange(rows[place].start, rows[place].stop) for place in places])
-    change = parts[0] if len(parts) == 1 else sparse.block_diag(parts, format="csr")[order]
-    change = sparse.csr_array(change)
+    change = _change_of_columns(terms, dict(enumerate(whiteners)))[order]
     gram = change @ products.gram @ change.T
 
     used = np.append(r_factor.independent, r_factor.width)
@@ -123,7 +151,6 @@ def likelihood_of(
         whiteners,
         depth,
         gram,
-        Split.of(gram, terms[first], depth == 1),
         right,
         nobs,
         (float(logs[:-1].sum()), float(logs[-1]), base.totals.log_weights),
@@ -181,7 +208,7 @@ class Point:
         self.criterion = self.value + likelihood.reml * of_columns - of_weights
         self.criterion += df * (1 + math.log(2 * math.pi / df) + of_residual)
         # The relative rounding of U, which subtracts what the random effects explain.
-        self.rounding = EPS / float(self.triangle.diagonal().min()) ** 2
+        self.rounding = 4 * EPS / float(self.triangle.diagonal().min()) ** 2
 
     @lazy
     def level_information(self) -> list[Array]:
@@ -260,19 +287,23 @@ class Point:
             hessian[span, span] += term.covariance.curvature(expected - likelihood.df * observed)
         return hessian
 
-    def moved_to(self, theta: Array) -> Self:
-        return type(self)(self.likelihood, theta, *self.likelihood.matrices(theta))
+    def within(self, likelihood: Likelihood, theta: Array) -> Self:
+        """Another point of the same criterion."""
+        return type(self)(likelihood, theta, *likelihood.matrices(theta))
 
-    @property
-    def difference_step(self) -> float:
-        """The relative step at which a one-sided difference's two errors are alike."""
-        return min(math.sqrt(4 * self.rounding), 1e-2)
+    def moved_by(self, step: Array) -> Self:
+        return self.within(self.likelihood, self.theta + step)
 
     def hessian(self) -> Array:
-        """The observed one, from differences of the gradient."""
-        steps = self.difference_step * self.scales
-        changes = [self.moved_to(self.theta + s).gradient - self.gradient for s in np.diag(steps)]
-        hessian = np.array(changes) / steps[:, None]
+        """The observed one, from differences of the gradient: one-sided, if rounding allows."""
+        is_central = self.rounding > _ONE_SIDED
+        steps = self.scales * self.rounding ** (1 / 3 if is_central else 1 / 2)
+        changes = np.array([self.moved_by(step).gradient for step in np.diag(steps)])
+        if is_central:
+            changes = (changes - [self.moved_by(-step).gradient for step in np.diag(steps)]) / 2
+        else:
+            changes -= self.gradient
+        hessian = changes / steps[:, None]
         return np.asarray((hessian + hessian.T) / 2)
 
     def in_entries(self) -> "Point":

@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from betahat.analysis.coefficients import warn_of_aliasing
 from betahat.core.estimate import Estimate
 from betahat.core.reduction import reducer_of
+from betahat.core.saving.fields import check, floats, require
 from betahat.core.solution import RFactor, solve
 from betahat.core.solving import estimate_of
 from betahat.errors import DataError, FormulaError, ModelError, listing, require_choice, warn
@@ -19,17 +20,16 @@ from betahat.inputs.data.progress import progress_bar
 from betahat.inputs.data.sources import open_source
 from betahat.inputs.design.groupings import Levels, PendingMerge
 from betahat.inputs.design.rows import Rows
-from betahat.inputs.formula.spelling import split_sides
-from betahat.inputs.formula.variables import VariableSpec
 from betahat.inputs.reading import Job, read_data
 from betahat.inputs.sample import FitOptions, InMemory
 from betahat.lazy import lazy
 from betahat.models.mixed import errors
 from betahat.models.mixed.covariances import RandomCovariance
-from betahat.models.mixed.formula import RandomPart, pointing_into, read_random_part
+from betahat.models.mixed.formula import RandomPart, extended, pointing_into, read_random_part
 from betahat.models.mixed.likelihood import Likelihood, Point, likelihood_of
 from betahat.models.mixed.products import Columns, Products, pending_products, reduce_mixed
 from betahat.models.mixed.search import Optimum, find_optimum
+from betahat.models.mixed.state import FIELDS, Components, Effects, Factors, Method
 from betahat.numerics.arrays import Array
 from betahat.output import numbers
 
@@ -38,46 +38,13 @@ _ROUGH = 1e-5
 _PERFECT = 1e-2
 
 
-class Method(NamedTuple):
-    """The arguments of `mixed` that `ols` lacks."""
-
-    reml: bool = True
-    residual: str | None = None
-    df: str = "satterthwaite"
-
-
-class Components(NamedTuple):
-    """The variances of one factor's effects, or of the errors."""
-
-    group: str
-    levels: int  # how many groups there are; 0 for errors that have none
-    names: tuple[str, ...]
-    sds: Array  # NaN where the fixed terms leave nothing to estimate one from
-    pairs: tuple[tuple[str, str], ...]
-    correlations: Array  # for each pair
-
-
-class Factors(NamedTuple):
-    """The grouping factors."""
-
-    specs: Mapping[str, VariableSpec]  # of their variables
-    levels: Levels
-
-
-class Effects(NamedTuple):
-    """The predicted effects of one factor's levels."""
-
-    working: Array  # (levels, q): on the working columns
-    std_errors: Array  # (levels, q): of those on the user's columns
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mixed(Estimate):
     """Its solution is that of generalised least squares, at the estimated covariance."""
 
     method: Method
     criterion: float  # -2 times the log-likelihood, restricted or not
-    theta: Array
+    n_theta: int  # the parameters of Ψ
     singular: bool
     components: tuple[Components, ...]  # for each factor, and then for the errors
     factors: Factors
@@ -89,14 +56,27 @@ class Mixed(Estimate):
 
     @classmethod
     def saved_fields(cls) -> Mapping[str, Any]:
-        from betahat.models.mixed.state import FIELDS
-
         return FIELDS
 
     def check_saved(self) -> None:
-        from betahat.models.mixed.state import check_agreement
-
-        check_agreement(self)
+        levels, random = self.levels, self.random
+        require(self.absorbed is None and self.covariance is None, "has fields of another kind")
+        require(self.unrestricted is None, "cannot be restricted")
+        require(self.df_resid > 0 and self.solution.resid_norm > 0, "has no residual variance")
+        require(levels.terms == random.factors, "has other factors than its formula")
+        require(set(levels.labels) == set().union(*levels.terms), "has a variable of no factor")
+        require(len(self.design.others) == len(random.sides), "has other slopes than its formula")
+        shapes = [(size, len(part.names)) for size, part in zip(levels.sizes, self.columns)]
+        require([part.working.shape for part in self.effects] == shapes, "has misshapen effects")
+        widths = [len(part.names) for part in self.components]
+        require(widths and widths[:-1] == [q for _, q in shapes], "has misshapen components")
+        for part, columns in zip(self.components, self.columns):
+            require(list(part.names) == columns.names, "has components of other columns")
+        require(len(self.changes), "has no changes")
+        require((self.widening is None) == (self.method.df == "satterthwaite"), "has another df")
+        check(floats(*self.r_factor.matrix.shape), self.unwhitened, "unwhitened")
+        pivots = self.unwhitened[:, self.r_factor.independent].diagonal()
+        require(pivots.all(), "unwhitened must have a pivot for each independent column")
 
     def model_errors(self) -> errors.Satterthwaite:
         note = (
@@ -117,7 +97,7 @@ class Mixed(Estimate):
 
     @property
     def n_params(self) -> int:
-        return self.rank + len(self.theta) + 1
+        return self.rank + self.n_theta + 1
 
     def footer(self, digits: int) -> dict[str, str]:
         found = {}
@@ -211,8 +191,8 @@ def fit_mixed(
                 "different chunks. Read the columns into one table, or use random effects alone."
             )
         # The groupings are read as absorbed factors are. After the 1, the bar cannot mean "or".
-        text = f"{'~'.join(split_sides(fixed))} | 1 + {' + '.join(random.groupings)}"
-        job = Job(text if "~" in fixed else fixed, options, scope, ["absorbed"], (), random.sides)
+        text = extended(fixed, f" | 1 + {' + '.join(random.groupings)}")
+        job = Job(text, options, scope, ["absorbed", "labels"], others=random.sides)
         reducer = partial(reduce_mixed, random, reducer_of(options.solver))
         inputs = read_data(job, data, lambda _: reducer)
     except FormulaError as error:
@@ -281,7 +261,7 @@ def estimate_mixed(base: Estimate, products: Products, method: Method) -> Mixed:
         notes=(*cautions, *_boundaries(optimum), *(() if slots is None else slots.notes)),
         method=method,
         criterion=point.criterion,
-        theta=point.theta,
+        n_theta=len(point.theta),
         singular=any(block not in optimum.confounded for block in optimum.singular),
         components=tuple(_components(optimum, sigma, random)),
         factors=Factors({name: specs[name] for name in products.levels.labels}, products.levels),
@@ -377,7 +357,7 @@ def _cautions(optimum: Optimum) -> Iterator[str]:
             "residual variance may be tending to 0, or a correlation of the errors to 1. Simplify "
             "the random part."
         )
-    elif optimum.point.rounding > _ROUGH:
+    if optimum.point.rounding > _ROUGH:
         yield (
             "The residual variance is so small beside the others that the estimates have only "
             f"about {-math.log10(optimum.point.rounding) - 1:.0f} correct digits. Fit the largest "

@@ -46,8 +46,8 @@ class Held(Point):
         held = self.likelihood.df * self.ratio * np.outer(self.ratio_slopes, self.ratio_slopes)
         return np.asarray(super().approximate_hessian() + held)
 
-    def moved_to(self, theta: Array) -> Self:
-        return type(self)(self.likelihood, theta, self.which, self.log_held)
+    def within(self, likelihood: Likelihood, theta: Array) -> Self:
+        return type(self)(likelihood, theta, self.which, self.log_held)
 
 
 def profile_limits(best: Point, alpha: float) -> Iterator[tuple[float, float]]:

@@ -1,14 +1,17 @@
 """A residual structure as one more term: the group and slot of each row, and their covariance."""
 
+import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from betahat.errors import DataError, LimitError, ModelError, listing
+from betahat.errors import DataError, LimitError, ModelError, listing, warn
 from betahat.inputs.design.groupings import Grouping, Levels, levels_of, plain_labels
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.formula.expression import FACTOR_FUNCTIONS
+from betahat.inputs.formula.factors import matched
 from betahat.models.mixed.covariances import Covariance, Decay, Patterned, Unstructured
 from betahat.models.mixed.formula import Residual
 from betahat.numerics.arrays import Array
@@ -40,7 +43,7 @@ def level_names(levels: Levels, factor: int) -> list[str]:
 def lay_out(residual: Residual, rows: Rows) -> Slots:
     if rows.freq_weights is not None:
         raise ModelError("A residual structure takes no freq_weights. Give each row once.")
-    levels, codes = levels_of(residual.axes, rows.groupings)
+    levels, codes = levels_of(residual.axes, _in_listed_order(rows.groupings))
     for name, size in zip(levels.names, levels.sizes):
         if size < 2:
             raise DataError(f"{name} has a single level, so {residual.text} has nothing to fit.")
@@ -86,10 +89,23 @@ def lay_out(residual: Residual, rows: Rows) -> Slots:
     else:
         decays = []
         for (name,), code, place in zip(residual.axes, codes, at):
-            times = _times(name, levels.labels[name], rows.groupings[name], notes)
+            times = _times(name, levels.labels[name], notes)
             decays.append(_autoregression(name, times[place], times[code], groups))
     stratum = at[0] if len(names) > 1 else np.zeros_like(at[0])
     return Slots(groups, slots, width, Patterned(names, stratum, decays), tuple(notes))
+
+
+def _in_listed_order(groupings: Mapping[str, Grouping]) -> dict[str, Grouping]:
+    """Elsewhere the order of a grouping's labels does not matter, and ``levels=`` is not read."""
+    ordered = dict(groupings)
+    for name, (codes, labels, _, spec) in groupings.items():
+        if spec is not None and spec.levels is not None:
+            listed = pd.Index(matched(spec.levels, labels.tolist()), tupleize_cols=False)
+            if (places := listed.get_indexer(labels)[codes]).min() < 0:
+                lacking = labels[np.unique(codes[places < 0])].tolist()
+                raise DataError(f"{name} has values that its levels= lack: {listing(lacking)}.")
+            ordered[name] = Grouping(places, listed, True, spec)
+    return ordered
 
 
 def _by_slot(code: Array, groups: Array, slots: Array, width: int) -> Array:
@@ -128,12 +144,12 @@ def _require_distinct(residual: Residual, rows: Rows, order: Array, keys: list[A
         )
 
 
-def _times(name: str, labels: "pd.Index[Any]", grouping: Grouping, notes: list[str]) -> Array:
+def _times(name: str, labels: "pd.Index[Any]", notes: list[str]) -> Array:
     """Where each level stands: at its number or date, or else at its place among the levels."""
     if isinstance(labels, pd.CategoricalIndex):
         return labels.codes.astype(float)
     plain = plain_labels(labels)
-    if grouping.spec is None or grouping.spec.expression.outer not in FACTOR_FUNCTIONS:
+    if name.partition("(")[0] not in FACTOR_FUNCTIONS:
         if plain.inferred_type in ("date", "datetime", "datetime64", "timedelta", "timedelta64"):
             notes.append(f"In ar1(), {name} is measured in days.")
             return np.array([(label - plain[0]).total_seconds() / 86_400 for label in plain])
@@ -145,6 +161,9 @@ def _times(name: str, labels: "pd.Index[Any]", grouping: Grouping, notes: list[s
         f"In ar1(), the levels of {name} are equal steps in the order "
         f"{listing(plain, 12, quote=False)}."
     )
+    numbers = [re.fullmatch(r"\D*(\d+)\D*", str(label)) for label in plain]
+    if not pd.Index([int(found[1]) for found in numbers if found]).is_monotonic_increasing:
+        warn(f"{notes[-1]} If that is wrong, make it a number or a Categorical.")
     return np.arange(len(labels), dtype=float)
 
 

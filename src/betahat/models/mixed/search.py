@@ -23,6 +23,8 @@ def minimize(point: AnyPoint) -> tuple[AnyPoint, bool]:
     The average information stands in for the Hessian until that has proved slow.
     """
     for count in range(_MOST_STEPS):
+        while (aligned := point.likelihood.aligned(point.theta)) is not None:
+            point = point.within(*aligned)
         hessian = point.approximate_hessian() if count < _AVERAGE_STEPS else point.hessian()
         scales = point.scales
         values, vectors = np.linalg.eigh(hessian * np.outer(scales, scales))
@@ -38,10 +40,10 @@ def minimize(point: AnyPoint) -> tuple[AnyPoint, bool]:
 
 
 def _descend(point: AnyPoint, step: Array) -> AnyPoint | None:
-    noise = 10 * point.likelihood.df * point.rounding + 1e-14 * abs(point.value)
+    noise = 300 * point.likelihood.df * point.rounding + 1e-14 * abs(point.value)
     for _ in range(_HALVINGS):
         try:
-            trial = point.moved_to(point.theta + step)
+            trial = point.moved_by(step)
             if trial.value <= point.value + 1e-4 * (point.gradient @ step) + noise:
                 return trial
         except np.linalg.LinAlgError:  # rounding has left no residual
@@ -69,10 +71,11 @@ def find_optimum(likelihood: Likelihood) -> Optimum:
             found.append(minimize(likelihood.at(np.append(other, start[span.stop :]))))
         point, converged = min(found, key=lambda pair: pair[0].value)
         if (inside := _off_a_false_boundary(point)) is not None:
-            again = minimize(likelihood.at(inside))
+            again = minimize(point.likelihood.at(inside))
             point, converged = again if again[0].value < point.value else (point, converged)
     theta, singular = _settled(point)
-    return Optimum(likelihood.at(theta) if singular else point, converged, singular, confounded)
+    point = point.likelihood.at(theta) if singular else point
+    return Optimum(point, converged, singular, confounded)
 
 
 def _random_terms(likelihood: Likelihood) -> list[tuple[int, RandomCovariance, slice]]:

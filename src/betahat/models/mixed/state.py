@@ -1,4 +1,7 @@
-"""The saved fields of a mixed model. Its random part is read again from the formula."""
+"""What a mixed model keeps, and how that is saved. Its terms are read again from the formula."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from betahat.core.saving.fields import (
     Fields,
@@ -6,7 +9,6 @@ from betahat.core.saving.fields import (
     all_of,
     array,
     boolean,
-    check,
     derived,
     dict_of,
     floats,
@@ -17,16 +19,49 @@ from betahat.core.saving.fields import (
     one_of,
     optional,
     record_of,
-    require,
     section,
     text,
     tuple_of,
 )
 from betahat.core.saving.sample import GROUPING_VARIABLE, check_cells
 from betahat.inputs.design.groupings import Levels, Terms
+from betahat.inputs.formula.variables import VariableSpec
 from betahat.models.mixed.errors import METHODS
-from betahat.models.mixed.model import Components, Effects, Factors, Method, Mixed
 from betahat.numerics.arrays import Array
+
+
+class Method(NamedTuple):
+    """The arguments of `mixed` that `ols` lacks."""
+
+    reml: bool = True
+    residual: str | None = None
+    df: str = "satterthwaite"
+
+
+class Components(NamedTuple):
+    """The variances of one factor's effects, or of the errors."""
+
+    group: str
+    levels: int  # how many groups there are; 0 for errors that have none
+    names: tuple[str, ...]
+    sds: Array  # NaN where the fixed terms leave nothing to estimate one from
+    pairs: tuple[tuple[str, str], ...]
+    correlations: Array  # for each pair
+
+
+class Factors(NamedTuple):
+    """The grouping factors."""
+
+    specs: Mapping[str, VariableSpec]  # of their variables
+    levels: Levels
+
+
+class Effects(NamedTuple):
+    """The predicted effects of one factor's levels."""
+
+    working: Array  # (levels, q): on the working columns
+    std_errors: Array  # (levels, q): of those on the user's columns
+
 
 _NOT_NEGATIVE = holds(lambda values: not (values < 0).any(), "must not be negative")
 
@@ -44,7 +79,7 @@ def _cells_agree(state: State) -> None:
 FIELDS: Fields = {
     "method": record_of(Method, reml=boolean, residual=optional(text), df=one_of(*METHODS)),
     "criterion": number(),
-    "theta": floats(None),
+    "n_theta": integer(1),
     "singular": boolean,
     "components": tuple_of(
         record_of(
@@ -81,24 +116,3 @@ FIELDS: Fields = {
     "unwhitened": floats(None, "p + 2"),
     "origin": section(text),
 }
-
-
-def check_agreement(model: Mixed) -> None:
-    levels, random = model.levels, model.random
-    require(model.absorbed is None and model.covariance is None, "has fields of another kind")
-    require(model.unrestricted is None, "cannot be restricted")
-    require(model.df_resid > 0 and model.solution.resid_norm > 0, "has no residual variance")
-    require(levels.terms == random.factors, "has other factors than its formula")
-    require(set(levels.labels) == set().union(*levels.terms), "has a variable of no factor")
-    require(len(model.design.others) == len(random.sides), "has other slopes than its formula")
-    shapes = [(size, len(part.names)) for size, part in zip(levels.sizes, model.columns)]
-    require([part.working.shape for part in model.effects] == shapes, "has misshapen effects")
-    widths = [len(part.names) for part in model.components]
-    require(widths and widths[:-1] == [q for _, q in shapes], "has misshapen components")
-    for part, columns in zip(model.components, model.columns):
-        require(list(part.names) == columns.names, "has components of other columns")
-    require(len(model.changes), "has no changes")
-    require((model.widening is None) == (model.method.df == "satterthwaite"), "has another df")
-    check(floats(*model.r_factor.matrix.shape), model.unwhitened, "unwhitened")
-    pivots = model.unwhitened[:, model.r_factor.independent].diagonal()
-    require(pivots.all(), "unwhitened must have a pivot for each independent column")

@@ -10,8 +10,10 @@ import pandas as pd
 from betahat.analysis.coefficients import coefficient_blocks, coefficient_frame, coefficient_remarks
 from betahat.errors import missingness_note, require_alpha
 from betahat.models.mixed.errors import METHODS
-from betahat.models.mixed.model import Components, Mixed
+from betahat.models.mixed.model import Mixed
 from betahat.models.mixed.residuals import level_names
+from betahat.models.mixed.search import find_optimum
+from betahat.models.mixed.state import Components
 from betahat.numerics.arrays import ratio
 from betahat.output import numbers
 from betahat.output.document import Block, Grid, Line, Phrase
@@ -40,7 +42,7 @@ def summary(model: Mixed, alpha: float, intervals: bool, brief: bool = False) ->
         Line(f"Formula: {' '.join(model.design.formula.split())}", "code"),
         *([Line(f"Residual: {method.residual}", "code")] if method.residual else []),
         *_criteria(model),
-        Line("Random effects:", "heading"),
+        Line("Random effects:" if model.effects else "Errors:", "heading"),
         _components_grid(model),
         *(_correlation_line(model.components[-1])),
         Line(_sizes(model)),
@@ -133,7 +135,7 @@ def variance_components(model: Mixed, intervals: bool, alpha: float) -> Variance
     if intervals:
         from betahat.models.mixed.profile import profile_limits
 
-        best = model.likelihood(model.method.reml).at(model.theta)
+        best = find_optimum(model.likelihood(model.method.reml)).point
         limits = np.array(list(profile_limits(best, alpha))).T
         columns["lower"], columns["upper"] = np.where(np.isnan(sds), np.nan, limits)
         kind = "restricted likelihood" if model.method.reml else "likelihood"

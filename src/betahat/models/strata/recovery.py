@@ -11,6 +11,7 @@ from betahat.errors import quietly
 from betahat.inputs.design.groupings import Terms
 from betahat.inputs.design.spec import Design, Variable
 from betahat.inputs.update import write_formula
+from betahat.models.mixed.formula import Bar, read_random_part, with_bars
 
 if TYPE_CHECKING:
     from betahat.models.mixed.model import Mixed
@@ -21,7 +22,7 @@ def mixed_formula(design: Design, error_terms: Terms) -> str:
     spellings = {name: _spelling(variable) for name, variable in design.variables.items()}
     terms = [term.variables for term in design.layout.terms]
     fixed = write_formula(design.responses[0], terms, design.offsets, (), spellings)
-    return " + ".join([fixed, *(f"(1 | {':'.join(term)})" for term in error_terms)])
+    return with_bars(fixed, (Bar("1", ":".join(term), True) for term in error_terms))
 
 
 def _spelling(variable: Variable) -> str:
@@ -31,9 +32,9 @@ def _spelling(variable: Variable) -> str:
 
 
 def fit_as_mixed(least_squares: Estimate, formula: str) -> "Mixed":
-    from betahat.models.mixed.formula import read_random_part
-    from betahat.models.mixed.model import Method, estimate_mixed
+    from betahat.models.mixed.model import estimate_mixed
     from betahat.models.mixed.products import products_of
+    from betahat.models.mixed.state import Method
 
     base = Estimate.extending(least_squares, design=replace(least_squares.design, formula=formula))
     products = products_of(read_random_part(formula, None)[1], base.design, base.rows("Error()"))
