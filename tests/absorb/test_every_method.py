@@ -36,8 +36,10 @@ CALLS = {
     "anova": lambda fit: [fit.anova(kind) for kind in (3, 2, 1)],
     "anova_lm": lambda fit: bh.anova_lm(fit, typ=2, robust="hc1"),
     "binding": lambda fit: len(fit.restrict("z >= 0, x <= 9").binding),
+    "calibrate": lambda fit: fit.calibrate([1.0]),
     "cell_means": lambda fit: fit.cell_means("a"),
     "check": lambda fit: fit.check()["statistic"][["normality"]],
+    "chow_test": lambda fit: fit.chow_test("b"),
     "compare": lambda fit: [
         bh.compare(fit, smaller(fit)),
         bh.compare(fit, fit.restrict("x = 1"), fit.restrict("x = 1, z = 0")),
@@ -87,9 +89,10 @@ CALLS = {
 NEVER = {
     "best_subsets", "box_cox", "collinearity", "condition_number", "correlations", "effects",
     "lack_of_fit", "marginal_means", "ridge", "stepwise", "to_statsmodels", "worksheet",
+    "aliases", "calibrate", "chow_test", "lenth", "stationary_point",
     "(letters)", "(no difference)", "(roots)", "(robust F)", "(robust bands)",
 }  # fmt: skip
-NEED_LEVERAGE = {"hat_matrix", "influence", "predict_interval", "(HC3)"}
+NEED_LEVERAGE = {"cross_validate", "hat_matrix", "influence", "predict_interval", "(HC3)"}
 PLOTS_OF_LEVERAGE = {"influence", "leverage", "cooks_d"}
 # These have no counterpart in the model with indicators, and tests of their own.
 APART = {"aliased", "fixed_effects", "formula", "plot", "rsquared_within", "steps", "terms"}

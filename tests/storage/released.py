@@ -32,6 +32,7 @@ SUBJECTS = DATA[["y", "x", "firm"]][4:40].assign(
     firm=np.repeat(sorted(DATA.firm.unique())[:12], 3),
     x=np.repeat(DATA.x[4:16].to_numpy(), 3),
 )
+INSTRUMENTED = DATA.assign(near=DATA.x + DATA.v)
 
 
 def label(file):
@@ -73,14 +74,29 @@ def fits():
 
 
 def kinds():
-    """The kinds of fit beyond least squares. Each has the factor a and the covariate x."""
+    """The fits that version 3 added. Each has the factor a and the covariate x."""
     return {
         "strata": bh.aov("y ~ a + I(x) + Error(firm)", SUBJECTS),
         "repeated": bh.repeated_measures("y ~ a + I(x)", SUBJECTS, "firm"),
+        "unbalanced_strata": bh.aov("y ~ a + I(x) + Error(firm)", SUBJECTS[1:]),
+        "mixed": bh.mixed("y ~ a + x + (v | firm) + (1 | plot)", DATA, weights="w"),
+        "mixed_errors": bh.mixed(
+            "y ~ a + x", SUBJECTS, residual="us(a | firm)", df="kenward-roger"
+        ),
+        "binomial": bh.glm("cbind(n, k) ~ a + x", DATA, "binomial", link="probit", firth=True),
+        "poisson": bh.glm("u ~ a + x + offset(log(w)) | firm", DATA, "poisson").robust("HC1"),
+        "negative_binomial": bh.glm("u ~ a + x + z", DATA, "negative_binomial").restrict("x = z"),
+        "gamma": bh.glm("y ~ a + x", DATA, "gamma", weights="w"),
+        "rlm": bh.rlm("y ~ a + x", DATA, psi="bisquare"),
+        "iv": bh.iv("y ~ a + x", INSTRUMENTED, "x ~ near + z"),
+        "iv_absorbed": bh.iv("y ~ a + x | c", INSTRUMENTED, "x ~ near").robust("HC1"),
+        "cr2": bh.ols("y ~ a + x", DATA).robust("CR2", groups="firm"),
     }
 
 
 def kind_answers(fit):
+    if isinstance(fit, bh.StrataFit) and fit.nobs < len(SUBJECTS):  # it has no single coefficients
+        return [table.to_frame() for table in (fit.variance_components(), fit.pairwise("a"))]
     tables = fit.summary(), fit.pairwise("a"), fit.slopes("x", "a")
     return [fit.conf_int(), fit.predict(DATA[5:9]), *(table.to_frame() for table in tables)]
 
