@@ -5,6 +5,7 @@ gives numbers which the tools must agree on: for a fit, the numeric predictors' 
 standard errors.
 """
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -125,8 +126,11 @@ class R:
         script = Path(__file__).with_name("measure.R")
         command = ["Rscript", script, self.folder.name, work.task, work.formula]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        if not shutil.which("Rscript"):
+            raise ModuleNotFoundError(name="R")
         self.process = subprocess.Popen(command, **pipes)
-        self.process.stdout.readline()
+        if (line := self.process.stdout.readline().strip()) != "ready":
+            raise ModuleNotFoundError(name=line) if line else RuntimeError("R failed")
 
     def one_round(self, seconds):
         print(seconds, file=self.process.stdin, flush=True)
@@ -134,7 +138,8 @@ class R:
         return median, extra, answer
 
     def __del__(self):
-        self.process.communicate()
+        if hasattr(self, "process"):
+            self.process.communicate()
 
 
 TOOLS = {

@@ -1,4 +1,8 @@
 # R's side of measure.py. For each round it prints seconds, extra bytes at the peak, and the answer.
+globalCallingHandlers(packageNotFoundError = function(error) {
+  cat("R's package", error$package, "\n")
+  quit()
+})
 arguments <- commandArgs(trailingOnly = TRUE)
 task <- arguments[2]
 text <- arguments[3]

@@ -58,7 +58,11 @@ def serve(case, tool):
     replies, sys.stdout = sys.stdout, sys.stderr  # some peers print
     warnings.simplefilter("ignore")
     prepare = case.tools[tool]
-    one_round(prepare(case.data(case.tiny)), 0, False)  # pays for imports and compilation
+    try:
+        one_round(prepare(case.data(case.tiny)), 0, False)  # pays for imports and compilation
+    except ModuleNotFoundError as error:
+        print(error.name, file=replies, flush=True)
+        return
     call = prepare(case.data(case.size * (10 if tool == TENFOLD else 1)))
     print("ready", file=replies, flush=True)
     for number, _ in enumerate(sys.stdin):

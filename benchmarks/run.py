@@ -12,7 +12,7 @@ import sys
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from importlib.metadata import version
+from importlib.metadata import distributions
 from pathlib import Path
 
 import numpy as np
@@ -31,10 +31,22 @@ class Result:
     seconds: list = field(default_factory=list)
 
 
+def leave_out(case, tool, package):
+    if tool == "betahat":
+        raise RuntimeError(f"betahat needs {package}")
+    print(f"{tool} is left out of {case.name}, as {package} is not installed.", flush=True)
+
+
 def run_tiny(case, tools, rounds):
-    with warnings.catch_warnings(action="ignore"):
-        calls = {tool: case.tools[tool](case.data(case.tiny)) for tool in tools}
-        return {tool: Result(numbers(one_round(call, 0, False)[2])) for tool, call in calls.items()}
+    results = {}
+    for tool in tools:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                call = case.tools[tool](case.data(case.tiny))
+                results[tool] = Result(numbers(one_round(call, 0, False)[2]))
+        except ModuleNotFoundError as error:
+            leave_out(case, tool, error.name)
+    return results
 
 
 def run_timed(case, tools, rounds):
@@ -49,9 +61,11 @@ def run_timed(case, tools, rounds):
             command = [sys.executable, Path(__file__).with_name("measure.py"), case.name, tool]
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             workers[tool] = stack.enter_context(subprocess.Popen(command, **pipes))
-            reply(tool)
+            if (line := reply(tool).strip()) != "ready":
+                leave_out(case, tool, line)
+                del workers[tool]
         for number in range(rounds):
-            for tool in tools:
+            for tool in workers:
                 slow = number >= FEWEST_ROUNDS and sum(results[tool].seconds) > SECONDS_OF_A_PEER
                 if slow and tool not in ("betahat", TENFOLD):
                     continue
@@ -119,8 +133,12 @@ def main():
     known = {*topics, *(case.name for cases in topics.values() for case in cases)}
     if unknown := set(options.names) - known:
         parser.error(f"no {', '.join(sorted(unknown))} among {', '.join(sorted(known))}")
-    without = {*options.without, *([] if shutil.which("Rscript") else ["R"])}
-    print(", ".join(f"{name} {version(name)}" for name in PACKAGES if name not in without))
+    without = set(options.without)
+    print(
+        ", ".join(
+            f"{name} {found.version}" for name in PACKAGES for found in distributions(name=name)
+        )
+    )
     run, faults = run_tiny if options.tiny else run_timed, []
     for topic, cases in topics.items():
         rows = []
@@ -141,7 +159,7 @@ def main():
     if options.nist:
         import nist
 
-        rows = nist.rows(options.nist, "R" not in without)
+        rows = nist.rows(options.nist, "R" not in without and bool(shutil.which("Rscript")))
         print_table("Correct digits on NIST's regressions", nist.HEADER, rows)
     print("\n" + ("\n".join(faults) or "All answers agree."))
     return bool(faults)
