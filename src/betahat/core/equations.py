@@ -354,6 +354,8 @@ class _Parser:
         )
 
     def caution_of_namesake(self, start: int) -> None:
+        if self.at - start > 2 * self.known.lengths[0]:  # far longer than any name
+            return
         piece = self.text[start : self.at]
         for spelling in (f"I({piece})", piece.replace("*", ":")):
             for place in self.known.by_key.get(name_key(spelling), ()):

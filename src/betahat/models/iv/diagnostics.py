@@ -1,25 +1,14 @@
-"""Tests of the instruments, and Anderson and Rubin's confidence set.
-
-Each rests on an auxiliary regression of a combination of the joint columns on some directions in
-the rows of the joint R factor. Only a robust covariance reads the data again.
-"""
+"""What the auxiliary regressions say: the instruments' tests, and Anderson and Rubin's set."""
 
 import math
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from betahat.analysis.sandwiches import covariance_of
 from betahat.analysis.tests import covariance_note
-from betahat.core.estimate import Estimate
-from betahat.core.functions import wald_in_basis
-from betahat.core.solution import Solution
-from betahat.errors import LimitError, ModelError, listing, quietly, require_alpha
-from betahat.inputs.design.rows import Rows
+from betahat.errors import ModelError, listing, require_alpha
+from betahat.models.iv.model import Auxiliary, IvModel, regress
 from betahat.numerics.arrays import Array, norm, ratio
 from betahat.numerics.distributions import f_p_value
 from betahat.numerics.householder import invert, triangularise
@@ -27,71 +16,10 @@ from betahat.output.document import Line
 from betahat.output.look import Look
 from betahat.output.table import Table, notes
 
-if TYPE_CHECKING:
-    from betahat.models.iv.model import IvModel
-
 WEAK = 10.0  # Staiger and Stock's rule of thumb for the first-stage F
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Auxiliary(Estimate):
-    """Its residuals are the response, if it has one, less the joint columns times ``working``."""
-
-    has_response: bool
-    effects: Array  # along its directions
-
-    def residuals_of(self, rows: Rows) -> Array:
-        if self.has_response:
-            return super().residuals_of(rows)
-        return -self.within_times(rows, self.solution.working)
-
-
-def _regress(model: "IvModel", target: Array, directions: Array) -> _Auxiliary:
-    """``target`` has weights on the joint columns, and then 1 or 0 for the response."""
-    r_factor, root = model.joint.r_factor, model.joint.solution.cov_root_working @ directions
-    values = r_factor.matrix[:, :-1] @ target
-    effects = values[: r_factor.rank] @ directions
-    values[: r_factor.rank] -= directions @ effects
-    working = root @ effects - target[:-1]
-    solution = Solution(r_factor, working, working, norm(values), root, None, r_factor.aliased)
-    fit = _Auxiliary.extending(
-        model.joint,
-        solution=solution,
-        sample=model.sample,
-        has_response=bool(target[-1]),
-        effects=effects,
-    )
-    if model.covariance is None:
-        return fit
-    with quietly():  # robust() has said what matters to the model itself
-        covariance = covariance_of(fit, model.covariance.kind, **model.covariance.options)
-    return replace(fit, covariance=covariance)
-
-
-def _test_last(fit: _Auxiliary, count: int) -> tuple[float, float, float]:
-    """The df, denominator df and F of its last directions."""
-    test = wald_in_basis(fit, np.eye(len(fit.effects))[:, -count:], fit.effects[-count:])
-    return count, test.df_denom, test.statistic if fit.solution.resid_norm else math.nan
-
-
-def auxiliary_tests(model: "IvModel") -> Array:
-    """As `IvModel.tests`."""
-    r_factor, (exogenous, instruments) = model.joint.r_factor, model.ranks
-    units, rows = np.eye(r_factor.width + 1), np.eye(r_factor.rank)
-    tests = [(units[j], rows[:, :instruments], instruments - exogenous) for j in model.endogenous]
-    # The later rows span the first stages' residuals.
-    observed = r_factor.columns[:, model.places[model.r_factor.independent]]
-    directions = np.linalg.qr(np.hstack([observed, rows[:, instruments:]]))[0]
-    tests.append((units[-1], directions, r_factor.rank - instruments))
-    found = np.array([[count, math.nan, math.nan] for *_, count in tests])
-    for row, (target, directions, count) in zip(found, tests):
-        with suppress(ModelError, LimitError):  # the covariance is undefined for this regression
-            if count and (model.solution.resid_norm or not target[-1]):
-                row[:] = _test_last(_regress(model, target, directions), count)
-    return found
-
-
-def weakness(model: "IvModel") -> str | None:
+def weakness(model: IvModel) -> str | None:
     """What to say if the instruments are weak."""
     names, statistics = model.endogenous_names, model.tests[:-1, 2]
     known = ~np.isin(model.endogenous, model.places[model.r_factor.aliased])
@@ -110,7 +38,7 @@ def weakness(model: "IvModel") -> str | None:
     )
 
 
-def _least_f(model: "IvModel") -> float:
+def _least_f(model: IvModel) -> float:
     """Cragg and Donald's, for the worst predicted combination, on the df left by the others."""
     (exogenous, instruments), columns = (
         model.ranks,
@@ -124,7 +52,7 @@ def _least_f(model: "IvModel") -> float:
     return float(ratio(df, largest**2)) / (instruments - exogenous - len(explained) + 1)
 
 
-def instrument_tests(model: "IvModel") -> tuple[pd.DataFrame, list[str]]:
+def instrument_tests(model: IvModel) -> tuple[pd.DataFrame, list[str]]:
     """With their footnotes."""
     free, instruments = model.unrestricted or model, model.ranks[1]
     names = [*(f"First stage: {name}" for name in model.endogenous_names), "Wu-Hausman", "Sargan"]
@@ -158,7 +86,7 @@ def instrument_tests(model: "IvModel") -> tuple[pd.DataFrame, list[str]]:
     return pd.DataFrame(columns, names), [*remarks, *filter(None, [weakness(model)])]
 
 
-def anderson_rubin(model: "IvModel", alpha: float) -> Table:
+def anderson_rubin(model: IvModel, alpha: float) -> Table:
     """The values b at which the instruments have no significant effects on y - b d.
 
     With b = b̂ + t s those effects are u - t v, and their covariance V(t) is quadratic in t. The
@@ -181,8 +109,8 @@ def anderson_rubin(model: "IvModel", alpha: float) -> Table:
     residual = model.residual_combination(model.solution.working)
     slope = step * np.eye(len(residual))[column]
     directions, tested = np.eye(r_factor.rank)[:, :instruments], np.eye(instruments)[-count:]
-    fits = [_regress(model, target, directions) for target in (residual, slope, residual - slope)]
-    _, df, statistic = _test_last(fits[0], count)
+    fits = [regress(model, target, directions) for target in (residual, slope, residual - slope)]
+    _, df, statistic = fits[0].test_last(count)
     if math.isnan(statistic):
         raise ModelError(
             "The instruments have no F test under this covariance (too few clusters or residual "
@@ -190,7 +118,7 @@ def anderson_rubin(model: "IvModel", alpha: float) -> Table:
         )
     critical = count * special.fdtri(count, df, 1 - alpha) / fits[0].error_model.joint_scale(tested)
 
-    def margin(fit: _Auxiliary) -> Array:
+    def margin(fit: Auxiliary) -> Array:
         scales, products = fit.error_model.scaled_covariance_of(tested)
         scales, effects = scales / unit, fit.effects[-count:] / unit
         return np.asarray(

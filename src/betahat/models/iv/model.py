@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from betahat.analysis.sandwiches import covariance_of
 from betahat.core.estimate import Estimate
+from betahat.core.functions import wald_in_basis
 from betahat.core.solution import RFactor, Solution, is_rounding
+from betahat.errors import LimitError, ModelError, quietly
 from betahat.inputs.design.centering import centering_of
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design
 from betahat.lazy import lazy
-from betahat.models.iv.diagnostics import auxiliary_tests
 from betahat.numerics.arrays import EPS, Array, norm, norms, ratio
 from betahat.numerics.householder import triangularise
 from betahat.numerics.rank import ARITHMETIC, echelon
@@ -128,7 +131,7 @@ class IvModel(Estimate):
         """The df, denominator df and F of each first stage, and then of Wu and Hausman's test."""
         if self.sample is None and self.stored_tests is not None:
             return self.stored_tests
-        return auxiliary_tests(self.unrestricted or self)
+        return _auxiliary_tests(self.unrestricted or self)
 
     @property
     def rsquared(self) -> float:
@@ -163,3 +166,64 @@ def r_factor_of(joint: Estimate, design: Design, columns: list[int], matrix: Arr
     matrix, independent, _ = echelon(triangularise(matrix), design.width, noise[:-1] / EPS)
     before = None if joint.absorbed is None else (lengths, float(uncentered[-1]))
     return RFactor(matrix, independent, centering_of(design), before)
+
+
+# Each test is an auxiliary regression of a combination of the joint columns on some directions in
+# the rows of the joint R factor. Only a robust covariance reads the data again.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Auxiliary(Estimate):
+    """Its residuals are the response, if it has one, less the joint columns times ``working``."""
+
+    has_response: bool
+    effects: Array  # along its directions
+
+    def residuals_of(self, rows: Rows) -> Array:
+        if self.has_response:
+            return super().residuals_of(rows)
+        return -self.within_times(rows, self.solution.working)
+
+    def test_last(self, count: int) -> tuple[float, float, float]:
+        """The df, denominator df and F of its last directions."""
+        test = wald_in_basis(self, np.eye(len(self.effects))[:, -count:], self.effects[-count:])
+        return count, test.df_denom, test.statistic if self.solution.resid_norm else math.nan
+
+
+def regress(model: IvModel, target: Array, directions: Array) -> Auxiliary:
+    """``target`` has weights on the joint columns, and then 1 or 0 for the response."""
+    r_factor, root = model.joint.r_factor, model.joint.solution.cov_root_working @ directions
+    values = r_factor.matrix[:, :-1] @ target
+    effects = values[: r_factor.rank] @ directions
+    values[: r_factor.rank] -= directions @ effects
+    working = root @ effects - target[:-1]
+    solution = Solution(r_factor, working, working, norm(values), root, None, r_factor.aliased)
+    fit = Auxiliary.extending(
+        model.joint,
+        solution=solution,
+        sample=model.sample,
+        has_response=bool(target[-1]),
+        effects=effects,
+    )
+    if model.covariance is None:
+        return fit
+    with quietly():  # robust() has said what matters to the model itself
+        covariance = covariance_of(fit, model.covariance.kind, **model.covariance.options)
+    return replace(fit, covariance=covariance)
+
+
+def _auxiliary_tests(model: IvModel) -> Array:
+    """As `IvModel.tests`."""
+    r_factor, (exogenous, instruments) = model.joint.r_factor, model.ranks
+    units, rows = np.eye(r_factor.width + 1), np.eye(r_factor.rank)
+    tests = [(units[j], rows[:, :instruments], instruments - exogenous) for j in model.endogenous]
+    # The later rows span the first stages' residuals.
+    observed = r_factor.columns[:, model.places[model.r_factor.independent]]
+    directions = np.linalg.qr(np.hstack([observed, rows[:, instruments:]]))[0]
+    tests.append((units[-1], directions, r_factor.rank - instruments))
+    found = np.array([[count, math.nan, math.nan] for *_, count in tests])
+    for row, (target, directions, count) in zip(found, tests):
+        with suppress(ModelError, LimitError):  # the covariance is undefined for this regression
+            if count and (model.solution.resid_norm or not target[-1]):
+                row[:] = regress(model, target, directions).test_last(count)
+    return found
