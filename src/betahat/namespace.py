@@ -12,6 +12,7 @@ from betahat.core.saving.pickling import unpickle
 from betahat.errors import BetahatError, nearest
 from betahat.models.linear.fit import Fit
 from betahat.models.linear.statsmodels_names import COMPAT_ADVICE
+from betahat.output.look import Look
 
 # Public names that are imported when they are first used, by their modules.
 ON_USE = {
@@ -31,17 +32,13 @@ ON_USE = {
     "models.repeated.fit": ("RepeatedFit", "repeated_measures"),
     "models.strata.fit": ("StrataFit",),
 }
-_GLM_ARGUMENTS = {
-    "logit": "'binomial'",
-    "probit": "'binomial', link='probit'",
-    "poisson": "'poisson'",
+_OUR_CALLS = {
+    "logit": "bh.glm(formula, data, 'binomial')",
+    "probit": "bh.glm(formula, data, 'binomial', link='probit')",
+    "poisson": "bh.glm(formula, data, 'poisson')",
+    "mixedlm": "bh.mixed('y ~ x + (1 | group)', data)",
 }
-_OTHER_MODELS = (
-    "gee",
-    "mixedlm",
-    "mnlogit",
-    "quantreg",
-)
+_OTHER_MODELS = ("gee", "mnlogit", "quantreg")
 # The first release's pickles of tables name classes in these packages, and these private records.
 _FORMER_PACKAGES = (
     "anova", "api", "data", "diagnostics", "face", "inference", "plots", "report", "results",
@@ -50,10 +47,18 @@ _FORMER_PACKAGES = (
 _FORMER_RECORDS = {
     "Line": "output.document.Line",
     "Grid": "output.document.Grid",
-    "Look": "output.look.Look",
+    "Look": "namespace.FormerLook",
     "Family": "analysis.comparisons.ReleasedFamily",
     "BestSubsets": "models.linear.selection.subsets.BestSubsets",
 }
+
+
+class FormerLook:
+    """The earliest pickles have one more field, ``stars``, before ``verbatim``."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        has_stars = len(fields) == 6 and isinstance(fields[5], bool)
+        return Look(*fields[:4], *fields[4 + has_stars :])
 
 
 class _PrivateModule(ModuleType):
@@ -119,9 +124,8 @@ def _advice(name: str) -> str:
         return ""
     if name in ("wls", "OLS", "WLS", "GLS"):
         return f" Use bh.ols(formula, data), with weights= if there are any. {COMPAT_ADVICE}"
-    if name in _GLM_ARGUMENTS:
-        call = f"bh.glm(formula, data, {_GLM_ARGUMENTS[name]})"
-        return f" Use {call}; betahat.compat.{name} hands over to statsmodels."
+    if name in _OUR_CALLS:
+        return f" Use {_OUR_CALLS[name]}; betahat.compat.{name} hands over to statsmodels."
     if name in _OTHER_MODELS:
         return f" It has no such model; betahat.compat.{name} hands over to statsmodels."
     spellings = {method: f"fit.{method}" for method in public_names(Fit)}

@@ -146,8 +146,9 @@ def test_an_old_file_is_saved_again_in_the_present_version(file, path):
     assert new["fit"] == old["fit"]
 
 
-@pytest.mark.parametrize("file", [None, *sorted(HERE.glob("version*/results.pickle"))])
+@pytest.mark.parametrize("file", [None, *sorted(HERE.glob("version*/results*.pickle"))])
 def test_released_results_still_open(file):
+    """``results-earliest`` is from the commit that defines version 1."""
     fresh = released.results()
     opened = pickle.loads(file.read_bytes() if file else pickle.dumps(fresh))
     for name, result in opened.items():

@@ -104,7 +104,7 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
 
     def _compare(self, fits: "Sequence[Result[Any]]") -> Table:
         raise ModelError(
-            f"A {type(self).__name__} has no single likelihood or sum of squares to compare. Test "
+            "A fit of this kind has no single likelihood or sum of squares to compare. Test "
             "the terms with anova() or f_test() on the larger fit."
         )
 
