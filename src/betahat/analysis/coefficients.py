@@ -122,10 +122,8 @@ def coefficient_remarks(model: Estimate) -> list[str]:
 def multiplier_blocks(model: Estimate) -> list[Block]:
     if model.solution.restrictions is None or model.solution.inequalities is not None:
         return []
-    grid = grid_of(
-        multiplier_frame(model), Look(["estimate", "std_error", "statistic", "p_value"], blank="")
-    )[0]
-    test = restriction_test(model)
+    test, shown = restriction_test(model), ["estimate", "std_error", "statistic", "p_value"]
+    grid = grid_of(multiplier_frame(model), Look(shown, t_headings(test.df_denom), blank=""))[0]
     line = "The restrictions only identify the coefficients, so there is nothing to test."
     if test.df_num:
         line = Phrase(

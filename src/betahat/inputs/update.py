@@ -106,7 +106,8 @@ def updated_formula(change: str, old: Written, columns: Sequence[str]) -> tuple[
     if is_whole or not is_sound or new.strata is not None:
         return text, fresh  # fitting this spelling reports what is wrong with it
     spellings = {**old.spellings, **new.spellings}
-    parts = " + ".join(new.responses), new.terms, new.offsets, new.absorbed, spellings
+    response = f"cbind({', '.join(new.responses)})" if new.responses[1:] else new.responses[0]
+    parts = response, new.terms, new.offsets, new.absorbed, spellings
     return Written(*parts).text, fresh
 
 

@@ -90,7 +90,8 @@ def marginal_means(
     values = read_at(design, at)
     if any(len(listed) > 1 for listed in values.values()):
         raise ModelError("A plot holds each covariate at one value. Draw a plot for each.")
-    frame = means.marginal_means(model, across, lines, alpha, at=at).to_frame()
+    scale = "model" if model.link is None else "response"
+    frame = means.marginal_means(model, across, lines, alpha, at=at, scale=scale).to_frame()
     if frame["estimate"].isna().all():
         raise ModelError("None of these means is estimable. See plot('interaction') for the cells.")
     covariates = [name for name in design.inputs if name not in design.layout.factors]
@@ -172,7 +173,10 @@ def _draw(
             bars(positions, values["lower"][number], values["upper"][number], style["color"])
     if lines:
         canvas.legend(ax, handles, canvas.legend_texts(levels), ":".join(lines))
-    names = axis.put_on(ax, canvas.plain(":".join(across), 80)), canvas.plain(model.response, 80)
+    names = (
+        axis.put_on(ax, canvas.plain(":".join(across), 80)),
+        canvas.plain(model.link.response if model.link else model.response, 80),
+    )
     if letters is not None:
         _write_letters(ax, axis, places, np.fmax(values["upper"], values["estimate"]), letters)
     canvas.describe(ax, title, *names[:: -1 if axis.sideways else 1])

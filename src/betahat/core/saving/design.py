@@ -378,7 +378,9 @@ def _terms_agree(state: State) -> None:
         n for n, variable in variables.items() if not variable["levels"] and variable["width"] == 1
     }
     numeric = name_in(single, "a variable of one numeric column")
-    check(list_of(numeric), [state["response"], *state.get("more_responses", ())], "response")
+    outcomes = {n for n, v in variables.items() if v["levels"] and len(v["levels"]["value"]) == 2}
+    response = name_in(single | outcomes, "a variable of one numeric column, or of two outcomes")
+    check(list_of(response), [state["response"], *state.get("more_responses", ())], "response")
     require(type(variables[state["response"]]["centre"]) is not list, "has a matrix as response")
     check(list_of(numeric), state["offsets"], "offsets")
     check(list_of(lambda term: _term(term, variables)), terms, "terms")

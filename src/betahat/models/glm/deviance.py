@@ -134,18 +134,15 @@ def compare_glms(models: Sequence[GlmModel]) -> Table:
         pd.RangeIndex(1, len(models) + 1),
     )
     before = [Line("Analysis of Deviance Table", "title")]
-    before += [Line(f"Model {n}: {_describe(model)}", "code") for n, model in enumerate(models, 1)]
+    before += [
+        Line(f"Model {n}: {nested.describe(model)}", "code") for n, model in enumerate(models, 1)
+    ]
     theta = "Each model has its own theta, so a step is twice the gain in log-likelihood."
     return Table(frame, before, notes(theta * has_theta, *_remarks(largest)), _look(largest))
 
 
-def _describe(model: GlmModel) -> str:
-    held = model.solution.restrictions
-    return model.design.formula + ("" if held is None else f", with {', '.join(held.labels)}")
-
-
 def _require_nested(small: GlmModel, large: GlmModel) -> None:
-    pair = f"{_describe(small)!r} and {_describe(large)!r}"
+    pair = f"{nested.describe(small)!r} and {nested.describe(large)!r}"
     counted = [(model.totals.nobs, *model.sums[:2]) for model in (small, large)]
     if not np.allclose(counted[0], counted[1], rtol=1e-11, atol=0):
         raise ModelError(
@@ -155,7 +152,7 @@ def _require_nested(small: GlmModel, large: GlmModel) -> None:
     if isinstance(small.sample, InMemory) and isinstance(large.sample, InMemory):
         is_nested = _spans(small, large, pair)
     else:
-        is_nested = small.design.offsets == large.design.offsets and nested._terms_nest(
+        is_nested = small.design.offsets == large.design.offsets and nested.terms_nest(
             *map(LinearModel.extending, (small, large))
         )
     if not is_nested:
@@ -170,7 +167,7 @@ def _spans(small: GlmModel, large: GlmModel, pair: str) -> bool:
     from betahat.core.absorbing.equations import random_effects  # it loads scipy.sparse
 
     outer = LinearModel.extending(large)
-    order = nested._require_same_rows(LinearModel.extending(small), outer, pair)
+    order = nested.require_same_rows(LinearModel.extending(small), outer, pair)
     one, rows = small.rows(""), large.rows("")
     mixture = np.random.default_rng(0).uniform(1, 2, small.solution.rank)
     direction = small.within_times(one, small.solution.cov_root_working @ mixture)
@@ -179,7 +176,7 @@ def _spans(small: GlmModel, large: GlmModel, pair: str) -> bool:
     difference = large.linear_predictor(rows) - small.linear_predictor(one)[order]
     rows, rounding = large.scored(rows)[0], 1e-10 * large.r_factor.rounding_lengths[0][-1]
     return all(
-        nested._outside(outer, rows, vector)
+        nested.length_outside(outer, rows, vector)
         <= 1e-6 * math.sqrt(np.sum(vector**2 * rows.total_weights)) + slack
         for vector, slack in ((direction[order], 0.0), (difference, rounding))
     )

@@ -12,6 +12,7 @@ from betahat.analysis.basis import orthonormal_blocks
 from betahat.analysis.tests import covariance_note
 from betahat.core.absorbing.effects import Absorbed
 from betahat.core.absorbing.equations import less_effects, random_effects
+from betahat.core.estimate import Estimate
 from betahat.core.functions import fixed_by
 from betahat.core.names import Key, name_key
 from betahat.errors import ModelError
@@ -54,26 +55,25 @@ def compare_nested(models: Sequence[LinearModel]) -> Table:
     )
     before = [Line("Analysis of Variance Table", "title")]
     before += [
-        Line(f"Model {number}: {_describe(model)}", "code")
-        for number, model in enumerate(models, 1)
+        Line(f"Model {number}: {describe(model)}", "code") for number, model in enumerate(models, 1)
     ]
     after = notes(covariance_note(models[-1]), models[-1].undefined_reason())
     return Table(frame, before, after, Look(headings=F_HEADINGS, blank=""))
 
 
-def _describe(model: LinearModel) -> str:
+def describe(model: Estimate) -> str:
     held = model.solution.restrictions
     return model.design.formula + ("" if held is None else f", with {', '.join(held.labels)}")
 
 
 def _require_nested(small: LinearModel, large: LinearModel) -> None:
-    pair = f"{_describe(small)!r} and {_describe(large)!r}"
+    pair = f"{describe(small)!r} and {describe(large)!r}"
     if isinstance(small.sample, InMemory) and isinstance(large.sample, InMemory):
-        order = _require_same_rows(small, large, pair)
+        order = require_same_rows(small, large, pair)
         nested = _spans(small, large, order)
     else:
         _require_same_totals(small, large, pair)
-        if not (nested := _terms_nest(small, large)):
+        if not (nested := terms_nest(small, large)):
             raise ModelError(
                 f"{pair} are not nested term by term, and without the rows in memory nothing more "
                 "can be verified. Use f_test() on the larger fit, or compare their aic or bic."
@@ -92,7 +92,7 @@ def _other_rows(small: LinearModel, large: LinearModel, pair: str) -> ModelError
     )
 
 
-def _require_same_rows(small: LinearModel, large: LinearModel, pair: str) -> Array | slice:
+def require_same_rows(small: LinearModel, large: LinearModel, pair: str) -> Array | slice:
     """Returns where each of the larger model's rows is among the smaller one's."""
     one, other = small.rows(""), large.rows("")
     order: Array | slice = slice(None)
@@ -131,12 +131,12 @@ def _spans(small: LinearModel, large: LinearModel, order: Array | slice) -> bool
     difference = large.residuals_of(rows) - small.residuals_of(one)[order]
     sizes = (size, max(small.solution.resid_norm, 1e-6 * large.total_length))
     return all(
-        _outside(large, rows, vector) <= 1e-6 * size
+        length_outside(large, rows, vector) <= 1e-6 * size
         for vector, size in zip((direction[order], difference), sizes)
     )
 
 
-def _outside(model: LinearModel, rows: Rows, vector: Array) -> float:
+def length_outside(model: LinearModel, rows: Rows, vector: Array) -> float:
     """The weighted length of what the model's columns leave of a vector."""
     counts = np.ones(rows.size) if rows.freq_weights is None else rows.freq_weights
 
@@ -242,7 +242,7 @@ def _group_weights(absorbed: Absorbed) -> "dict[tuple[Key, ...], pd.Series[float
     return found
 
 
-def _terms_nest(small: LinearModel, large: LinearModel) -> bool:
+def terms_nest(small: LinearModel, large: LinearModel) -> bool:
     """Without rows: each term must lie within one of the larger model's, as restricted."""
     if not _absorbed_nest(small, large):
         return False
