@@ -107,6 +107,7 @@ def test_limits_are_refused_before_the_work():
         ("y ~ 1", "ar1(t)", "the limit is 2,500"),
         ("y ~ 1", "ar1(t | I(few % 25))", "the limit is 25,000,000"),
         ("y ~ 1", "us(few | b)", "at most 30"),
+        ("y ~ (C(few % 30) | b)", None, "the limit of 50,000,000"),
         ("y ~ (C(few) | b)", None, "the limit is 40"),
     ]:
         with pytest.raises(bh.LimitError, match=message):

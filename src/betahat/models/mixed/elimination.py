@@ -209,9 +209,9 @@ def elimination_order(gram: Sparse, terms: Sequence[Term], first: int) -> tuple[
         if not holding:
             break
         if len(rest) > 1:  # elimination links whatever shared a level
-            last = links[levels[order[-1]]][:, levels[holding[0]]]
-            moved = sparse.eye(links.shape[0], last.shape[1], -levels[holding[0]].start)
-            links = sparse.csr_array(links + moved @ (last.T @ links[levels[order[-1]]]))
+            span = levels[holding[0]]
+            placed = sparse.eye(links.shape[0], span.stop - span.start, -span.start)
+            links = sparse.csr_array(links + placed @ (rows[:, span].T @ rows))
         order.append(rest.pop(rest.index(holding[0])))
     if (count := sum(terms[place].size for place in rest)) > CROSSED_EFFECTS:
         raise LimitError(

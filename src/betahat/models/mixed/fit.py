@@ -174,6 +174,13 @@ class MixedFit(Result[Mixed]):
         Table
             ``estimate, std_error`` by group, level and term. ``std_error`` is the effect's
             standard deviation given the data, with the coefficients and variances taken as known.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.mixed("grain ~ nitrogen + (1 | block)", bh.datasets.load("oats"))
+        >>> fit.random_effects()["estimate"].round(1).tolist()
+        [28.8, 3.0, -7.4, -5.3, -12.0, -7.1]
         """
         return tables.random_effects(self._model)
 
@@ -193,6 +200,15 @@ class MixedFit(Result[Mixed]):
         -------
         Series
             A value per row: NaN where a value is missing or the prediction is not estimable.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.mixed("distance ~ age + (1 | child)", bh.datasets.load("dental_growth"))
+        >>> fit.predict({"age": 16, "child": "M10"}).round(1).tolist()
+        [32.2]
+        >>> fit.predict({"age": 16}, random=False).round(1).tolist()
+        [27.3]
         """
         model = self._model
         if not (random and model.effects):

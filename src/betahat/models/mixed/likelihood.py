@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from betahat.core.estimate import Estimate
-from betahat.errors import DataError, ModelError, listing
+from betahat.errors import DataError, LimitError, ModelError, listing
 from betahat.inputs.design.groupings import Sparse
 from betahat.lazy import lazy
 from betahat.models.mixed.covariances import RandomCovariance, with_derivatives
@@ -29,6 +29,8 @@ from betahat.models.mixed.products import Columns, Products
 from betahat.numerics.arrays import EPS, Array
 from betahat.numerics.householder import invert
 
+# The variance parameters times the columns of Z.
+DERIVATIVES = 50_000_000
 _DEPENDENT = 1e-12
 _ONE_SIDED = 1e-12  # up to this rounding, a one-sided difference has six digits
 
@@ -134,6 +136,12 @@ def likelihood_of(
     if (slots := products.slots) is not None:  # its Ψ may differ by level, so it cannot be left
         first = len(terms)
         terms.append(Term("Residual", slots.n_groups, slots.width, slots.covariance))
+    effects, count = sum(t.size for t in terms), sum(len(t.covariance.start) for t in terms)
+    if effects * count > DERIVATIVES:
+        raise LimitError(
+            f"{count:,} variance parameters times {effects:,} random effects or errors is beyond "
+            f"the limit of {DERIVATIVES:,}. Use a covariance with fewer parameters."
+        )
     places, depth = elimination_order(products.gram, terms, first)
 
     rows = stretches([term.size for term in terms])

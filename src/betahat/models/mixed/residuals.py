@@ -58,7 +58,6 @@ def lay_out(residual: Residual, rows: Rows) -> Slots:
     names = [""] if kind in ("cs", "ar1") else level_names(levels, 0)
     if kind == "diag":
         each = np.arange(rows.size)
-        _require_room(residual, rows.size * size // 4, 1)
         return Slots(each, 0 * each, 1, Patterned(names, codes[0][:, None], []))
     groups = np.zeros(rows.size, dtype=np.intp)
     if residual.within:

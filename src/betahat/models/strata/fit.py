@@ -57,6 +57,14 @@ class StrataFit(Result[Strata]):
         Table
             ``df, sum_sq, mean_sq, statistic, p_value`` by stratum and term. A stratum ends in
             ``Residuals``, the error of its tests. Strata and terms with no df are left out.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> oats = bh.datasets.load("oats")
+        >>> fit = bh.aov("grain ~ variety * nitrogen + Error(block / variety)", oats)
+        >>> fit.anova()["df"].tolist()
+        [5, 2, 10, 3, 6, 45]
         """
         if read_type("type", type) != 1:
             raise ModelError(
@@ -77,6 +85,14 @@ class StrataFit(Result[Strata]):
         Table
             By stratum: its residual ``df`` and ``mean_sq``, and the component's ``variance``,
             ``std`` and ``share`` of the total. A negative ``variance`` counts as 0 in the last two.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> oats = bh.datasets.load("oats")
+        >>> fit = bh.aov("grain ~ variety * nitrogen + Error(block / variety)", oats)
+        >>> fit.variance_components()["variance"].round(1).tolist()
+        [214.5, 106.1, 177.1]
         """
         return tables.variance_components(self._model)
 
