@@ -252,3 +252,59 @@ def test_follow_ups_work_when_numpy_raises_on_everything(panel):
             bh.games_howell("y ~ year", data),
         ]
     assert all((table["p_value"] >= 0).all() for table in tables)
+
+
+def test_letters_beside_absorbed_blocks_need_only_the_differences(panel):
+    data = panel.assign(late=panel.year > 2016, y=panel.y + 3 * (panel.year > 2016))
+    with quiet():
+        absorbed = bh.ols("y ~ late + C(year) | firm", data)
+        written = bh.ols("y ~ late + C(year) + C(firm)", data)
+    want = written.pairwise("year").letters()
+    assert want.nunique() > 1
+    assert absorbed.pairwise("year").letters().equals(want)
+
+
+def test_a_saved_fit_without_an_intercept_keeps_its_control(tmp_path):
+    fit = one_way(["high", "low", "placebo"], "y ~ 0 + C(g, Treatment('placebo'))")
+    close(reloaded(fit, tmp_path).dunnett("g")["estimate"], [-2, -1])
+
+
+@pytest.mark.parametrize(
+    ("term", "margins"),
+    [("post:flag", "flag + post"), ("post:treated", "treated"), ("flag:post", "post + flag")],
+)
+def test_a_difference_in_differences_is_told_how_to_get_its_sign(panel, term, margins):
+    data = panel.assign(post=panel.year > 2016, flag=panel.treated == 1)
+    with pytest.warns(bh.BetahatWarning) as said:
+        bh.ols(f"y ~ {term} | firm + year", data)
+    assert "reference False" in str(said[-1].message)
+    assert str(said[-1].message).endswith(f" {margins}.")
+    with quiet():
+        advised = bh.ols(f"y ~ {term} + {margins} | firm + year", data)
+    close(advised.params.dropna(), np.diff(np.diff(data.pivot_table("y", "post", "flag")).T)[0])
+
+
+@pytest.mark.parametrize("made", ["x ** 2 / 100", "(x - x.mean()) ** 2", "x * year"])
+def test_a_column_that_was_computed_beforehand_does_not_follow_and_says_so(panel, made):
+    fit = bh.ols("y ~ arm + x + year + made", panel.assign(made=panel.eval(made)))
+    fit.pairwise("arm")  # which does not depend on where the covariates stand
+    for ask in (lambda: fit.slopes("x"), lambda: fit.marginal_means("arm", at={"x": 1})):
+        with pytest.warns(bh.BetahatWarning, match="made is computed from x"):
+            ask()
+    if "year" not in made:
+        with pytest.warns(bh.BetahatWarning, match="stands at its own mean"):
+            fit.marginal_means("arm")
+    fit.marginal_means("arm", at={"x": 1, "made": 1})
+
+
+def test_weights_show_in_d_and_in_chows_test(panel):
+    fit = bh.ols("y ~ arm", panel, weights=panel.firm + 1)
+    assert "SD of a row of weight 1" in words(fit.pairwise("arm", scale="sd"))
+    assert "weighted" in words(fit.chow_test("year"))
+    assert "weighted" in words(fit.influence())
+
+
+def test_a_simple_effect_of_one_level_says_why_it_has_no_test(panel):
+    with quiet():
+        fit = bh.aov("y ~ first / year", panel.assign(first=panel.year == 2015))
+    assert "Only one level, and so no test, at True." in words(fit.simple_effects("year", "first"))

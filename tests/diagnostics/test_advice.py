@@ -175,3 +175,21 @@ def test_the_usual_tests_have_names(data):
 def test_bad_arguments(data, options, message):
     with pytest.raises(bh.BetahatError, match=message):
         bh.ols("y ~ x", data).check(**options)
+
+
+@pytest.mark.parametrize("formula", ["y ~ two", "log(y) ~ one", "diff(y) ~ one", "y ~ I(two / 10)"])
+def test_a_ready_lag_is_recognised_at_any_distance_and_on_any_scale(formula):
+    shocks = np.random.default_rng(1).normal(size=400)
+    y = pd.Series(shocks).ewm(alpha=0.4).mean().ewm(alpha=0.5).mean() + 20
+    data = pd.DataFrame({"y": y, "one": y.shift(1), "two": y.shift(2)})
+    reading = bh.ols(formula, data).check()["reading"]["independence"]
+    assert "lagged response" in reading
+    assert "HAC" not in reading
+
+
+@pytest.mark.parametrize("made", ["x ** 2 / 100", "(x - 5) ** 2", "x * z"])
+def test_a_ready_square_or_product_is_not_to_be_dropped(made):
+    data = pd.DataFrame(np.random.default_rng(2).uniform(20, 50, (200, 3)), columns=list("xyz"))
+    table = bh.ols("y ~ x + z + made", data.assign(made=data.eval(made))).check()
+    assert table["statistic"]["collinearity"] > 10
+    assert not table["concern"]["collinearity"]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from betahat.analysis.grid import reference_level
+from betahat.analysis.grid import Grid, reference_level
 from betahat.core.estimate import Estimate
 from betahat.errors import listing, plural, warn
 from betahat.inputs.data.columns import level_label
@@ -83,7 +83,7 @@ def warn_of_aliasing(model: Estimate, expected: Collection[str] = ()) -> None:
             + f"Each is a linear combination of earlier columns{also}"
             + (f", whose estimates include its effect: {', '.join(shared)}" if shared else "")
             + "; drop terms to remove the overlap."
-            + "".join(_on_lost_reference(model, *lost) for lost in _lost_references(model))
+            + "".join(_lost_references(model))
         )
 
 
@@ -92,22 +92,31 @@ def chosen_reference(design: Design, name: str) -> Any:
     return None if design.variables[name].spec.contrast is None else reference_level(design, name)
 
 
-def _lost_references(model: Estimate) -> Iterator[tuple[str, Term]]:
-    """The factors whose chosen reference is not the base of a term's coefficients, with the term.
+def missing_margins(design: Design, term: Term) -> list[tuple[str, ...]]:
+    """The term less one factor at a time, where the formula lacks that."""
+    written = [set(other.variables) for other in design.layout.terms]
+    factors = (name for name in term.variables if name in design.layout.factors)
+    margins = (tuple(other for other in term.variables if other != name) for name in factors)
+    return [margin for margin in margins if set(margin) not in written]
 
-    Coded by a column for each level, a factor loses its last to aliasing, whichever was chosen.
+
+def _lost_references(model: Estimate) -> Iterator[str]:
+    """Coded by a column for each level, a factor loses its last to aliasing, not its reference.
+
+    That misleads if a reference was chosen, or beside absorbed factors, as in a difference in
+    differences. Where cells are empty the factors may be nested, and need no margins.
     """
     design = model.design
-    for term in design.layout.predictors if len(model.solution.aliased) else ():
+    for term in design.layout.predictors:
         for subterm in (s for s in term.subterms if s.columns.stop - 1 in model.solution.aliased):
-            for name in subterm.full:
-                if chosen_reference(design, name) in design.levels(name)[:-1]:
-                    yield name, term
-
-
-def _on_lost_reference(model: Estimate, name: str, term: Term) -> str:
-    rest = ":".join(other for other in term.variables if other != name) or "1"
-    return (
-        f" The reference {level_label(reference_level(model.design, name))} of {name} is not used, "
-        f"as {term.name} has a column for every level. To use it, add the term {rest}."
-    )
+            in_panel = model.absorbed is not None and len(term.variables) > 1
+            expected = in_panel and Grid(model).occupied(subterm.factors).all()
+            margins = [":".join(margin) or "1" for margin in missing_margins(design, term)]
+            for name in subterm.full if margins else ():
+                reference = (reference_level if expected else chosen_reference)(design, name)
+                if reference in design.levels(name)[:-1]:
+                    yield (
+                        f" The reference {level_label(reference)} of {name} is not used, as "
+                        f"{term.name} has a column for every level. To use it, add the "
+                        f"term{'s' * (len(margins) > 1)} {' + '.join(margins)}."
+                    )

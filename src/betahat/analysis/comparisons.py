@@ -155,8 +155,9 @@ class Comparisons:
         if self._sd is not None:
             frame, adjusted = _standardized(frame, self._sd, alpha), "p-values"
             headings["estimate"], how = "Cohen's d", how.partition(" (")[0]
+            unit = "" if model.totals.weighting == "none" else " of a row of weight 1"
             more += (
-                f"Differences over the residual SD, {format_number(self._sd)}. The "
+                f"Differences over the residual SD{unit}, {format_number(self._sd)}. The "
                 f"{100 * (1 - alpha):g}% limits are from the noncentral t, with no adjustment; the "
                 "standard errors take the SD as known.",
             )
@@ -334,6 +335,8 @@ def pairwise(
         comparisons.add(family, frame, family.functions.less(0).coordinates(model.solution)[1:])
     frame, after, look = comparisons.join(ADJUSTMENTS[adjust], alpha)
     cells, subject = estimate_cells(means, alpha)[0], means.subject
+    if model.absorbed is not None and slope is None:
+        cells["estimate"] = np.concatenate([_ranked(model, f.functions) for f in means.families()])
     if link is not None:
         cells, subject = link.means(cells), link.response
     subject += f" by {', '.join(means.factors)}"
@@ -341,6 +344,16 @@ def pairwise(
         cells = cells[["estimate"]]  # known up to a constant
     sizes, ratios = means.family_sizes, comparisons.are_ratios
     return Pairwise(frame, subject, after, cells, sizes, alpha, look=look, ratios=ratios)
+
+
+def _ranked(model: Estimate, means: Functions) -> Array:
+    """Means that lack the absorbed effects, and so are known only through their differences."""
+    known = estimable(model.solution, means.rows)
+    if not known.any():
+        each = (means.less(place).rows for place in range(len(known)))
+        known = max((estimable(model.solution, rows) for rows in each), key=np.count_nonzero)
+        known &= known.sum() > 1
+    return np.where(known, means.values(model.solution), np.nan)
 
 
 def _residual_sd(model: Estimate) -> float:

@@ -267,6 +267,8 @@ def simple_effects(model: Estimate, factors: Factors, by: Factors, at: At) -> Ta
         reasons.append(singular_note(model))
     for reason in reasons:
         warn(reason)
+    if alone := listing(cell_labels(index[sizes == 1]), quote=False):
+        reasons.append(f"Only one level, and so no test, at {alone}.")
     after = notes(
         *means.remarks,
         "Each row tests that the means are equal, with no adjustment for the other rows.",

@@ -190,7 +190,8 @@ class Setting:
             if not (is_numeric and can_be_placed(self.design, name)):
                 raise ModelError(
                     f"{name} is not a function of one row's numeric columns, so it cannot follow "
-                    "them. Compute it as a column, or use center() or an interaction."
+                    "them. To centre, write center(x) or mean(x); for a product with a factor, an "
+                    "interaction. A column computed beforehand would be held, and not follow."
                 )
             if column in self.chosen:
                 point[column] = self.chosen[column]
@@ -238,8 +239,8 @@ class Setting:
         if variable.reads_other_rows and _is_curved(variable):
             warn(
                 f"{name} cannot be computed from one row, so it stands at its own mean, and not "
-                "where its columns stand at theirs. Make what depends on other rows a column "
-                "first; or, to centre, write center(x) or mean(x) in the formula."
+                "where its columns stand at theirs. To centre, write center(x) or mean(x) in the "
+                "formula. Or make a column of what is inside the curve, and keep the curve."
             )
         if point and np.allclose(value_at(variable, point), value, rtol=1e-9, atol=0):
             return {n: self._describe_mean(n, x) for n, x in point.items() if n not in self.chosen}

@@ -5,9 +5,12 @@ Crossed factors are averaged with equal weights. A factor that the formula nests
 labels show the nesting: in ``line + sire``, each sire may have one line.
 """
 
+import ast
 import itertools
 import math
+import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -103,7 +106,10 @@ def cell_labels(index: "pd.Index[Any]") -> list[str]:
 def reference_level(design: Design, name: str) -> Any:
     """The level that a factor's coefficients are differences from; None under other codings."""
     levels = design.levels(name)
-    if (contrast := design.variables[name].spec.contrast) is not None:
+    spec = design.variables[name].spec
+    if (
+        contrast := _written_treatment(name) if spec.contrast is None else spec.contrast
+    ) is not None:
         coded = code_contrast_matrix(False, levels, contrast_of(Coding(contrast, None)), Treatment)
         used = coded.matrix.any(axis=1)
     else:  # a loaded fit has kept only the columns
@@ -113,6 +119,14 @@ def reference_level(design: Design, name: str) -> Any:
         codes = cell_codes(subterm.factors, subterm.sizes, np.flatnonzero(subterm.coding.any(0)))
         used = np.isin(np.arange(len(levels)), codes[name])
     return levels[int(used.argmin())] if np.sum(~used) == 1 else None
+
+
+def _written_treatment(name: str) -> Any:
+    """The contrast of ``C(arm, Treatment('placebo'))``, which a loaded fit has only as text."""
+    written = re.fullmatch(r"C\(.*\bTreatment\((?:reference=)?(.+)\)\)", name)
+    with suppress(ValueError, SyntaxError):
+        return written and Treatment(ast.literal_eval(written[1]))
+    return None
 
 
 def _nesting_of_labels(model: Estimate) -> dict[tuple[str, str], Array]:

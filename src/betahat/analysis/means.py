@@ -6,7 +6,7 @@ the factors, with the covariates held. A family is the means within one cell of 
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from betahat.analysis.grid import (
     level_index,
     listed,
 )
+from betahat.analysis.ready_made import ready_made
 from betahat.analysis.tests import (
     FIXED_BY_MODEL,
     error_notes,
@@ -61,6 +62,7 @@ class Means:
 
     A covariate with a list of values in ``at`` may stand among either. If it is in neither, it
     leads ``by``. The factors that another is nested in join it, in ``by`` or in ``factors``.
+    ``shown`` says that the means themselves are wanted, and not only their differences.
 
     Attributes
     ----------
@@ -81,6 +83,8 @@ class Means:
         by: Factors | None,
         at: At = None,
         slope: str | None = None,
+        *,
+        shown: bool = False,
     ) -> None:
         design = model.design
         self.model, self.slope, self._grid = model, slope, Grid(model, by_labels=True)
@@ -95,6 +99,7 @@ class Means:
         cells = cross(levels) if names else pd.Index([slope])
         require_free(model, self._crossed)
         self._warn_of_interactions(values)
+        self._warn_of_ready_made(values, shown)
 
         sizes = [len(level) for level in levels]
         codes = dict(zip(names, np.indices(sizes).reshape(len(names), len(cells))))
@@ -188,10 +193,28 @@ class Means:
         ]
         if mixed:
             warn(
-                f"{' and '.join(self.factors) or self.slope} takes part in the interaction "
+                f"{':'.join(self.named) or self.slope} takes part in the interaction "
                 f"{listing(mixed, quote=False)}, so its effect varies and an average of it may "
                 "mislead. Hold a factor with by=, or a covariate with at=."
             )
+
+    def _warn_of_ready_made(self, values: Collection[str], shown: bool) -> None:
+        """A square that was computed beforehand does not follow its column, as I(x**2) does."""
+        design, sample = self.model.design, self.model.sample
+        moved = self._moving().union(*(variables_of(design, name) for name in values))
+        if not (isinstance(sample, InMemory) and (shown or moved)):
+            return
+        for name, made_from in ready_made(design, sample.rows).items():
+            columns = {c for n in made_from for c in design.variables[n].spec.all_columns()}
+            is_held_curve = shown and len(made_from) == 1
+            follows = name in values or columns & set(design.variables[name].spec.all_columns())
+            if not follows and (is_held_curve or moved.intersection(made_from)):
+                term = ":".join(made_from) if len(made_from) > 1 else f"poly({made_from[0]}, 2)"
+                warn(
+                    f"{name} is computed from {' and '.join(made_from)}, but is a column of its "
+                    "own, so it stands at its own mean and does not follow. Compute it in the "
+                    f"formula, as in {term}."
+                )
 
     @property
     def subject(self) -> str:
@@ -339,7 +362,7 @@ def marginal_means(
     require_alpha(alpha)
     require_levels(model, "A marginal mean")
     link = model.link_for(scale)
-    means = Means(model, factors, by, at)
+    means = Means(model, factors, by, at, shown=True)
     frame, on_errors = estimate_cells(means, alpha)
     response, undone = model.response, None
     if link is not None:

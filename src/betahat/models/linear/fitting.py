@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from betahat.analysis.aliasing import chosen_reference, warn_of_aliasing
+from betahat.analysis.aliasing import chosen_reference, missing_margins, warn_of_aliasing
 from betahat.core.reduction import Reduction, reducer_of
 from betahat.core.solution import solve
 from betahat.core.solving import estimate_of
@@ -67,17 +67,14 @@ def fit_model(
 
 def _missing_margins(model: LinearModel) -> list[tuple[str, ...]]:
     """Each term less one factor, where a term with a chosen reference has aliased columns."""
-    design, margins = model.design, {}
-    written = {frozenset(term.variables) for term in design.layout.terms}
+    design, margins = model.design, dict[frozenset[str], tuple[str, ...]]()
     for term in design.layout.predictors if len(model.solution.aliased) else ():
         factors = [name for name in term.variables if name in design.layout.factors]
         if np.isin(term.columns, model.solution.aliased).any() and any(
             chosen_reference(design, name) is not None for name in factors
         ):
-            for name in factors:
-                margin = tuple(other for other in term.variables if other != name)
-                margins[frozenset(margin)] = margin
-    return [margin for key, margin in margins.items() if key and key not in written]
+            margins |= {frozenset(margin): margin for margin in missing_margins(design, term)}
+    return [margin for margin in margins.values() if margin]
 
 
 def fit_quietly(

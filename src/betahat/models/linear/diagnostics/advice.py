@@ -8,12 +8,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
+from betahat.analysis.ready_made import ROWS_COMPARED, numeric_columns, ready_made
 from betahat.analysis.sandwiches import robust
 from betahat.errors import BetahatError, listing, quietly
+from betahat.inputs.data.columns import read_column
 from betahat.inputs.data.levels import unify_rounding
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Term
@@ -25,8 +27,7 @@ from betahat.numerics.householder import triangularise
 
 # Beyond this, the errors' covariance is too large a matrix to recommend.
 _ROWS_FOR_GLS = 5_000
-# Enough rows to recognise a column that was computed from another.
-_ROWS_COMPARED = 1_000
+_MOST_LAGS = 12  # at which a ready column is recognised as the response
 # Calls that make a new quantity from other rows. A mere summary, as in x - x.mean(), does not.
 _ACROSS_ROWS = re.compile(r"\b(lag|diff|shift|pct_change|roll|rolling|ewm|cum\w+|groupby)\(")
 
@@ -49,15 +50,6 @@ def _either(options: Sequence[str]) -> str:
 # What the variables are made of.
 
 
-def _numbers(model: LinearModel, rows: Rows) -> dict[str, Array]:
-    """The variables of the terms that are a single numeric column."""
-    layout = model.design.layout
-    names = (name for term in layout.predictors for name in term.variables)
-    return {
-        n: rows.values[n] for n in names if n not in layout.factors and rows.values[n].ndim == 1
-    }
-
-
 def _can_curve(values: Array) -> bool:
     return len(np.unique(unify_rounding(values))) > 2
 
@@ -65,7 +57,7 @@ def _can_curve(values: Array) -> bool:
 def _sources(model: LinearModel, rows: Rows) -> dict[str, frozenset[str]]:
     """For each variable of the terms, the quantities that it is a function of in the same row.
 
-    Those of ``I(x ** 2)`` are x, and so are those of a ready column of x's squares or cubes.
+    Those of ``I(x ** 2)`` are x, and so are those of a ready column of x's squares.
     """
     sources = {}
     for name in (name for term in model.design.layout.predictors for name in term.variables):
@@ -73,16 +65,8 @@ def _sources(model: LinearModel, rows: Rows) -> dict[str, frozenset[str]]:
             () if _ACROSS_ROWS.search(name) else model.design.variables[name].spec.all_columns()
         )
         sources[name] = frozenset(columns or [name])
-    step = rows.size // _ROWS_COMPARED + 1
-    samples = {name: values[::step] for name, values in _numbers(model, rows).items()}
-    if varied := [name for name, values in samples.items() if _can_curve(values)]:
-        columns_of = np.array([samples[name] for name in varied])
-        with np.errstate(all="ignore"):
-            for name, power in ((name, power) for name in varied for power in (2, 3)):
-                powers = samples[name] ** power
-                near = np.flatnonzero(np.isclose(columns_of[:, -1], powers[-1], 1e-6, 0))
-                for place in near[np.isclose(columns_of[near], powers, 1e-6, 0).all(axis=1)]:
-                    sources[varied[place]] = sources[name]
+    for name, made_from in ready_made(model.design, rows).items():
+        sources[name] = frozenset().union(*(sources[other] for other in made_from))
     return sources
 
 
@@ -98,18 +82,28 @@ def basic_terms(model: LinearModel, rows: Rows) -> list[Term]:
 
 def lagged_response(model: LinearModel, rows: Rows) -> str | None:
     """A predictor that holds the response of other rows, by its formula or as a ready column."""
-    variables, response = model.design.variables, rows.values[model.response][:_ROWS_COMPARED]
-    origin = variables[model.response].spec.all_columns()[:1]
-    for name, variable in model.design.inputs.items():
+    design = model.design
+    origin = design.variables[model.response].spec.all_columns()[:1]
+    for name, variable in design.inputs.items():
         across = variable.reads_other_rows or _ACROSS_ROWS.search(name)
         if across and set(origin).intersection(variable.spec.all_columns()):
             return name
-    for name, values in _numbers(model, rows).items():
-        # In a panel, each unit's first row does not match. Discrete values may match by chance.
-        values = values[:_ROWS_COMPARED]
-        matches, by_chance = values[1:] == response[:-1], values[1:] == response[1:]
-        if matches.sum() - by_chance.sum() > max(0.45 * len(matches), 8):
-            return name
+
+    def forms(name: str) -> list[Array]:
+        """A variable's first values, and those of the column that it transforms."""
+        spec, values = design.variables[name].spec, [rows.values[name]]
+        for column in spec.all_columns()[:1] if spec.column is None else ():
+            if design.kinds.get(column) == "number":
+                values.append(rows.pick(read_column(rows.frame.raw(column), column).values))
+        return [each[:ROWS_COMPARED] for each in values]
+
+    responses, lags = forms(model.response), range(min(_MOST_LAGS + 1, rows.size))
+    for name in numeric_columns(design, rows):
+        for values, response in product(forms(name), responses):
+            # In a panel, each unit's first rows do not match. Discrete values may match by chance.
+            counts = [np.sum(values[k:] == response[: len(values) - k]) for k in lags]
+            if max(counts) - max(counts[0], np.median(counts)) > max(0.45 * (len(values) - 1), 8):
+                return name
     return None
 
 
@@ -166,7 +160,7 @@ def for_curvature(model: LinearModel, rows: Rows, binary: str | None) -> str:
     # A quantity that is used twice, as in x + I(x ** 2), has its curve already.
     straight = {
         name: values
-        for name, values in _numbers(model, rows).items()
+        for name, values in numeric_columns(model.design, rows).items()
         if all(uses[source] == 1 for source in sources[name]) and _can_curve(values)
     }
     remedies = ["bh.glm" if binary else "a transformation"]

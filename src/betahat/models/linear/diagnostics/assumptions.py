@@ -40,10 +40,8 @@ def reduce_responses(design: Design, rows: Rows, responses: list[Array]) -> tupl
     return design, reduce_rows(design, rows).triangle
 
 
-def breusch_pagan(model: LinearModel, rows: Rows, residuals: Array) -> tuple[float, int]:
-    """Koenker's n R² of the squared residuals on the unweighted columns and a constant; its df."""
-    squares = residuals * residuals
-    squares -= np.average(squares, weights=rows.freq_weights)
+def breusch_pagan(model: LinearModel, rows: Rows, squares: Array) -> tuple[float, int]:
+    """Koenker's n R² of centred squared residuals on the unweighted columns and a constant; df."""
     design, triangle = reduce_responses(
         model.design, replace(rows, weights=None, whitener=None), [squares]
     )
@@ -57,15 +55,11 @@ def breusch_pagan(model: LinearModel, rows: Rows, residuals: Array) -> tuple[flo
         explained = math.hypot(
             explained, r_factor.response[r_factor.rank :] @ outside / norm(outside)
         )
-    if np.abs(squares).max() < 1e-9:
-        return math.nan, df
     return model.totals.nobs * (explained / norm(r_factor.response)) ** 2, df
 
 
-def white(model: LinearModel, rows: Rows, residuals: Array) -> tuple[float, int]:
+def white(model: LinearModel, rows: Rows, squares: Array) -> tuple[float, int]:
     """As `breusch_pagan`, with the columns' squares and products too."""
-    squares = residuals * residuals
-    squares -= np.average(squares, weights=rows.freq_weights)
     # Any basis of the columns has the same products. In this one all are of a size, about 1.
     r_factor = model.r_factor
     root = r_factor.inverse * norm(r_factor.ones)
@@ -84,8 +78,6 @@ def white(model: LinearModel, rows: Rows, residuals: Array) -> tuple[float, int]
     triangle = Householder().factorize(products())
     left, values, _ = np.linalg.svd(triangle[:-1, :-1])
     spanned = left[:, values > max(1e-10, 1e-14 * r_factor.inflation) * values[0]]
-    if np.abs(squares).max() < 1e-9:
-        return math.nan, spanned.shape[1] - 1
     share = norm(triangle[:-1, -1] @ spanned) / norm(triangle[:, -1])
     return model.totals.nobs * share**2, spanned.shape[1] - 1
 

@@ -116,11 +116,13 @@ class _Checker:
         model, nobs = self.model, self.model.totals.nobs
         if self.design_obstacle:
             return _untested(test, self.design_obstacle)
-        statistic, df = regress(model, self.rows, self.residuals)
+        squares = self.residuals**2
+        squares -= np.average(squares, weights=self.rows.freq_weights)
+        if np.abs(squares).max() < 1e-9:
+            return _untested(test, "all the residuals have the same size")
+        statistic, df = regress(model, self.rows, squares)
         if not df:
             return _untested(test, "there is no predictor for the variance to change with")
-        if math.isnan(statistic):
-            return _untested(test, "all the residuals have the same size")
         if df >= nobs - 1:
             return _untested(test, "the test has as many columns as there are rows")
         if statistic > nobs * (1 - 1e-9) and model.df_resid <= model.rank:

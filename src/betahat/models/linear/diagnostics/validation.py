@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from betahat.analysis.tests import FTest
+from betahat.analysis.tests import FTest, covariance_note
 from betahat.core.reduction import reduce_rows
 from betahat.errors import BetahatError, DataError, LimitError, ModelError, plural
 from betahat.inputs.design import blocks
@@ -145,6 +145,7 @@ def chow_test(model: LinearModel, by: Any) -> FTest:
         f"In {plural(short, 'group')} some coefficients cannot be estimated; the df allow for that."
         if short
         else None,
+        covariance_note(model),
     )
     title = Line(f"Chow's test of equal coefficients in {groups}", "title")
     return FTest(statistic, df, df_denom, [title], after)
