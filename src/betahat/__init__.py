@@ -1,4 +1,4 @@
-"""Linear models from formulas.
+"""Statistical models from formulas.
 
 >>> import betahat as bh
 >>> fit = bh.ols("price ~ flr + rms", bh.datasets.load("houses"))
