@@ -53,9 +53,9 @@ class Fit(Regression[LinearModel]):
     :means: cell_means, marginal_means, effects, slopes
     :comparisons: pairwise, contrast, dunnett, simple_effects
     :prediction: predict, predict_interval, fittedvalues, resid
-    :checks: check, plot, cross_validate, chow_test,
-        influence, hat_matrix, vif, collinearity, correlations, lack_of_fit,
-        box_cox, durbin_watson, condition_number
+    :checks: check, plot, cross_validate, chow_test, influence, hat_matrix, vif, collinearity,
+        correlations, lack_of_fit, box_cox, durbin_watson, condition_number
+    :experiments: aliases, lenth, stationary_point, calibrate
     :other fits: update, robust, restrict, ridge
     :of a restricted fit: restriction_test, multipliers, binding
     :of a stepwise fit: steps
