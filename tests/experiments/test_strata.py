@@ -204,6 +204,7 @@ def test_other_kinds_of_imbalance():
         subsamples = bh.aov("y ~ a + Error(plot)", load("field"), subset="most")
     assert "approximate" in str(subsamples.pairwise("a"))
     covariate = bh.aov("y ~ I(x) + a + Error(block / a)", load("field"))
+    assert "equating each residual mean square" in str(covariate.variance_components())
     mixed = bh.mixed("y ~ x + a + (1 | block / a)", load("field"))
     close(covariate.marginal_means("a").to_frame(), mixed.marginal_means("a").to_frame(), 1e-6)
 

@@ -229,3 +229,20 @@ def test_distance_in_a_series_is_by_number_date_or_place():
         1e-8,
     )
     assert 0 <= fit(data.week / 2)[1] < 1e-6
+
+
+@pytest.mark.parametrize("df", ["satterthwaite", "kenward-roger"])
+@pytest.mark.parametrize("exact", [8, 12])
+def test_an_error_variance_may_vanish_beside_random_effects(exact, df):
+    """At one age the rows are the children's effects, which the other ages exaggerate."""
+    data, random = load("dental_growth"), np.random.default_rng(0)
+    effects = random.normal(size=27)[data.groupby("child").ngroup()]
+    data["y"] = np.where(data.age == exact, effects, 1.2 * effects + random.normal(0, 0.5, 108))
+    fit = bh.mixed("y ~ C(age) + (1 | child)", data, residual="diag(age)", df=df)
+    sds = fit.variance_components()["std"]
+    assert fit.singular
+    assert sds["Residual", str(exact)] == 0
+    assert f"variance at {exact} is estimated as 0" in str(fit)
+    close(sds["child"], data.y[data.age == exact].std(), 1e-3)
+    mean = fit.marginal_means("age").to_frame().loc[exact]
+    close(mean[["std_error", "df"]], [sds.iloc[0] / np.sqrt(27), 26], 1e-2)

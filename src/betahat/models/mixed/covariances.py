@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from betahat.numerics.arrays import Array
+from betahat.numerics.arrays import EPS, Array
 
 _STEP = 1e-30
 # A direction that uses fewer degrees of freedom than this has no variance.
 _NO_VARIANCE = 1e-7
 _FIRST_CORRELATION = 0.3
+_FLOOR = 1e-5
 _EXTREME = 0.01  # as the least eigenvalue of a matrix of correlations
 
 
@@ -55,6 +56,14 @@ class Covariance(ABC):
     def directions(self, theta: Array) -> Array:
         """k changes of Ψ that span the structure there, also on its boundary."""
         return with_derivatives(self.psi, theta)[1]
+
+    def rounding(self, theta: Array) -> float:
+        """The relative error that comes from writing the structure as a Ψ."""
+        return 0.0
+
+    def vanished(self, theta: Array) -> Array:
+        """Which variances stand for 0 without being 0."""
+        return np.zeros(len(self.names), dtype=bool)
 
     def other_starts(self) -> list[Array]:
         """Starts on the far side of a plateau."""
@@ -172,7 +181,7 @@ def _correlations(names: Sequence[str], covariance: Array) -> dict[tuple[str, st
     return {(names[i], names[j]): float(matrix[i, j]) for i, j in combinations(range(len(sds)), 2)}
 
 
-# The errors' own covariance σ²Σ is the term Ψ = Σ - I. The first variance in Σ is 1.
+# The errors' own covariance σ²Σ is the term Ψ = Σ - I. One parameter fewer fixes its scale.
 
 
 def _after_zero(thetas: Array) -> Array:
@@ -236,15 +245,31 @@ class Decay(NamedTuple):
 
 
 class Patterned(Covariance):
-    """Σ = S C S. C is a product of decays, and S has a standard deviation for each name."""
+    """Σ = S C S. C is a product of decays, and S has a standard deviation for each name.
 
-    def __init__(self, names: Sequence[str], stratum: Array, decays: Sequence[Decay]) -> None:
-        self.names, self.decays = names, decays
+    The variances have a mean of 1. Beside random effects one of them may be best at 0, where
+    Σ - I cannot follow. So they then have a floor, and a variance that sinks to it counts as 0.
+    """
+
+    def __init__(
+        self, names: Sequence[str], stratum: Array, decays: Sequence[Decay], has_floor: bool
+    ) -> None:
+        self.names, self.decays, self.floor = names, decays, _FLOOR * has_floor
         self.stratum = stratum  # (q,) or (levels, q): the place of each error's name
         self.start = np.append([decay.start for decay in decays], np.zeros(len(names) - 1))
 
     def variances(self, thetas: Array) -> Array:
-        return np.asarray(np.exp(2 * _after_zero(thetas[..., len(self.decays) :])))
+        sizes = np.exp(2 * _after_zero(thetas[..., len(self.decays) :]))
+        return np.asarray(self.floor + (1 - self.floor) * sizes / sizes.mean(-1, keepdims=True))
+
+    def vanished(self, theta: Array) -> Array:
+        return np.asarray(self.variances(theta) < 1.1 * self.floor)
+
+    def scales(self, theta: Array) -> Array:
+        return np.ones_like(theta)
+
+    def rounding(self, theta: Array) -> float:
+        return float(EPS / self.variances(theta).min() ** (2 if self.floor else 1))
 
     def psi(self, thetas: Array) -> Array:
         sds = np.sqrt(self.variances(thetas))[:, self.stratum]

@@ -123,7 +123,7 @@ class MixedFit(Result[Mixed]):
     @property
     def sigma(self) -> float:
         """The errors' standard deviation; where that differs by level, the first level's."""
-        return self._model.sigma
+        return float(self._model.components[-1].sds[0])
 
     @property
     def singular(self) -> bool:

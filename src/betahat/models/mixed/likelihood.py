@@ -217,6 +217,7 @@ class Point:
         self.criterion += df * (1 + math.log(2 * math.pi / df) + of_residual)
         # The relative rounding of U, which subtracts what the random effects explain.
         self.rounding = 4 * EPS / float(self.triangle.diagonal().min()) ** 2
+        self.rounding += sum(term.covariance.rounding(x) for term, x in likelihood.each(theta))
 
     @lazy
     def level_information(self) -> list[Array]:
@@ -322,10 +323,11 @@ class Point:
 
     def trace_products(self) -> Array:
         """tr(P Hᵢ P Hⱼ) for each pair of slopes: minus the derivative of `traces` along them."""
-        step, rows = self.rounding ** (1 / 3), []
+        rows = []
         for place, slopes in enumerate(self.slopes):
             for slope in slopes:
-                ends = []
+                reach = np.abs(self.level_information[place] @ slope).max()  # the change of log H
+                step, ends = self.rounding ** (1 / 3) / max(reach, 1.0), []
                 for change in (-step * slope, step * slope):
                     psis = [psi + change if i == place else psi for i, psi in enumerate(self.psis)]
                     ends.append(Point(self.likelihood, self.theta, psis, self.slopes).traces)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -245,7 +246,7 @@ def estimate_mixed(base: Estimate, products: Products, method: Method) -> Mixed:
     solution = solve(RFactor(matrix, r_factor.independent, r_factor.centering))
     solution.resid_norm = abs(residual := float(matrix[size - 1, -2]))
     sigma = abs(residual) / math.sqrt(likelihood.df)
-    cautions = list(_cautions(optimum))
+    cautions, boundaries = list(_cautions(optimum)), list(_boundaries(optimum))
     for caution in cautions:
         warn(caution)
     if isinstance(sample, InMemory):
@@ -258,11 +259,11 @@ def estimate_mixed(base: Estimate, products: Products, method: Method) -> Mixed:
     model = Mixed.extending(
         base,
         solution=solution,
-        notes=(*cautions, *_boundaries(optimum), *(() if slots is None else slots.notes)),
+        notes=(*cautions, *boundaries, *(() if slots is None else slots.notes)),
         method=method,
         criterion=point.criterion,
         n_theta=len(point.theta),
-        singular=any(block not in optimum.confounded for block in optimum.singular),
+        singular=bool(boundaries),
         components=tuple(_components(optimum, sigma, random)),
         factors=Factors({name: specs[name] for name in products.levels.labels}, products.levels),
         effects=tuple(_effects(point, sigma, residual)),
@@ -303,6 +304,7 @@ def _components(optimum: Optimum, sigma: float, random: RandomPart) -> Iterator[
             random.residual and random.residual.within
         )
         sds = sigma * np.sqrt(covariance.variances(theta))
+        sds[covariance.vanished(theta)] = 0.0
         for block in (block for other, block in optimum.confounded if other == place):
             sds[block] = sds[block] if sds[block].any() else np.nan
         yield Components(
@@ -366,6 +368,12 @@ def _cautions(optimum: Optimum) -> Iterator[str]:
 
 
 def _boundaries(optimum: Optimum) -> Iterator[str]:
+    term, theta = next(optimum.point.likelihood.each(optimum.point.theta))
+    if names := list(compress(term.covariance.names, term.covariance.vanished(theta))):
+        yield (
+            f"Singular fit: the errors' variance at {listing(names, quote=False)} is estimated as "
+            "0, or under a 100,000th of their mean variance. To simplify it, use one variance."
+        )
     for place, block in optimum.singular:
         group, columns, is_zero = _describe(optimum.point, place, block)
         if (place, block) in optimum.confounded:

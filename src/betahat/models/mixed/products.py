@@ -86,7 +86,7 @@ def products_of(random: RandomPart, design: Design, rows: Rows) -> Products:
                 f"Each level of {name} would have {width:,} random effects; the limit is "
                 f"{EFFECTS_OF_A_LEVEL}. For a factor a, write (1 | {name}) + (1 | {name}:a)."
             )
-    slots = None if random.residual is None else lay_out(random.residual, rows)
+    slots = None if random.residual is None else lay_out(random.residual, rows, bool(widths))
     starts = _starts(levels, widths)
     count = starts[-1] + (0 if slots is None else slots.n_groups * slots.width)
     if count * (design.width + 1) > PRODUCTS:

@@ -40,7 +40,7 @@ def level_names(levels: Levels, factor: int) -> list[str]:
     return [":".join(map(str, label)) if index.nlevels > 1 else str(label) for label in index]
 
 
-def lay_out(residual: Residual, rows: Rows) -> Slots:
+def lay_out(residual: Residual, rows: Rows, has_effects: bool) -> Slots:
     if rows.freq_weights is not None:
         raise ModelError("A residual structure takes no freq_weights. Give each row once.")
     levels, codes = levels_of(residual.axes, _in_listed_order(rows.groupings))
@@ -58,7 +58,7 @@ def lay_out(residual: Residual, rows: Rows) -> Slots:
     names = [""] if kind in ("cs", "ar1") else level_names(levels, 0)
     if kind == "diag":
         each = np.arange(rows.size)
-        return Slots(each, 0 * each, 1, Patterned(names, codes[0][:, None], []))
+        return Slots(each, 0 * each, 1, Patterned(names, codes[0][:, None], [], has_effects))
     groups = np.zeros(rows.size, dtype=np.intp)
     if residual.within:
         (groups,) = levels_of((residual.within,), rows.groupings)[1]
@@ -91,7 +91,7 @@ def lay_out(residual: Residual, rows: Rows) -> Slots:
             times = _times(name, levels.labels[name], notes)
             decays.append(_autoregression(name, times[place], times[code], groups))
     stratum = at[0] if len(names) > 1 else np.zeros_like(at[0])
-    return Slots(groups, slots, width, Patterned(names, stratum, decays), tuple(notes))
+    return Slots(groups, slots, width, Patterned(names, stratum, decays, has_effects), tuple(notes))
 
 
 def _in_listed_order(groupings: Mapping[str, Grouping]) -> dict[str, Grouping]:

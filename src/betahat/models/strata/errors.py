@@ -48,10 +48,6 @@ class StrataErrors(ErrorModel):
         used = multiples != 0
         return np.where(used.sum(axis=1) == 1, used @ self.df, df)
 
-    def joint_df(self, coordinates: Array) -> float:
-        """A test that spans strata is given the fewest df of its rows, as in emmeans."""
-        return float(self.df_of(coordinates).min(initial=np.inf))
-
     def note_of(self, coordinates: Array) -> str | None:
         used = self._multiples(coordinates) != 0
         places = np.flatnonzero(used.any(axis=0))

@@ -129,7 +129,7 @@ def by_moments(strata: Strata) -> Array:
 
 def variance_components(strata: Strata) -> Table:
     method = "Estimated by equating each residual mean square to its expectation."
-    if (mixed := strata.mixed) is not None:
+    if (mixed := strata.mixed if strata.imbalance else None) is not None:
         variances = np.concatenate([part.sds for part in mixed.components]) ** 2
     else:
         variances = by_moments(strata)
