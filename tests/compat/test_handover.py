@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from statsmodels_support import reference, same, sm
 from support import close, quiet
@@ -73,6 +74,10 @@ def test_an_unpickled_hand_over_has_the_same_centres_and_knots(formula, data):
         lambda d: bh.ols("y ~ log(w) + poly(x, 2) + relevel(a, 'q')", d),
         lambda d: bh.ols("y ~ I(x - mean(x)) + a", d, subset=d.firm > 1).robust("HC1"),
         lambda d: smf.ols("patchy ~ center(x) + a", d).fit(),
+        lambda d: bh.ols("y ~ center(x) * C(a, Sum)", d),
+        lambda d: bh.ols("y ~ log(w) + C(a, Treatment('q'))", d),
+        lambda d: bh.ols("y ~ ordered(cut(w, 3)) + C(a, contr.helmert, how.many=1)", d),
+        lambda d: smf.ols("y ~ center(x) + C(a, Helmert)", d).fit(),
     ],
 )
 def test_a_hand_over_predicts_the_same_however_often_it_is_pickled(make, data):
@@ -80,6 +85,15 @@ def test_a_hand_over_predicts_the_same_however_often_it_is_pickled(make, data):
     restored = copy.deepcopy(pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(real)))))
     assert type(restored.model.data) is type(real.model.data)
     same([restored.predict(new), restored.bse], [real.predict(new), real.bse])
+
+
+@pytest.mark.parametrize("keeps_data", [True, False])
+def test_an_unpickled_result_describes_its_own_contrasts(data, keeps_data):
+    result = smf.ols("y ~ C(a, Sum) * x", data).fit()
+    expected = result.model.exog
+    if not keeps_data:
+        result.remove_data()
+    close(patsy.dmatrix(pickle.loads(pickle.dumps(result)).model.data.design_info, data), expected)
 
 
 def test_a_hand_over_that_patsy_reads_alike_is_pickled_without_betahat(data):

@@ -148,9 +148,7 @@ class ModelData:
     @lazy
     def design_info(self) -> Any:
         """A ``patsy.DesignInfo``."""
-        sample = self._fitted.sample
-        rows = sample.rows if isinstance(sample, InMemory) else None
-        return design_info(self._fitted.design, self._view, rows, self._translation.prepare)
+        return design_info(self._fitted, self._view, self._translation.prepare)
 
     @property
     def model_spec(self) -> Any:

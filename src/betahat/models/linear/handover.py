@@ -15,11 +15,15 @@ import patsy.builtins
 from betahat import registry
 from betahat.errors import ModelError, listing, silently, warn
 from betahat.inputs.data.columns import Coding
+from betahat.inputs.data.frame import frame_of
 from betahat.inputs.design.blocks import design_matrix
 from betahat.inputs.design.rows import Rows, encode_new
 from betahat.inputs.design.spec import Design, Layout, Term
+from betahat.inputs.formula.binding import Binder
 from betahat.inputs.formula.factors import contrast_of
+from betahat.inputs.formula.parse import parse
 from betahat.inputs.formula.variables import evaluate
+from betahat.inputs.sample import InMemory
 from betahat.models.linear.model import LinearModel
 from betahat.models.linear.patsy_view import PatsyView, with_python_powers
 from betahat.numerics.arrays import Array
@@ -70,7 +74,7 @@ def statsmodels_model(
     if estimated.all():
         result.formula, result.data.formula = formula, with_python_powers(formula)
         result.data.frame = frame_of_rows(rows)
-        setattr(result.data, _spec_name(result), design_info(design, view, rows, prepare))
+        setattr(result.data, _spec_name(result), design_info(model, view, prepare))
     return result
 
 
@@ -219,12 +223,11 @@ class _Factor:
         return pd.Series(labels, rows.frame.index, dtype=object)
 
 
-def design_info(
-    design: Design, view: PatsyView, rows: Rows | None, prepare: Callable[[Any], Any]
-) -> Any:
+def design_info(model: LinearModel, view: PatsyView, prepare: Callable[[Any], Any]) -> Any:
     """``prepare`` turns new data into what the design reads."""
+    design = model.design
     factors = {
-        name: _Factor(design, name, view.label(name), _contrast(design, name, rows), prepare)
+        name: _Factor(design, name, view.label(name), _contrast(model, name), prepare)
         for name in design.inputs
     }
     terms = [patsy.Term([factors[name] for name in term.variables]) for term in view.terms]
@@ -239,9 +242,21 @@ def design_info(
     return patsy.DesignInfo(view.names, info.factor_infos, codings)
 
 
-def _contrast(design: Design, name: str, rows: Rows | None) -> Any:
+def _contrast(model: LinearModel, name: str) -> Any:
     """A function of the caller's may choose the contrast, which then only its value tells."""
-    variable = design.variables[name]
-    if variable.levels is None or variable.spec.contrast is not None or rows is None:
-        return contrast_of(Coding(variable.spec.contrast, None))
-    return contrast_of(evaluate(variable.spec, rows.frame, rows.used_rows).coding)
+    variable, sample = model.design.variables[name], model.sample
+    if variable.levels is None:
+        return None
+    spec, rows = variable.spec, sample.rows if isinstance(sample, InMemory) else None
+    if spec.contrast is None and spec.as_factor:  # a loaded fit has kept only the text
+        columns = spec.all_columns()
+        frame = (
+            rows.frame if rows else frame_of(columns, [np.empty(0)] * len(columns), pd.Index([]))
+        )
+        alone = parse(f"{spec.name} ~ 1", frame.names)
+        binder = Binder(alone, frame, sample.scope if sample else {}, spec.trusted)
+        (bound,) = binder.bind_all(alone.expressions, {}).values()
+        spec = replace(spec, contrast=bound.contrast)
+    if spec.contrast is not None or rows is None:
+        return contrast_of(Coding(spec.contrast, None))
+    return contrast_of(evaluate(spec, rows.frame, rows.used_rows).coding)
