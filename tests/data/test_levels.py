@@ -125,11 +125,38 @@ def test_a_typed_threshold_holds_beside_a_float32_bound(convert):
     assert inside.tolist() == [0, 0, 1, 1, 0] * 4
 
 
-def test_new_rows_may_swap_booleans_for_zero_and_one():
+def test_new_rows_may_write_booleans_as_zero_and_one():
     data = noise(20, on=np.arange(20) % 2 == 0)
-    numbers = data.astype({"on": int})
-    for fitted, new in ((data, numbers), (numbers, data)):
-        fit = bh.ols("y ~ x * on", fitted)
-        close(fit.predict(new), fit.fittedvalues)
+    fit = bh.ols("y ~ x * on", data)
+    close(fit.predict(data.astype({"on": int})), fit.fittedvalues)
     with pytest.raises(bh.DataError, match="booleans"):
         bh.ols("y ~ on", data).predict({"on": [0, 2]})
+
+
+@pytest.mark.parametrize("term", ["t", "center(t)", "I(t - mean(t))"])
+def test_long_integers_that_floats_would_blur_draw_a_warning(term):
+    data = noise(40, t=17 * 10**17 + 1000 * np.arange(40))
+    with pytest.warns(bh.BetahatWarning) as caught:
+        bh.ols(f"y ~ {term}", data)
+    assert "steps of 256" in str(caught[0].message)
+    exact = bh.ols(f"y ~ I(t - {17 * 10**17})", data).params.iloc[1]
+    close(exact, np.polyfit(1000 * np.arange(40), data.y, 1)[0])
+    bh.ols(f"y ~ {term}", data.assign(t=17 * 10**17 + 10**12 * np.arange(40)))
+
+
+def test_many_fits_find_a_group_and_a_coefficient_in_any_spelling():
+    data = noise(30, dose=[0.1, 0.2, 0.3] * 10, z=np.arange(30))
+    fits = bh.ols_by("y ~ x * z + I(x**2)", data, "dose")
+    close(fits[3 * 0.1].params, fits.params.loc[0.3])
+    close(fits.params["z:x"], fits.params["x:z"])
+    close(fits.pvalues["I(x^2)"], fits.pvalues["I(x ** 2)"])
+
+
+@pytest.mark.parametrize("term", ["ordered(g)", "C(g, Poly)", "C(g, poly, 1)", "C(g, Diff)"])
+def test_trends_and_steps_warn_of_text_that_sorts_out_of_order(term):
+    weeks = ["w1", "w2", "w10"]
+    data = noise(12, g=weeks * 4)
+    with pytest.warns(bh.BetahatWarning, match="sort as w1, w10, w2"):
+        bh.ols(f"y ~ {term}", data)
+    bh.ols(f"y ~ {term}", data.assign(g=pd.Categorical(data.g, weeks)))
+    bh.ols("y ~ ordered(g, levels=c('w1', 'w2', 'w10'))", data)

@@ -208,3 +208,20 @@ def test_follow_ups_hold_a_lag_at_its_own_mean(panel):
     fit, same = bh.ols("y ~ g + lag(x, by=firm, time=year)", panel), bh.ols("y ~ g + x1", ready)
     close(fit.marginal_means("g")["estimate"], same.marginal_means("g")["estimate"])
     close(fit.update(". ~ . - g").params, same.update(". ~ . - g").params)
+
+
+@pytest.mark.parametrize("is_index", [False, True])
+@pytest.mark.parametrize(
+    "times", [{"when": [f"2024-01-{day}" for day in range(10, 22)]}, {"Year": range(2000, 2012)}]
+)
+def test_dates_as_text_and_years_as_numbers_may_run_backwards_too(panel, times, is_index):
+    data = panel[["x", "y"]][:12].assign(**times)
+    data = data.set_index([*times]) if is_index else data
+    bh.ols_rolling("y ~ x", data, 6)
+    with pytest.warns(bh.BetahatWarning, match="go backwards"):
+        bh.ols_rolling("y ~ x", data[::-1], 6)
+
+
+def test_a_time_is_not_advised_as_the_unit(panel):
+    with pytest.warns(bh.BetahatWarning, match="by=firm"):
+        bh.ols("y ~ x.shift() | year + firm", panel)

@@ -161,3 +161,10 @@ def test_a_name_that_python_cannot_split_needs_backticks(panel, name):
 def test_swapped_arguments_are_recognised(panel, fit):
     with pytest.raises(bh.FormulaError, match="text first"):
         fit(panel, "y ~ x")
+
+
+@pytest.mark.parametrize("term", ["region & year", "I(region & post)", "I(post | region)"])
+def test_bits_of_two_columns_draw_a_warning(panel, term):
+    with pytest.warns(bh.BetahatWarning, match="bits of numbers"):
+        bh.ols(f"y ~ {term}", panel)
+    bh.ols("y ~ I(region & 2) + I(treated & post)", panel)

@@ -56,6 +56,7 @@ from betahat.inputs.design.schema import (
 )
 from betahat.inputs.design.series import (
     own_code_follows_rows,
+    series_notes,
     stacked_units,
     warn_of_backward_dates,
     warn_of_crossing,
@@ -71,6 +72,7 @@ from betahat.inputs.formula.binding import (
 )
 from betahat.inputs.formula.expression import analyse
 from betahat.inputs.formula.factors import matched
+from betahat.inputs.formula.integers import warn_of_integers
 from betahat.inputs.formula.lags import may_follow_rows
 from betahat.inputs.formula.learning import Custom
 from betahat.inputs.formula.parse import Formula, require_text
@@ -214,6 +216,7 @@ def _bind(job: Job, frame: Frame, first_chunk: Callable[[], Frame] | None) -> Bo
                 made_factors.add(name)
     if not first_chunk:
         _warn_of_row_order(binder, specs, [*formula.groupings, *map(spell, job.group_by)])
+    warn_of_integers(specs, binder)
     groupings = {}
     if formula.groupings or job.group_by:
         columns = {column: analyse(f"Q({column!r})") for column in job.group_by}
@@ -328,7 +331,8 @@ def _learn_in_memory(specs: Specs, groupings: Specs, model_frame: ModelFrame) ->
             schema.learn_transform(transform, schema.summarise_transform(transform, model_frame))
     model_frame.add_learnt(specs)
     if not model_frame.size:
-        raise no_rows_error(model_frame.frame.size, model_frame.most_missing)
+        error = no_rows_error(model_frame.frame.size, model_frame.most_missing)
+        raise DataError(" ".join([str(error), *series_notes(specs.values())]))
     for part in (specs, groupings):
         keep_probes(part, take_probes(part, model_frame))
 

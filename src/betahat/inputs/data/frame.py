@@ -107,7 +107,9 @@ class Frame:
         """The rows at a mask or at positions, by their labels, for a message."""
         labels = self.index[rows]
         more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
-        return f"{'rows' if len(labels) > 1 else 'row'} {listing(labels[:5].tolist())}{more}"
+        is_dated = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+        shown = listing((labels[:5].astype(str) if is_dated else labels[:5]).tolist())
+        return f"{'rows' if len(labels) > 1 else 'row'} {shown}{more}"
 
     def align(self, vector: Any, what: str) -> Any:
         """A copy of a vector that has a value per row. A Series is matched by label."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from betahat.errors import DataError, folded, listing, nearest
+from betahat.errors import DataError, folded, listing, nearest, warn
 from betahat.numerics.arrays import Array
 
 _CURRENCY = r"(?:[$€£¥₩₹]|USD|EUR|GBP)"
@@ -33,6 +33,14 @@ _UNITS = {
     "mg/l", "mg/dl", "mmhg", "bpm", "kcal", "hz", "kw", "kwh", "hp", "cc", "ppm", "kb", "mb", "gb",
 }  # fmt: skip
 _LEVELS_READ = 2_000
+_NUMERAL = re.compile(r"(?:(?<!\w)-)?\d+(?:\.\d+)?")
+# How the commonest ordered labels begin.
+_ORDERED_WORDS = (
+    "jan feb mar apr may jun jul aug sep oct nov dec",
+    "mon tue wed thu fri sat",
+    "none low/small/mild med/mid/moderate high/large/severe",
+    "base/before/pre during/mid after/post follow",
+)
 
 
 def missing_name(name: str, columns: Collection[str], spell: Callable[[str], str] = str) -> str:
@@ -181,3 +189,28 @@ def is_series(levels: Array) -> bool:
             len(steps) > len(levels) / 2 and steps.max() <= slack * steps.min()
             for steps, slack in ((np.diff(levels), 2.01), (np.diff(np.log(doses)), 2.5))
         )
+
+
+def warn_of_order(name: Any, labels: list[str]) -> None:
+    """For what takes a factor's levels to be in order."""
+    if _sorts_out_of_order(labels):
+        warn(
+            f"The levels of {name} are text, and sort as {listing(labels, 12, quote=False)}. "
+            "Trends and steps follow that order. Give the levels as numbers, or as a "
+            "pd.Categorical in their true order."
+        )
+
+
+def _sorts_out_of_order(labels: list[str]) -> bool:
+    """Whether text stands in the alphabet's order, against that of its numbers or its words."""
+    if labels[1:] != sorted(labels[1:]):  # a reference may have been put first
+        return False
+    ranks: list[list[Any]] = [
+        [found for text in labels if (found := list(map(float, _NUMERAL.findall(text))))]
+    ]
+    for words in map(str.split, _ORDERED_WORDS):
+        starts = (
+            [text.lower().startswith(tuple(word.split("/"))) for word in words] for text in labels
+        )
+        ranks.append([row.index(True) for row in starts if any(row)])
+    return any(order != sorted(order) for order in ranks)

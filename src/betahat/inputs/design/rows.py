@@ -9,7 +9,7 @@ import pandas as pd
 
 from betahat.errors import DataError, listing, warn
 from betahat.inputs.data import hints
-from betahat.inputs.data.columns import Column, numbers_of, present_levels, read_labels, recode
+from betahat.inputs.data.columns import Column, present_levels, read_labels, recode
 from betahat.inputs.data.frame import Frame, frame_of, read_frame
 from betahat.inputs.design.groupings import Grouping, read_grouping
 from betahat.inputs.design.model_frame import ModelFrame, RowOptions, build_model_frame
@@ -147,15 +147,13 @@ def encode_new(design: Design, data: Any, others: Iterable[Design] = ()) -> Rows
 
 
 def _with_truth_values(frame: Frame, names: list[str], kinds: Mapping[str, str]) -> Frame:
-    """0 and 1 stand for False and True, and the reverse, whichever were fitted."""
+    """Where booleans were fitted, 0 and 1 stand for False and True."""
     arrays: dict[str, Any] = {}
     for name in names:
-        if kinds.get(name) not in ("boolean", "number"):
+        if kinds.get(name) != "boolean":
             continue
         column = frame.column(name)
-        if (kinds[name], column.kind) == ("number", "boolean"):
-            arrays[name] = numbers_of(column)
-        elif (kinds[name], column.kind, column.values.ndim) == ("boolean", "number", 1):
+        if column.kind == "number" and column.values.ndim == 1:
             missing = np.isnan(column.values)
             if np.isin(column.values[~missing], (0, 1)).all():
                 arrays[name] = pd.arrays.BooleanArray(column.values == 1, missing)

@@ -32,7 +32,7 @@ from betahat.inputs.design import centering
 from betahat.inputs.design.coding import Outline, lay_out
 from betahat.inputs.design.model_frame import ModelFrame
 from betahat.inputs.design.spec import Design, Layout, Term, Variable
-from betahat.inputs.formula.factors import contrast_of, has_reference, order_levels
+from betahat.inputs.formula.factors import contrast_of, follows_order, has_reference, order_levels
 from betahat.inputs.formula.parse import Formula
 from betahat.inputs.formula.variables import StatefulTransform, VariableSpec, explained, usable_data
 from betahat.numerics.arrays import Array
@@ -429,6 +429,12 @@ def warn_of_labels(schema: Schema, made_factors: Collection[str]) -> None:
                 f"gets {len(shape.present):,} levels. For a covariate write I({name}); if it is a "
                 f"factor, write C({name})."
             )
+        if (
+            shape.kind == "text"
+            and follows_order(shape.coding)
+            and isinstance(shape.present[0], str)
+        ):
+            hints.warn_of_order(name, [*map(str, sorted_levels(shape.present))])
         for message in hints.label_faults(name, shape.present):
             warn(message)
 

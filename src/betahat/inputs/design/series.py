@@ -1,6 +1,8 @@
 """The series that a table holds, for what takes the order of its rows for the order of time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import ast
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import Any
@@ -13,6 +15,7 @@ from betahat.inputs.data.columns import as_array
 from betahat.inputs.data.frame import Frame
 from betahat.inputs.design.groupings import cross_groupings, grouping_of
 from betahat.inputs.formula.expression import FACTOR_FUNCTIONS, Expression, value_name
+from betahat.inputs.formula.lags import series_of
 from betahat.inputs.formula.other_rows import plain_values, same_values, some_rows
 from betahat.inputs.formula.parse import Formula
 from betahat.inputs.formula.spelling import spell
@@ -20,6 +23,10 @@ from betahat.inputs.formula.variables import VariableSpec, evaluate
 from betahat.numerics.arrays import Array
 
 _ROWS_TRIED = 50
+_NAMES_A_TIME = re.compile(
+    r"(?<![a-z])(?:date|day|week|month|quarter|year|yr|period)(?![a-z])", re.I
+)
+_ISO_DATE = re.compile(r"\d{4}-\d\d")
 
 
 def stacked_units(formula: Formula, frame: Frame) -> tuple[str, ...]:
@@ -83,14 +90,29 @@ def warn_of_crossing(
     )
     stacked = (spell(column) for column in factors if _count_stacked(frame, [column]) > 2)
     indexed = [str(frame.index.names[0] or "unit")] if frame.index.nlevels > 1 else []
-    if unit := next(chain(groupings, stacked, indexed), None):
+    if found := [*chain(groupings, stacked, indexed)]:
+        unit = next((name for name in found if not _NAMES_A_TIME.search(name)), "unit")
         warn(
             f"{variable} runs down all the rows, so in a panel it takes values from another unit. "
             f"Name the unit, as in lag(x, by={unit}), diff(x, by={unit}) or "
             f"x.groupby({unit}).cumsum(). If the rows are one series, write lag(x, by=None), or "
             "compute the column first."
         )
-    return bool(unit)
+    return bool(found)
+
+
+def series_notes(specs: Iterable[VariableSpec]) -> Iterator[str]:
+    """Of each variable that stays within groups which its own text does not name."""
+    for spec in specs:
+        if spec.column is not None or "by" in re.findall(r"(\w+) ?=", spec.name):
+            continue
+        nodes = (node for part in spec.walk() for node in ast.walk(part.expression.tree))
+        series = dict.fromkeys(name for node in nodes for name in series_of(node))
+        if series and not set(series) <= set(re.findall(r"[\w.]+", spec.name)):
+            yield (
+                f"{spec.name} was computed within each {':'.join(series)}. To run down all the "
+                "rows, write lag(x, by=None) or diff(x, by=None), or compute the column first."
+            )
 
 
 def as_times(labels: Any) -> Array | None:
@@ -112,7 +134,9 @@ def index_times(frame: Frame) -> list[Array]:
 
 def warn_of_backward_dates(frame: Frame, series: Sequence[str], what: str) -> None:
     """The dates are the index's. Failing that they are any column's, if none runs forwards."""
-    indexed = index_times(frame)
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    spelt = (_ticks(level.name, level) for level in levels)
+    indexed = index_times(frame) or [times for times in spelt if times is not None]
     dated = {"the index": indexed[0]} if len(indexed) == 1 else dict(_dated_columns(frame))
     if not dated:
         return
@@ -138,8 +162,20 @@ def warn_of_backward_dates(frame: Frame, series: Sequence[str], what: str) -> No
 def _dated_columns(frame: Frame) -> Iterator[tuple[str, Array]]:
     for name in frame.names:
         with suppress(ValueError, LookupError):  # a column that the fit does not use
-            values = as_array(frame.raw(name))
-            is_dated = values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
-            is_dated |= values.dtype == object and hasattr(values[0], "toordinal")
-            if is_dated and (times := as_times(pd.Index(values))) is not None:
+            if (times := _ticks(name, as_array(frame.raw(name)))) is not None:
                 yield repr(name), times
+
+
+def _ticks(name: Any, values: Any) -> Array | None:
+    """The times in dates, in text as a CSV file has them, or in numbers named as ``year`` is."""
+    if values.ndim > 1 or not len(values):
+        return None
+    if isinstance(values[0], str):
+        if not _ISO_DATE.match(values[0]):
+            return None
+        values = pd.to_datetime(np.asarray(values), errors="coerce", utc=True, format="ISO8601")
+    elif values.dtype.kind in "iu":
+        is_time = _NAMES_A_TIME.fullmatch(str(name)) and not pd.isna(values).any()
+        return np.asarray(values, np.int64).view("M8[s]") if is_time else None
+    is_dated = values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
+    return as_times(pd.Index(values)) if is_dated or hasattr(values[0], "toordinal") else None

@@ -147,6 +147,14 @@ def contrast_of(coding: Coding | Categorised | None) -> Any:
     return contrast.contrast if isinstance(contrast, Reference) else contrast
 
 
+def follows_order(coding: Coding | None) -> bool:
+    """Whether the contrasts are trends or steps, along an order that the formula does not list."""
+    contrast = contrast_of(coding)
+    contrast = contrast.contrast if isinstance(contrast, _Adjusted) else contrast
+    kind = contrast if isinstance(contrast, type) else type(contrast)
+    return coding is not None and coding.levels is None and kind in (PATSY["Poly"], PATSY["Diff"])
+
+
 def has_reference(coding: Coding | None) -> bool:
     """Whether the formula chose the reference level of treatment contrasts."""
     contrast = contrast_of(coding)

@@ -303,6 +303,15 @@ class SeriesKeeper(ast.NodeTransformer):
         return ast.Call(node.func, node.args[:2], [ast.keyword(*pair) for pair in given.items()])
 
 
+def series_of(node: ast.AST) -> tuple[str, ...]:
+    """The columns that `SeriesKeeper` has left a call within."""
+    if not isinstance(node, ast.Call) or called_name(node) not in (WITHIN, *LAGS):
+        return ()
+    parts = node.args[1:] if called_name(node) == WITHIN else []
+    parts += [keyword.value for keyword in node.keywords if keyword.arg == "by"]
+    return tuple(name for part in parts for name in analyse_node(part).names)
+
+
 def _is_grouped(node: ast.expr) -> bool:
     """As the owner of ``x.groupby(g).shift()`` is."""
     match node:

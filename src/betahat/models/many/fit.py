@@ -9,11 +9,13 @@ import pandas as pd
 
 from betahat.analysis.result import Signposts
 from betahat.analysis.tests import t_columns
+from betahat.core.names import in_any_spelling
 from betahat.core.saving.design import DESIGN
 from betahat.core.saving.fields import PICKLE, State
 from betahat.core.saving.pickling import Pickled
 from betahat.core.saving.sample import index_state, restore_index, restore_sample, sample_state
 from betahat.errors import BetahatError, missingness_note, plural, require_alpha
+from betahat.inputs.design.series import series_notes
 from betahat.inputs.formula.scope import CallerScope
 from betahat.inputs.reading import fit_options_from
 from betahat.inputs.sample import FitOptions
@@ -37,7 +39,7 @@ if TYPE_CHECKING:
 def _handed_out(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy, which pandas 3 makes only if it is written to."""
     copy = frame.set_axis(frame.index.view())
-    copy.columns = frame.columns.view()
+    copy.columns = in_any_spelling(frame.columns)
     return copy
 
 
@@ -55,7 +57,8 @@ class Fits(Pickled, Signposts):
 
     def _by_coefficient(self, values: Array) -> pd.DataFrame:
         family = self._family
-        return pd.DataFrame(values.T, family.index.view(), family.design.layout.index(), copy=False)
+        names = in_any_spelling(family.design.layout.index())
+        return pd.DataFrame(values.T, family.index.view(), names, copy=False)
 
     def _by_fit(self, values: Array) -> "pd.Series[Any]":
         return pd.Series(values, self._family.index.view(), copy=True)
@@ -382,7 +385,9 @@ def _heading(family: Family) -> list[Block]:
 
 
 def _remarks(family: Family) -> list[Block]:
-    return notes(missingness_note(family.n_dropped), *family.shortcomings())
+    variables = family.design.variables.values()
+    within = series_notes(variable.spec for variable in variables)
+    return notes(missingness_note(family.n_dropped), *within, *family.shortcomings())
 
 
 def summary_table(family: Family, alpha: float) -> Table:

@@ -13,6 +13,7 @@ from betahat.core.reduction import Reduction, reduce_rows
 from betahat.core.solving import solve_reduction
 from betahat.errors import ModelError, suggestion, warn
 from betahat.inputs.data.frame import Frame, read_frame
+from betahat.inputs.data.levels import as_known
 from betahat.inputs.data.sources import Source, open_source
 from betahat.inputs.design.blocks import block_rows
 from betahat.inputs.design.model_frame import ModelFrame
@@ -29,6 +30,8 @@ from betahat.numerics.arrays import Array, spans
 
 
 def place_of(family: Family, key: Any) -> int:
+    if isinstance(key, float) and key not in family.index:
+        (key,) = as_known([float(key)], family.index.tolist())
     try:
         found = None if isinstance(key, slice | list) else family.index.get_loc(key)
     except (KeyError, TypeError, pd.errors.InvalidIndexError):
