@@ -28,6 +28,28 @@ def test_against_r(case):
     close([joint.statistic, joint.df_denom, joint.pvalue], case["joint"], 1e-8)
 
 
+@r_cases("few_clusters", "glm")
+def test_a_glm_against_r(case):
+    options = {name: case[name] for name in ("family", "link", "weights")}
+    with quiet():
+        fit = bh.glm(case["formula"], PANEL, **options).robust("CR2", groups="region")
+    table, joint = fit.t_test("x, z"), fit.f_test("x, z")
+    for name in ("std_error", "df"):
+        close(table[name], case[name], 1e-6)
+    close([joint.statistic, joint.df_denom], case["joint"], 1e-6)
+
+
+def test_a_glm_counts_its_rows_and_needs_them_in_memory(tmp_path):
+    def fitted(data, **options):
+        return bh.glm("n ~ x + z | year", data, "poisson", **options).robust("CR2", groups="firm")
+
+    fitted(PANEL, freq_weights="n").save(tmp_path / "fit.json")
+    repeated = fitted(PANEL.loc[PANEL.index.repeat(PANEL.n)])
+    close(answers(bh.load(tmp_path / "fit.json")), answers(repeated), 1e-6)
+    with pytest.raises(bh.ModelError, match="CR2 for a GLM"):
+        fitted([PANEL[::2], PANEL[1::2]])
+
+
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ x + z | worker + year"])
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_chunks_counts_files_and_pickles_change_nothing(formula, weights, tmp_path):

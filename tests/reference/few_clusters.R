@@ -34,4 +34,32 @@ for (weights in list(NULL, "w")) {
     cr2("x + z", c("year", "worker", "firm"), "region", weights)
   ))
 }
-write_answers(list(cr2 = cases), "few_clusters")
+
+# A GLM has clubSandwich's default, which is the model's own variances.
+glm_cr2 <- function(response, family, link, absorbed = NULL, weights = NULL) {
+  factors <- if (length(absorbed)) sprintf("factor(%s)", absorbed)
+  law <- get(if (family == "gamma") "Gamma" else family)(link)
+  fit <- suppressWarnings(do.call(glm, list(
+    reformulate(c("x + z", factors), response), law, panel,
+    weights = if (!is.null(weights)) panel[[weights]], epsilon = 1e-15, maxit = 200
+  )))
+  covariance <- vcovCR(fit, panel$region, "CR2")
+  tests <- coef_test(fit, covariance, coefs = c("x", "z"))
+  joint <- Wald_test(fit, constrain_zero(c("x", "z")), covariance, test = "HTZ")
+  bar <- if (length(absorbed)) paste(" |", paste(absorbed, collapse = " + "))
+  list(
+    data = "panel", formula = paste0(response, " ~ x + z", bar), family = family, link = link,
+    weights = weights, std_error = tests$SE, df = tests$df_Satt,
+    joint = c(joint$Fstat, joint$df_denom)
+  )
+}
+
+glms <- list(
+  glm_cr2("I(n > 1)", "binomial", "probit"),
+  glm_cr2("n", "poisson", "log", weights = "w"),
+  glm_cr2("n", "poisson", "identity"),
+  glm_cr2("w", "gamma", "inverse"),
+  glm_cr2("y", "gaussian", "identity", weights = "w"),
+  glm_cr2("n", "poisson", "log", c("region", "year"))
+)
+write_answers(list(cr2 = cases, glm = glms), "few_clusters")

@@ -11,14 +11,20 @@ place of the cluster's own: no matrix is larger than U is wide, and chunks merge
 Absorbed factors count as their indicators. The largest that is nested in the clusters adds a block
 N to H within each. Without weights N is orthogonal to all else and changes nothing; with them,
 I - N replaces I. The other factors' indicators, less that one's effects, are columns of X.
+
+A GLM has its own variances Θ in place of I. With whitened orthonormal rows Q and Pearson's
+residuals e, its score is Q' B^(-1/2) Θ e, where B = Θ (I - Q Q') Θ. That B is diagonal less a low
+rank, so B^(-1/2) = 2/π ∫ (B + t²)⁻¹ dt needs only small inverses, by Woodbury's identity.
 """
 
 import math
 import operator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import orth
 
 from betahat.analysis.basis import PASS_LABEL, Basis, portable_basis
 from betahat.analysis.clusters import ClusterSums, Way, cluster_sums, codes_among, describe
@@ -29,10 +35,11 @@ from betahat.inputs.design.groupings import Levels
 from betahat.inputs.design.rows import Rows
 from betahat.lazy import lazy
 from betahat.numerics import householder
-from betahat.numerics.arrays import Array
+from betahat.numerics.arrays import Array, nonzero
 
 MOST_PRODUCTS = 30_000_000  # clusters times the square of the columns
 _SINGULAR = 1e-10
+_STEP, _TAIL = 0.4, 23.0  # in log t: the errors are about exp(-π² / step) and exp(-tail)
 
 
 def bias_reduced(model: Estimate, groups: object) -> Covariance:
@@ -42,8 +49,67 @@ def bias_reduced(model: Estimate, groups: object) -> Covariance:
             "CR2 clusters in one way only. Give one column, or a combination as in 'region:year', "
             "or use robust('cluster')."
         )
-    (way,), (count,), rank = ways, sums.clusters.sizes, model.solution.rank
-    columns = _columns_of(model, way, sums)
+    (way,), (count,) = ways, sums.clusters.sizes
+    if family := getattr(model, "family", None):
+        scores, moments = _under_variances(model, way, sums.clusters, family.invert)
+    else:
+        scores, moments = _under_identity(model, way, sums)
+    label = f"CR2, {describe(ways, [count], ', with Satterthwaite df')}"
+    root = householder.triangularise(scores).T
+    return Covariance("CR2", label, root, count - 1, {"groups": way.given}, moments=moments)
+
+
+def _under_variances(
+    model: Estimate, way: Way, clusters: Levels, invert: Callable[[Array], tuple[Array, Array]]
+) -> tuple[Array, ClusterMoments]:
+    """The scores of a GLM's clusters, and their moments."""
+    given, rank = model.rows("CR2 for a GLM"), model.solution.rank
+    rows, residuals = model.scored(given)
+    assert rows.weights is not None
+    variances = invert(model.linear_predictor(given))[1] ** 2 / nonzero(rows.weights)
+    basis = np.vstack([block for _, block in Basis(model).blocks(rows)])
+    repeats = np.ones(rows.size) if rows.freq_weights is None else np.sqrt(rows.freq_weights)
+    basis, residuals = basis * repeats[:, None], residuals * repeats
+    if (absorbed := model.absorbed) is not None:
+        if rows.size * sum(absorbed.levels.sizes) > MOST_PRODUCTS:
+            raise LimitError(
+                f"CR2 for a GLM is limited to {MOST_PRODUCTS:,} for the rows times the absorbed "
+                "levels. Use robust('cluster')."
+            )
+        indicators = np.hstack([c[:, None] == np.unique(c) for c in absorbed.codes(given)])
+        basis = np.hstack([basis, orth(indicators * (np.sqrt(rows.weights) * repeats)[:, None])])
+    codes, scores, within, across = codes_among(clusters, way, given), [], [], []
+    for members in np.split(np.argsort(codes), np.bincount(codes).cumsum()[:-1]):
+        part = basis[members]
+        adjusted = _adjusted(part, variances[members], part[:, :rank])
+        scores.append(residuals[members] @ adjusted)
+        across.append(part.T @ adjusted)
+        within.append(adjusted.T @ adjusted - across[-1].T @ across[-1])
+    metric = -np.eye(basis.shape[1])
+    return np.array(scores), ClusterMoments(np.array(within), np.array(across), metric)
+
+
+def _adjusted(basis: Array, variances: Array, columns: Array) -> Array:
+    """Θ B^(-1/2) times the columns, by the trapezoid rule in log t: good to about 1e-10."""
+    vectors, lengths, _ = np.linalg.svd(basis, full_matrices=False)
+    basis, rest = vectors * lengths, 1 - lengths**2
+    rest[rest < _SINGULAR] = 0.0
+    theta = np.maximum(variances / (variances.max() or 1.0), 1e-30)[:, None]
+    null = np.linalg.qr(basis[:, rest == 0] / theta)[0]  # B is inverted apart from these
+    columns, total = columns - null @ (null.T @ columns), np.zeros_like(columns)
+    least = theta.min() * math.sqrt(rest[rest > 0].min(initial=1.0))
+    for t in np.exp(np.arange(math.log(least) - _TAIL, _TAIL, _STEP)):
+        inverse = 1 / (theta * theta + t * t)
+        shrunk = basis * inverse
+        middle = np.diag(rest) + t * t * (shrunk.T @ basis)
+        shrunk *= theta
+        total += t * (inverse * columns + shrunk @ np.linalg.solve(middle, shrunk.T @ columns))
+    return np.asarray(theta * (total - null @ (null.T @ total)) * (2 / math.pi * _STEP))
+
+
+def _under_identity(model: Estimate, way: Way, sums: ClusterSums) -> tuple[Array, ClusterMoments]:
+    """The clusters' scores, and their moments."""
+    columns, rank = _columns_of(model, way, sums), model.solution.rank
     products: Array = model.require_sample("CR2").fold(
         model.design, columns.products, operator.add, way.columns, PASS_LABEL
     )
@@ -63,10 +129,7 @@ def bias_reduced(model: Estimate, groups: object) -> Covariance:
     spread = _turned(vectors) @ weighted[:, :, :rank] * kept[:, :, None]
     adjusted = vectors @ (spread / np.sqrt(np.where(kept, values, 1.0))[:, :, None])
     scores = (_turned(adjusted) @ residuals)[:, :, 0] * model.solution.resid_norm
-    moments = ClusterMoments(_turned(spread) @ spread, _turned(both) @ adjusted, metric)
-    label = f"CR2, {describe(ways, [count], ', with Satterthwaite df')}"
-    root = householder.triangularise(scores).T
-    return Covariance("CR2", label, root, count - 1, {"groups": way.given}, moments=moments)
+    return scores, ClusterMoments(_turned(spread) @ spread, _turned(both) @ adjusted, metric)
 
 
 def _turned(matrices: Array) -> Array:
@@ -183,8 +246,7 @@ class _Columns:
 
 def _columns_of(model: Estimate, way: Way, sums: ClusterSums) -> _Columns:
     totals, absorbed = model.totals, model.absorbed
-    # Whitened rows, and those of a GLM, have the covariance I already.
-    weighted = totals.weighting == "weights" and model.link is None
+    weighted = totals.weighting == "weights"  # whitened rows have the covariance I already
     unit = math.exp(totals.log_weights / totals.nobs) if weighted else None
     columns = _Columns(portable_basis(model), way, sums.clusters, unit)
     homes = {factor: pairs[1] for (_, factor), pairs in sums.nesting.items()}
