@@ -35,6 +35,11 @@ def test_the_value_and_its_error(fit, text):
     close(row[["estimate", "std_error", "statistic"]], want, atol=0)
 
 
+def test_a_small_estimate_keeps_its_digits_beside_the_null_value():
+    estimate = FIT.t_test("exp(-2 * Intercept) = 1")["estimate"]
+    close(estimate, np.exp(-2 * FIT.params["Intercept"]), atol=0)
+
+
 def test_a_joint_test_with_functions_on_either_side():
     def both(c, f, g, s):
         return np.array([f * g - 0.1, s / f - 100 * g, c - 30])

@@ -119,6 +119,10 @@ def test_a_comma_within_a_number_is_refused(text):
     ("text", "meant"),
     [
         ("x=1,2*z=3", ["x = 1", "2 * z = 3"]),
+        ("x=1,100*z=0", ["x = 1", "z = 0"]),
+        ("x\n-z", ["x = z"]),
+        ("x = 1\n-z", ["x + z = 1"]),
+        ("x\n - z\n = 1", ["x - z = 1"]),
         ("x = 1\n-z + a[T.a2] = 0", ["x = 1", "a[T.a2] = z"]),
         ("\n  x = 1  \r\n\n  z = 2\n", ["x = 1", "z = 2"]),
         ("a[T.a2]\nx\n(z = 1)\n", ["a[T.a2] = 0", "x = 0", "z = 1"]),
@@ -133,10 +137,9 @@ def test_where_an_equation_ends(text, meant):
         close(FIT.f_test(text).to_frame(), FIT.f_test(meant).to_frame())
 
 
-@pytest.mark.parametrize("text", ["x\n-z", "x = 1\n-z", "x = 1\n+z = 2"])
-def test_a_line_that_may_or_may_not_continue_is_refused(text):
+def test_a_line_that_may_or_may_not_continue_is_refused():
     with pytest.raises(bh.FormulaError, match="may continue the one before"):
-        FIT.f_test(text)
+        FIT.f_test("x = 1\n+z = 2")
 
 
 def test_a_right_side_is_not_shared_in_silence():

@@ -17,7 +17,15 @@ from betahat.analysis.tests import (
     t_frame,
     t_headings,
 )
-from betahat.core.equations import Equations, Relation, Weights, dense, independent, read_hypotheses
+from betahat.core.equations import (
+    CONSTANT,
+    Equations,
+    Relation,
+    Weights,
+    dense,
+    independent,
+    read_hypotheses,
+)
 from betahat.core.estimate import Estimate
 from betahat.core.functions import (
     Functions,
@@ -98,8 +106,10 @@ def t_test(model: Estimate, left: Any, right: Any, alternative: str, alpha: floa
             "nothing to test. If restrictions fix it, test it on the unrestricted fit."
         )
     # A tangent's constant is part of the estimate; that of a linear equation is its null value.
-    nulls: Array = np.where([bool(one.text) for one in written], [o.null for o in written], values)
-    functions = of_params(solution, matrix, values - nulls)
+    is_tangent = [bool(one.text) for one in written]
+    nulls: Array = np.where(is_tangent, [one.null for one in written], values)
+    constants = np.where(is_tangent, [one.weights.get(CONSTANT, 0.0) for one in written], 0.0)
+    functions = of_params(solution, matrix, -constants)
     coordinates = functions.coordinates(solution)
     df = model.error_model.df_of(coordinates)
     frame = t_frame(*estimates(model, functions), df, pd.Index(labels), alpha, nulls, alternative)

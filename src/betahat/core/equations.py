@@ -75,11 +75,12 @@ class _Form(NamedTuple):
 
 
 class Relation(NamedTuple):
-    """A combination of the coefficients, set against zero."""
+    """A combination of the coefficients, set against ``null``."""
 
     weights: Weights
     sign: int | None  # as in `SIGNS`; None if the text has none
     # If it is a tangent: the text, the number on its right, and the divisors that could be zero.
+    # That number is kept out of the weights, where it could round a small estimate away.
     text: str | None = None
     null: float = 0.0
     divisors: tuple[tuple[str, Weights], ...] = ()
@@ -149,20 +150,14 @@ class _Names:
         for name in () if design is None else design.layout.factors:
             for label in map(level_label, design.levels(name) if design else ()):
                 coefficient = f"{name}[T.{label}]"
-                is_coded = any(coefficient in other for other in self.names)
-                if (
-                    name_key(_normalised(coefficient)[0])[0] in parts
-                    and not is_coded
-                    and self.treats(name)
-                ):
+                coded = [other for other in self.names if f"{name}[T." in other]
+                is_reference = coded and not any(coefficient in other for other in coded)
+                if is_reference and name_key(_normalised(coefficient)[0])[0] in parts:
                     return (
                         f"{label!r} is the reference level of {name}, so its coefficient is 0 by "
                         "definition: leave it out. The others are differences from it."
                     )
         return suggestion(written, self.names)
-
-    def treats(self, factor: str) -> bool:
-        return any(f"{factor}[T." in name for name in self.names)
 
 
 class _Parser:
@@ -181,7 +176,7 @@ class _Parser:
         if self.at < len(self.text):
             raise self.error("Expected +, -, *, /, ^, =, >=, <= or a comma here.", self.at + 1)
         for one, other in pairwise(relations):
-            if one.sign is None and other.sign == 0 and other.weights.get(CONSTANT):
+            if one.sign is None and other.sign == 0 and _has_number(other):
                 self.cautions[
                     f"In {self.original!r}, a part without = is set to 0, and not to the number "
                     "that follows. Give each part its own right side."
@@ -194,11 +189,11 @@ class _Parser:
         found = self.bracketed(depth) or self.chain(depth)
         while self.accept(",;\n") and self.text[self.at : self.at + 1] not in ("", ")"):
             comma, after_number = self.at - 1, self.number_end == self.at - 1
-            digits = re.compile(r",(\d+)").match(self.original, self.places[comma])
+            digits = re.compile(r",\d").match(self.original, self.places[comma])
             more = self.bracketed(depth) or self.chain(depth)
-            # Only in "x=1,2*z=3" can a comma between two digits be meant to separate.
+            # A comma between two digits separates only whole relations, as in "x=1,100*z=3".
             are_whole = None not in (found[-1].sign, more[0].sign)
-            if (after_number and digits and (len(digits[1]) == 3 or not are_whole)) or (
+            if (after_number and digits and not are_whole) or (
                 more[0].sign is None and more[0].weights.keys() == {CONSTANT}
             ):
                 end, self.at = self.at, comma
@@ -264,14 +259,14 @@ class _Parser:
 
     def sum(self, depth: int) -> _Form:
         total, is_tangent, is_positive, divisors = self.product(depth)
-        while sign := self.accept("+-") or self.continued_line(depth):
+        while sign := self.accept("+-") or self.continued_line():
             other = self.product(depth)
             _add(total, other.weights, 1.0 if sign == "+" else -1.0)
             is_tangent, divisors = is_tangent or other.is_tangent, divisors + other.divisors
             is_positive = is_positive and other.is_positive and sign == "+"
         return _Form(total, is_tangent, is_positive, divisors)
 
-    def continued_line(self, depth: int) -> str:
+    def continued_line(self) -> str:
         """The + or - that begins the next line, if that line is part of this sum."""
         line = re.compile(rf"\n([-+])((?:{_BRACKETS}|[^\n,;()])*+)").match(self.text, self.at)
         if line is None:
@@ -280,7 +275,7 @@ class _Parser:
         if both_whole and line[1] == "-":
             return ""
         self.at += 1
-        if both_whole or (line[1] == "-" and not depth):
+        if both_whole:
             raise self.error(
                 "This line may continue the one before, or be an equation of its own. End the line "
                 f"before with a comma to separate them, or move the {line[1]} there to join them.",
@@ -453,10 +448,15 @@ def _relation(left: tuple[_Form, str], right: tuple[_Form, str], sign: int | Non
     weights = _add(dict(one.weights), other.weights, -1.0)
     if not is_tangent:
         return Relation(weights, sign)
-    text, null = f"{first} {_WRITTEN[sign or 0]} {second}", other.weights.get(CONSTANT, 0.0)
+    written, divisors = _WRITTEN[sign or 0], one.divisors + other.divisors
     if other.is_tangent or not _is_constant(other.weights):
-        text, null = f"{first} - ({second}) {_WRITTEN[sign or 0]} 0", 0.0
-    return Relation(weights, sign, text, null, one.divisors + other.divisors)
+        return Relation(weights, sign, f"{first} - ({second}) {written} 0", 0.0, divisors)
+    null = other.weights.get(CONSTANT, 0.0)
+    return Relation(one.weights, sign, f"{first} {written} {second}", null, divisors)
+
+
+def _has_number(relation: Relation) -> bool:
+    return bool(relation.null if relation.text else relation.weights.get(CONSTANT))
 
 
 def _is_constant(weights: Weights) -> bool:
@@ -543,7 +543,7 @@ def _read(
             raise ModelError("Equations in text hold their own right sides, as in 'x = 2': omit r.")
         found = parse_relations(texts, names, design, evaluate)
         matrix, values = dense([one.weights for one in found], len(names))
-        signs = _signs(relation, len(found))
+        values, signs = values + [one.null for one in found], _signs(relation, len(found))
         for place, sign in enumerate(one.sign for one in found):
             if sign is not None and signs[place] not in (0, sign):
                 raise ModelError("The text has its own =, >= or <=, so leave out relation=.")
