@@ -37,7 +37,8 @@ class IvFit(Regression[IvModel]):
 
     Fitted values, residuals and predictions use the observed regressors, so new rows need no
     instruments. Robust covariances use the projected regressors, for the leverage too, with the
-    corrections of least squares.
+    corrections of least squares. So HC2 and HC3 differ a little from those of R's AER, whose
+    leverage mixes in the observed regressors and ignores weights.
     """
 
     _kind = IvModel
@@ -94,7 +95,8 @@ class IvFit(Regression[IvModel]):
         the fit's covariance. *Sargan's* statistic is n R² of the residuals on the instruments, a χ²
         on the spare ones: a small p-value says that they give different answers. It is not robust.
 
-        A restricted fit has the tests of the unrestricted one.
+        A restricted fit has the tests of the unrestricted one. Without an intercept Sargan's R² is
+        uncentred, where R's AER centres it.
 
         Returns
         -------
