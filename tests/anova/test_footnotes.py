@@ -52,7 +52,8 @@ def test_model_table_has_one_row_for_each_coefficient_and_absorbed_factor(panel)
         bh.ols("y ~ C(year) + I(z):I(x) | C(g):region", panel),
     ]
     table = bh.model_table(fits)
-    assert table["estimate"]["(1)"].index.equals(table["estimate"]["(2)"].index)
+    assert [str(table).count(name) for name in ("[T.2]", "I(x)")] == [1, 1]
+    assert table["estimate"]["(2)"].index.equals(fits[1].params.index)
     assert "Absorbed: region:g yes yes Observations" in words(table)
 
 

@@ -301,10 +301,18 @@ def test_weights_show_in_d_and_in_chows_test(panel):
     fit = bh.ols("y ~ arm", panel, weights=panel.firm + 1)
     assert "SD of a row of weight 1" in words(fit.pairwise("arm", scale="sd"))
     assert "weighted" in words(fit.chow_test("year"))
-    assert "weighted" in words(fit.influence())
 
 
 def test_a_simple_effect_of_one_level_says_why_it_has_no_test(panel):
     with quiet():
         fit = bh.aov("y ~ first / year", panel.assign(first=panel.year == 2015))
     assert "Only one level, and so no test, at True." in words(fit.simple_effects("year", "first"))
+
+
+def test_a_control_that_weights_or_a_group_leave_empty_is_named(panel):
+    data = panel.assign(kept=1.0 * (panel.year > 2015))
+    with pytest.warns(bh.BetahatWarning, match="2015, has no rows"):
+        bh.aov("y ~ C(year)", data, weights="kept").dunnett("year")
+    with quiet():
+        member = bh.ols_by("y ~ C(year)", data[(data.kept > 0) | (data.arm == "new")], "arm")["old"]
+        assert "The control has no rows in 2015." in words(member.dunnett("year"))

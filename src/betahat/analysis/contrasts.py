@@ -197,6 +197,9 @@ def _is_empty(model: Estimate, cell: "pd.Index[Any]") -> bool:
     design = model.design
     names = tuple(name for name in design.layout.factors if name in cell.names)
     place = tuple(design.levels(name).index(cell.get_level_values(name)[0]) for name in names)
+    if isinstance(model.sample, InMemory):  # a member of many fits has the levels of them all
+        codes = model.sample.rows.values
+        return not np.all([codes[name] == code for name, code in zip(names, place)], axis=0).any()
     return not Grid(model).occupied(names)[place]
 
 
@@ -210,7 +213,7 @@ def _passed_over(model: Estimate, names: Names) -> Iterator[str]:
             column = labels_of(sample.rows.frame.raw(spec.column))
             if column.kind == "category":
                 meant = column.levels
-            elif model.totals.n_dropped:
+            elif model.totals.n_dropped or sample.fit_options.row_options.weights is not None:
                 meant = sorted_levels(column.levels or ())
         if meant and spec.contrast is None and matched(meant[:1], levels)[0] not in levels:
             yield (
@@ -254,7 +257,7 @@ def simple_effects(model: Estimate, factors: Factors, by: Factors, at: At) -> Ta
     index = means.cells[np.cumsum(sizes) - 1].droplevel(
         list(range(len(means.by), means.cells.nlevels))
     )
-    frame = f_frame(tests, index)
+    frame = f_frame(tests, index).astype({"df_denom": float})
     reasons = []
     if (fewer := frame["df"].to_numpy() < sizes - 1).any():
         reasons.append(

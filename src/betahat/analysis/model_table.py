@@ -36,7 +36,7 @@ def model_table(
 ) -> Table:
     """Several fits side by side, with standard errors under the estimates.
 
-    A coefficient has one row however the formulas spell it: ``a:b`` is ``b:a``, and the factor
+    A coefficient has one printed row however the formulas spell it: ``a:b`` is ``b:a``, and the factor
     ``firm`` is ``C(firm)``. The table says which fits have weights, an offset or clusters, and
     where a factor's reference level differs.
 
@@ -50,7 +50,8 @@ def model_table(
     Returns
     -------
     Table
-        Its frame has the columns of `Fit.summary`, by model and coefficient.
+        Its frame has the columns of `Fit.summary`, by model and coefficient, each as its fit
+        spells it.
 
     Examples
     --------
@@ -71,8 +72,9 @@ def model_table(
 
 
 def _side_by_side(models: Mapping[str, Estimate], digits: int) -> Table:
-    frames = _under_shared_names({label: coefficient_frame(m) for label, m in models.items()})
-    frame = pd.concat(frames, names=["model", "coefficient"])
+    as_written = {label: coefficient_frame(model) for label, model in models.items()}
+    frame = pd.concat(as_written, names=["model", "coefficient"])
+    frames = _under_shared_names(as_written)
     names = list(dict.fromkeys(name for estimates in frames.values() for name in estimates.index))
     columns = [
         _coefficient_cells(models[label], estimates, names, digits)
@@ -85,7 +87,7 @@ def _side_by_side(models: Mapping[str, Estimate], digits: int) -> Table:
         *map(list, zip(labels, *columns)),
         *footer,
     ]
-    smallest = frame["p_value"].groupby(level="coefficient").min()
+    smallest = pd.concat(frames.values())["p_value"].groupby(level=0).min()
     scores = [-math.inf, *smallest[names].repeat(2), *[-math.inf] * len(footer)]
     grid = Grid(
         ["", *(Phrase(label, _ROOM) for label in models)],

@@ -287,7 +287,6 @@ class Influence(Pickled, Table):
             f"These are the {len(places)} with the largest Cook's D; flagged() has them all."
             if 0 < len(places) < len(flagged)
             else None,
-            None if deletion.model.totals.weighting == "none" else "The rows are weighted.",
             *_remarks(deletion),
         )
 
