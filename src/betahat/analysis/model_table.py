@@ -36,9 +36,9 @@ def model_table(
 ) -> Table:
     """Several fits side by side, with standard errors under the estimates.
 
-    A coefficient has one printed row however the formulas spell it: ``a:b`` is ``b:a``, and the factor
-    ``firm`` is ``C(firm)``. The table says which fits have weights, an offset or clusters, and
-    where a factor's reference level differs.
+    A coefficient has one printed row however the formulas spell it: ``a:b`` is ``b:a``, and the
+    factor ``firm`` is ``C(firm)``. The table says which fits have weights, an offset or clusters,
+    and where a factor's reference level differs.
 
     Parameters
     ----------
