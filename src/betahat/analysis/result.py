@@ -247,8 +247,9 @@ class Result(Pickled, Signposts, ABC, Generic[Kind]):
         -----
         **Text** is parsed, and never run as code. Spacing does not matter. Commas, semicolons and
         new lines separate equations, which may stand in brackets: ``"(x = 0), (z = 0)"``. A line
-        that ends with an operator continues, as does one before a line that begins with ``+``;
-        where that is in doubt the text is refused. So is a comma within a number, as in ``1,000``.
+        that ends with an operator continues, as does one before a line that begins with ``+`` or
+        ``-``. But if both lines have an ``=``, a ``-`` begins a new equation and a ``+`` is
+        refused. A comma between digits, as in ``1,000``, is refused unless each side has an ``=``.
 
         **Matrices.** An array's columns follow ``params``. A DataFrame, or one row as a dict, is
         matched by name, and names that are left out are 0.
@@ -1020,7 +1021,8 @@ class Regression(Result[Kind]):
         standard error is then NaN, and so is any F test that involves a negative variance.
 
         **CR2** is clubSandwich's, with a working covariance of I, also under weights. For
-        correlated errors, a GLM or an M-estimate, that is the covariance of the whitened rows. t
+        correlated errors that is the covariance of the whitened rows. A GLM has its family's
+        variances instead, and needs the data in memory. An M-estimate has no CR2. t
         tests have Satterthwaite's df, and joint tests are its HTZ approximation. The clusters times
         the square of the columns may not exceed 30 million. Each absorbed level counts as a column,
         except those of the largest factor that is nested in the clusters; without weights, none
