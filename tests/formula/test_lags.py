@@ -222,6 +222,7 @@ def test_dates_as_text_and_years_as_numbers_may_run_backwards_too(panel, times, 
         bh.ols_rolling("y ~ x", data[::-1], 6)
 
 
-def test_a_time_is_not_advised_as_the_unit(panel):
+@pytest.mark.parametrize("other", ["year", "region"])
+def test_neither_a_time_nor_a_group_of_units_is_advised_as_the_unit(panel, other):
     with pytest.warns(bh.BetahatWarning, match="by=firm"):
-        bh.ols("y ~ x.shift() | year + firm", panel)
+        bh.ols(f"y ~ x.shift() | {other} + firm", panel.assign(region=panel.firm < "c"))

@@ -36,6 +36,7 @@ def least_squares(y, *columns):
         ("x | region & year", "write a:b"),
         ("x | firm + C(region) & C(year)", "write a:b"),
         ("x | firm[year]", "slope or trend"),
+        ("x | C(firm)[year]", "slope or trend"),
         ("x | firm[[year]]", "slope or trend"),
         ("x | year + firm[x, z]", "slope or trend"),
         ("x | firm + C(region):as.numeric(year)", "marked as a number"),

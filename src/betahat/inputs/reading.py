@@ -51,7 +51,6 @@ from betahat.inputs.design.schema import (
     summarise_transform,
     unlearnt_transforms,
     warn_of_labels,
-    warn_of_lost_reference,
     warn_of_lost_rows,
 )
 from betahat.inputs.design.series import (
@@ -315,8 +314,6 @@ def reduce_frame(data: Any, job: Job, reducer_for: ReducerFor[Summary]) -> FitIn
         warn_of_lost_rows(_losses(model_frame))
     warn_of_labels(schema, bound.made_factors)
     rows = encode(design, design.variables, model_frame)
-    if design.layout.has_products and not formula.absorbed:
-        warn_of_lost_reference(design, schema, rows.values)
     if fit_options.sigma is not None:
         _set_covariance(rows, fit_options.sigma)
     reduction = reducer_for(formula)(design, rows)

@@ -32,7 +32,7 @@ from betahat.inputs.design import centering
 from betahat.inputs.design.coding import Outline, lay_out
 from betahat.inputs.design.model_frame import ModelFrame
 from betahat.inputs.design.spec import Design, Layout, Term, Variable
-from betahat.inputs.formula.factors import contrast_of, follows_order, has_reference, order_levels
+from betahat.inputs.formula.factors import contrast_of, follows_order, order_levels
 from betahat.inputs.formula.parse import Formula
 from betahat.inputs.formula.variables import StatefulTransform, VariableSpec, explained, usable_data
 from betahat.numerics.arrays import Array
@@ -437,25 +437,6 @@ def warn_of_labels(schema: Schema, made_factors: Collection[str]) -> None:
             hints.warn_of_order(name, [*map(str, sorted_levels(shape.present))])
         for message in hints.label_faults(name, shape.present):
             warn(message)
-
-
-def warn_of_lost_reference(design: Design, schema: Schema, values: Mapping[str, Array]) -> None:
-    """Beside a factor of firms, the columns of ``year:treated`` are measured from the last year."""
-    for part in design.layout.subterms:
-        if not (len(part.numerics) == len(part.factors) == len(part.full) == 1):
-            continue
-        (factor,), (numeric,), shape = part.full, part.numerics, schema.shapes[part.full[0]]
-        if not (isinstance(shape, Labelled) and has_reference(shape.coding)):
-            continue
-        for other in design.layout.factors.keys() - {factor}:
-            last = np.zeros((design.layout.factors[other], *values[numeric].shape[1:]))
-            last[values[other]] = values[numeric]
-            if np.array_equal(last[values[other]], values[numeric]):
-                warn(
-                    f"The reference of {factor} is not used in its interaction with {numeric}, "
-                    f"which {other} determines. To measure from it, add the term {numeric}."
-                )
-                break
 
 
 def _are_numbers(shape: Labelled) -> bool:

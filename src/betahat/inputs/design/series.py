@@ -91,7 +91,8 @@ def warn_of_crossing(
     stacked = (spell(column) for column in factors if _count_stacked(frame, [column]) > 2)
     indexed = [str(frame.index.names[0] or "unit")] if frame.index.nlevels > 1 else []
     if found := [*chain(groupings, stacked, indexed)]:
-        unit = next((name for name in found if not _NAMES_A_TIME.search(name)), "unit")
+        units = [name for name in found if not _NAMES_A_TIME.search(name)] or ["unit"]
+        unit = max(units, key=lambda name: name in frame and _count_stacked(frame, [name]))
         warn(
             f"{variable} runs down all the rows, so in a panel it takes values from another unit. "
             f"Name the unit, as in lag(x, by={unit}), diff(x, by={unit}) or "

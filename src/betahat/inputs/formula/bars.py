@@ -8,7 +8,12 @@ import numpy as np
 from betahat.errors import FormulaError, warn
 from betahat.inputs.data.hints import is_series
 from betahat.inputs.formula.binding import Binder, is_boolean
-from betahat.inputs.formula.expression import FACTOR_FUNCTIONS, analyse_node, value_name
+from betahat.inputs.formula.expression import (
+    FACTOR_FUNCTIONS,
+    analyse_node,
+    called_name,
+    value_name,
+)
 from betahat.inputs.formula.parse import Formula
 from betahat.inputs.formula.structure import INSTRUMENTS
 from betahat.inputs.formula.variables import VariableSpec, evaluate
@@ -29,8 +34,8 @@ def require_factors(formula: Formula, binder: Binder) -> None:
                 if not all(is_boolean(ast.unparse(side), binder) for side in (left, right)):
                     fault = "& does not cross factors. For their combinations write a:b."
             case ast.Subscript(value=value, slice=inner) if (
-                value_name(value) or ""
-            ) in binder.frame:
+                called_name(value) in FACTOR_FUNCTIONS or (value_name(value) or "") in binder.frame
+            ):
                 if any(column in binder.frame for column in analyse_node(inner).names):
                     fault = f"Slopes cannot be absorbed. {_SLOPES}"
             case ast.Call(args=[first, *_]) if name in absorbed and value_name(first) is not None:

@@ -155,16 +155,6 @@ def follows_order(coding: Coding | None) -> bool:
     return coding is not None and coding.levels is None and kind in (PATSY["Poly"], PATSY["Diff"])
 
 
-def has_reference(coding: Coding | None) -> bool:
-    """Whether the formula chose the reference level of treatment contrasts."""
-    contrast = contrast_of(coding)
-    if isinstance(contrast, _Adjusted):
-        return contrast.base is not None
-    if getattr(contrast, "reference", None) is not None:
-        return isinstance(contrast, PATSY["Treatment"])
-    return coding is not None and isinstance(coding.contrast, Reference) and contrast is None
-
-
 def categorise(
     data: Any,
     contrast: Any = None,
