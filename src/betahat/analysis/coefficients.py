@@ -13,6 +13,7 @@ from betahat.analysis.restrictions import imposed, multiplier_frame, restriction
 from betahat.analysis.tests import error_notes, t_frame, t_headings
 from betahat.core.estimate import Estimate
 from betahat.errors import missingness_note
+from betahat.inputs.design.series import series_notes
 from betahat.inputs.design.spec import Design
 from betahat.numerics.arrays import Array
 from betahat.output import numbers
@@ -116,7 +117,8 @@ def coefficient_remarks(model: Estimate) -> list[str]:
         remarks.append(note)
     if model.r_factor.inflation > _COLLINEAR:
         remarks.append("Some columns are almost collinear; see collinearity().")
-    return [*remarks, *_time_units(model), *model.notes]
+    within = series_notes(variable.spec for variable in model.design.variables.values())
+    return [*remarks, *within, *_time_units(model), *model.notes]
 
 
 def multiplier_blocks(model: Estimate) -> list[Block]:

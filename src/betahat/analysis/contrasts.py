@@ -3,7 +3,6 @@
 import datetime
 import math
 import numbers
-import re
 from collections.abc import Hashable, Iterator, Mapping
 from decimal import Decimal
 from itertools import pairwise
@@ -52,6 +51,7 @@ from betahat.errors import (
     warn,
 )
 from betahat.inputs.data.columns import sorted_levels
+from betahat.inputs.data.hints import warn_of_order
 from betahat.inputs.formula.factors import labels_of, matched
 from betahat.inputs.sample import InMemory
 from betahat.numerics.arrays import Array, norm, norms, ratio
@@ -122,28 +122,8 @@ def _trend_note(contrasts: Any, family: Family) -> str | None:
         return "Orthogonal trends of unit length, spaced by the levels' values."
     labels = cell_labels(family.levels)
     order = listing(labels, 12, quote=False)
-    if _sorts_out_of_order(labels):
-        warn(
-            f"The levels of {family.levels.name} are text, and sort as {order}. The trends take "
-            "equal steps in that order. Give the levels as numbers, or as a pd.Categorical in "
-            "their true order."
-        )
+    warn_of_order(family.levels.name, labels)
     return f"Orthogonal trends of unit length, with equal steps in the order {order}."
-
-
-def _sorts_out_of_order(labels: list[str]) -> bool:
-    """Whether text stands in the alphabet's order, against that of its numbers or its words."""
-    if labels[1:] != sorted(labels[1:]):  # a reference may have been put first
-        return False
-    ranks: list[list[Any]] = [
-        [found for text in labels if (found := list(map(float, _NUMBER.findall(text))))]
-    ]
-    for words in map(str.split, _ORDERED_WORDS):
-        starts = (
-            [text.lower().startswith(tuple(word.split("/"))) for word in words] for text in labels
-        )
-        ranks.append([row.index(True) for row in starts if any(row)])
-    return any(order != sorted(order) for order in ranks)
 
 
 def dunnett(
@@ -307,14 +287,6 @@ def _all_zero(model: Estimate, functions: Functions) -> Wald:
 
 
 _TIMES = (datetime.date, datetime.timedelta)
-_NUMBER = re.compile(r"(?:(?<!\w)-)?\d+(?:\.\d+)?")
-# How the commonest ordered labels begin.
-_ORDERED_WORDS = (
-    "jan feb mar apr may jun jul aug sep oct nov dec",
-    "mon tue wed thu fri sat",
-    "none low/small/mild med/mid/moderate high/large/severe",
-    "base/before/pre during/mid after/post follow",
-)
 _TRENDS = ("linear", "quadratic", "cubic", "quartic")
 
 
@@ -329,6 +301,8 @@ def contrast_weights(contrasts: Any, levels: "pd.Index[Any]", sign: str) -> tupl
             "{'treated - control': [-1, 0.5, 0.5]}."
         )
     if contrasts == "consecutive":
+        if levels.inferred_type == "string":
+            warn_of_order(levels.name, levels.tolist())
         labels = operands(levels, sign)
         names = [f"{later} {sign} {earlier}" for earlier, later in pairwise(labels)]
         return names, np.diff(np.eye(len(levels)), axis=0)
