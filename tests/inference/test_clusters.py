@@ -141,3 +141,9 @@ def test_the_label_names_the_clusters():
     fit = bh.ols("y ~ x", data)
     assert "clustered by region:year" in str(fit.robust("cluster", groups="region:year"))
     assert "by worker and firm" in str(fit.robust("cluster", groups=data[["worker", "firm"]]))
+
+
+def test_a_computed_vector_is_not_named_after_its_column(panel):
+    fit = bh.ols("y ~ x", panel.assign(x=panel.x.where(panel.index != 3)))
+    assert "clustered by year" in str(fit.robust("cluster", groups=panel.year))
+    assert "by year" not in str(fit.robust("cluster", groups=panel.year // 2))

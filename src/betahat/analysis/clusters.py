@@ -174,7 +174,16 @@ def _read_way(way: Any, sample: InMemory | Chunked) -> Way:
     name = getattr(way, "name", None)
     if isinstance(way, pd.MultiIndex):
         name, way = all(way.names) and ":".join(map(str, way.names)), _cells(way)
-    return Way(sample.rows.align(way, "groups"), name if isinstance(name, str) else None)
+    labels = sample.rows.align(way, "groups")
+    return Way(labels, name if _is_name_of(name, labels, sample.rows) else None)
+
+
+def _is_name_of(name: Any, labels: Any, rows: Rows) -> bool:
+    """A Series that is computed from a column keeps its name, though it has other clusters."""
+    if not isinstance(name, str) or name not in rows.frame.names or name in rows.frame.duplicates:
+        return isinstance(name, str)
+    given, column = (pd.factorize(rows.pick(one))[0] for one in (labels, rows.frame.raw(name)))
+    return np.array_equal(given, column)
 
 
 def _columns_in(text: str, sample: InMemory | Chunked) -> tuple[str, ...]:
