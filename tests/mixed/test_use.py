@@ -247,3 +247,8 @@ def test_the_plot_of_random_effects_sorts_them_with_intervals():
     with pytest.raises(bh.ModelError, match="Did you mean 'child'"):
         fit.plot("random_effects", by="chid")
     plt.close("all")
+
+
+def test_the_summary_says_that_rows_are_weighted():
+    assert "rows are weighted" in str(bh.mixed(SLOPES, GROWTH, weights="age"))
+    assert "weighted" not in str(bh.mixed(SLOPES, GROWTH))

@@ -20,6 +20,7 @@ from betahat.output.document import Block, Grid, Line, Phrase
 from betahat.output.look import Look
 from betahat.output.table import Table, notes
 
+_WEIGHTED = "The rows are weighted: a row's error variance is the residual one over its weight."
 _HEADINGS = {"variance": "Variance", "std": "SD", "share": "Share"}
 
 
@@ -41,6 +42,7 @@ def summary(model: Mixed, alpha: float, intervals: bool, brief: bool = False) ->
         Line(title, "title"),
         Line(f"Formula: {' '.join(model.design.formula.split())}", "code"),
         *([Line(f"Residual: {method.residual}", "code")] if method.residual else []),
+        *([] if model.totals.weighting == "none" else [Line(_WEIGHTED)]),
         *_criteria(model),
         Line("Random effects:" if model.effects else "Errors:", "heading"),
         _components_grid(model),
