@@ -135,3 +135,17 @@ def test_the_curve_is_followed_through_zero(start, degree):
     with quiet():
         found = fit.calibrate(fit.predict({"x": [-0.5, 0, 1e-13]}))["estimate"]
     close(found, [-0.5, 0, 0], atol=1e-10)
+
+
+@pytest.mark.parametrize("curve", ["log(x)", "sqrt(x)", "I(1 / x)", "bs(x, df=4)"])
+def test_a_saved_curve_is_read_where_two_sds_reach_beyond_its_domain(curve, tmp_path):
+    fit = bh.ols(f"y ~ {curve}", {"x": 2**X, "y": 2 ** (X / 2) + NOISE})
+    fit.save(tmp_path / "curve.json")
+    with quiet():  # 1 / x fits too badly for an upper limit
+        close(bh.load(tmp_path / "curve.json").calibrate(6).to_frame(), fit.calibrate(6).to_frame())
+
+
+def test_labelled_weights_are_not_matched_to_readings_by_place():
+    fit, readings = bh.ols("y ~ x", {"x": X, "y": X + NOISE}), pd.Series({"a": 3, "b": 6})
+    with pytest.raises(bh.DataError, match="readings' index"):
+        fit.calibrate(readings, weights=pd.Series({"b": 1, "a": 4}))

@@ -157,3 +157,10 @@ def test_centre_points_leave_the_squares_aliased_in_any_units():
     runs = load("composite").drop(range(8, 14))
     found = fit_of("y ~ x * z + I(x^2) + I(z^2)", runs).aliases()["aliases"]
     assert found.to_dict() == {"x": "", "z": "", "I(x ** 2)": "I(z ** 2)", "x:z": ""}
+
+
+def test_lenth_takes_centre_points_with_a_term_for_curvature():
+    runs = pd.concat([filtration(), pd.DataFrame(0, range(3), [*"ABCD"]).assign(y=[73, 75, 66])])
+    natural = runs.eval("A = 150 + 10 * A")
+    table = fit_of("y ~ A * B * C * D + I(A^2)", natural).lenth()
+    close(table.to_frame(), fit_of("y ~ A * B * C * D", filtration()).lenth().to_frame())

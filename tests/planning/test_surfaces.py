@@ -146,3 +146,49 @@ def test_contours_take_any_surface_but_need_two_columns():
     plt.close(ax.figure)
     with pytest.raises(bh.ModelError, match="two numeric columns"):
         fit.plot("contour", "x")
+
+
+def test_three_values_do_not_make_every_curve_a_quadratic():
+    runs = grid("-(x - 0.2)**2 - z**2").query("abs(x) != 0.5")
+    fit = bh.ols("y ~ x + I((x - x.mean())^2)", runs)
+    close(
+        fit.stationary_point().to_frame(),
+        bh.ols("y ~ poly(x, 2)", runs).stationary_point().to_frame(),
+    )
+    for curve in ("I((x - x.mean())^4)", "abs(x - x.mean())", "exp(x / x.max())"):
+        fit = bh.ols(f"y ~ x + {curve}", runs)
+        with pytest.raises(bh.ModelError, match="cannot follow them"):
+            fit.stationary_point()
+        with pytest.raises(bh.ModelError, match="no curve to read"):
+            fit.calibrate(-1.5)
+
+
+@pytest.mark.parametrize("terms", ["x * z + xx + zz", "x + z + xx", "poly(v, 2) + x * z + xx"])
+def test_a_square_that_came_as_a_column_is_not_held_in_silence(terms):
+    fit = bh.ols(f"y ~ {terms}", load("composite").eval("xx = x**2").eval("zz = z**2"))
+    with pytest.raises(bh.ModelError, match="xx is computed from x"):
+        fit.stationary_point(["x", "z"])
+    with pytest.warns(bh.BetahatWarning, match="xx is computed from x"):
+        plt.close(fit.plot("contour", ["x", "z"]))
+
+
+def test_a_factor_made_from_a_moving_column_is_refused():
+    fit = bh.ols(f"{PLAIN} + I(x > 0)", grid("-x**2 - z**2"))
+    for call in (fit.stationary_point, lambda: fit.plot("contour")):
+        with pytest.raises(bh.ModelError, match="cannot follow x"):
+            call()
+
+
+def test_the_components_of_a_mixture_do_not_move_freely():
+    blends = grid("-(x + 0.4)**2 - (z + 0.4)**2").query("x + z <= 0").eval("v = -1 - x - z")
+    with pytest.raises(bh.ModelError, match="as in a mixture"):
+        bh.ols("y ~ 0 + (x + z + v)^2", blends).stationary_point()
+    close(bh.ols(PLAIN, blends).stationary_point()["estimate"], [-0.4, -0.4], atol=0.02)
+
+
+def test_blocks_whose_labels_show_their_nesting_are_averaged_as_nested():
+    runs = grid("-x**2 - z**2").assign(batch=np.resize([*"abc"], 25)).eval("late = batch == 'c'")
+    with quiet():
+        fits = [bh.ols(f"{PLAIN} + late {sign} batch", runs) for sign in "+/"]
+    got, want = (fit.stationary_point().response for fit in fits)
+    assert got == pytest.approx(want)

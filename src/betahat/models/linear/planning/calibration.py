@@ -21,6 +21,7 @@ from betahat.inputs.design import blocks, centering
 from betahat.inputs.design.reference_values import can_be_placed, values_at
 from betahat.inputs.design.rows import Rows
 from betahat.models.linear.planning.predictors import (
+    between_gaps,
     quadratic_of,
     range_note,
     ranges,
@@ -50,11 +51,10 @@ class _Curve:
         grid = np.unique(np.concatenate(parts))
         grid = grid[np.append(True, np.diff(grid) > 1e-9 * abs(grid[1:]).clip(max=high - low))]
         heights, among = self.at(grid)[0], (low <= grid) & (grid <= high)
-        gaps = grid[np.isnan(heights)]  # the curve ends at the first on either side
-        first, last = gaps[gaps < low].max(initial=-np.inf), gaps[gaps > high].min(initial=np.inf)
+        unbroken = between_gaps(grid, grid[np.isnan(heights)], low, high)
         # Where the curve does not move, rounding would make it seem to turn.
         still = abs(np.diff(heights, prepend=np.nan)) <= 1e-12 * abs(heights[among]).max(initial=0)
-        self.grid = grid[(first < grid) & (grid < last) & (among | ~still)]
+        self.grid = grid[unbroken & (among | ~still)]
         self.heights, self.errors, self.quantiles = self.at(self.grid)
         middles = (self.grid[1:] + self.grid[:-1]) / 2
         self.inside = (low < middles) & (middles < high)  # by step of the grid
@@ -109,10 +109,8 @@ class _Curve:
             limits.append(np.where(candidates.any(axis=1), limit, sign * np.inf))
         found = np.column_stack([x, *limits])
         # A slope that may be zero leaves two rays, and only the whole line holds both.
-        found[np.isinf(found).any(axis=1) & ~ruled_out[:, [0, -1]].any(axis=1), 1:] = (
-            -np.inf,
-            np.inf,
-        )
+        rays = np.isinf(found).any(axis=1) & ~ruled_out[:, [0, -1]].any(axis=1)
+        found[rays, 1:] = -np.inf, np.inf
         found[np.isnan(sd), 1:] = found[count != 1] = np.nan
         return np.column_stack([count, found])
 
@@ -170,22 +168,24 @@ def _reading_sds(model: Estimate, weights: Any, count: int) -> Array:
 def calibrate(model: Estimate, y: Any, alpha: float, weights: Any) -> Table:
     require_alpha(alpha)
     column, readings = _predictor(model), _numbers(y, "y")
+    both_labelled = isinstance(y, pd.Series) and isinstance(weights, pd.Series)
+    if both_labelled and not weights.index.equals(y.index):
+        raise DataError("weights must have the readings' index, in the same order.")
     sds, curve = _reading_sds(model, weights, len(readings)), _Curve(model, column, alpha)
     parts = (curve.invert(readings[s], sds[s]) for s in spans(len(readings), _READINGS_AT_ONCE))
     count, x, lower, upper = np.vstack([np.empty((0, 4)), *parts]).T
     index = y.index if isinstance(y, pd.Series) else pd.Index(readings, name=model.response)
     frame = pd.DataFrame({"estimate": x, "lower": lower, "upper": upper}, index)
-    slack = 1e-9 * (curve.high - curve.low)
+    outside = abs(x - x.clip(curve.low, curve.high)) > 1e-9 * (curve.high - curve.low)
+    unbounded = np.isinf(lower) | np.isinf(upper)
     standards = f"{column} from {value_text(curve.low, None)} to {value_text(curve.high, None)}"
+    if model.sample is None:
+        standards += ", as far as a saved fit can tell"
     cases = {
-        f"Outside the standards ({standards}), and so extrapolated": (x < curve.low - slack)
-        | (x > curve.high + slack),
+        f"Outside the standards ({standards}), and so extrapolated": outside,
         "NaN, as the curve never reaches the reading": (count == 0) & ~np.isnan(readings),
         f"NaN, as the curve turns, and several values of {column} give the reading": count > 1,
-        "A limit is infinite, as the curve is too flat, short or uncertain to bound it": np.isinf(
-            lower
-        )
-        | np.isinf(upper),
+        "A limit is infinite, as the curve is too flat, short or uncertain to bound it": unbounded,
     }
     reasons = [
         f"{text}: {model.response} = "

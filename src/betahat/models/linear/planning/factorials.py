@@ -54,6 +54,11 @@ def _sharing(design: Design, name: str, others: Iterable[str]) -> list[str]:
     return [other for other in others if columns & set(design.variables[other].spec.all_columns())]
 
 
+def _leading(design: Design, names: list[str]) -> list[str]:
+    """The first variable of each column: x, and not the I(x^2) after it."""
+    return [name for place, name in enumerate(names) if not _sharing(design, name, names[:place])]
+
+
 def _contrasts(design: Design, rows: Rows) -> dict[str, Array]:
     """For each variable, a matrix of the rows by its contrasts. A number spans -1 to 1."""
     coded = {}
@@ -153,9 +158,7 @@ def _candidates(design: Design, contrasts: dict[str, Array], order: int) -> list
             f"The effects up to order {order} have {counts.sum():,.0f} columns; the limit is "
             f"{limits.DESIGN_COLUMNS:,}. Lower order=."
         )
-
-    names = list(contrasts)
-    first = [name for place, name in enumerate(names) if not _sharing(design, name, names[:place])]
+    first = _leading(design, names := list(contrasts))
     return [e for k in range(1, len(counts)) for e in combinations(first if k > 1 else names, k)]
 
 
@@ -169,13 +172,15 @@ def _two_level_effects(model: Estimate, what: str) -> "tuple[pd.Series[float], l
     model.require_unrestricted(what)
     design, rows = model.design, model.rows(what)
     contrasts, terms = _contrasts(design, rows), design.layout.predictors
-    middle = [abs(c[:, 0]) < _TOLERANCE for n, c in contrasts.items() if not design.levels(n)]
+    numeric = (name for name in _leading(design, list(contrasts)) if not design.levels(name))
+    middle = [abs(contrasts[name][:, 0]) < _TOLERANCE for name in numeric]
     runs = ~np.all(middle, axis=0) if len(middle) > 1 else np.ones(rows.size, dtype=bool)
     for name, columns in contrasts.items():
         if columns.shape[1] > 1 or (abs(abs(columns[runs]) - 1) > _TOLERANCE).any():
             raise ModelError(
                 f"{what} is for factors with two levels, and {name} does not have two. Leave it "
-                "out, or use anova() on a formula that leaves df for error."
+                "out, or use anova() on a formula that leaves df for error. Centre points need "
+                "numeric variables, as in bh.ols."
             )
     response = rows.target(model.response)
     effects = (_effect(contrasts, term.variables) for term in terms)

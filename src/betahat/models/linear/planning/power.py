@@ -158,7 +158,7 @@ def power(
     {'diet': 23}
     """
     _require_arguments(sigma, n, power, alpha)
-    plans, misfit = _plans(formula, cells, sigma, alpha)
+    plans, misfit = _plans(formula, cells, float(sigma), alpha)
     if n is not None and n < next(iter(plans.values())).fewest:
         raise ModelError("With n=1 the terms leave no df for error. Raise n, or drop a term.")
     rows = {}
@@ -209,10 +209,8 @@ def _require_arguments(sigma: Any, n: Any, power: Any, alpha: float) -> None:
 
 def _plans(formula: str, cells: Any, sigma: float, alpha: float) -> tuple[dict[str, Plan], bool]:
     """By term; and whether the formula fails to fit the means."""
-    options, scope = (
-        fit_options_from("power", {"missing": "raise"}, all_factors=True),
-        CallerScope(),
-    )
+    options = fit_options_from("power", {"missing": "raise"}, all_factors=True)
+    scope = CallerScope()
     if has_strata(formula, options, scope) or "|" in str(formula):
         raise FormulaError(
             "bh.power takes no Error() or bar: each subject must be measured once. For a term "

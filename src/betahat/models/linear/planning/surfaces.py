@@ -18,20 +18,22 @@ import pandas as pd
 from betahat.analysis.covariates import Setting, value_text, variables_of
 from betahat.analysis.grid import Grid, listed
 from betahat.analysis.plots import marks
+from betahat.analysis.ready_made import ready_made
 from betahat.analysis.tests import covariance_note, df_text, t_frame
 from betahat.core.estimate import Estimate
-from betahat.core.functions import Functions, estimable, estimates, tangents
+from betahat.core.functions import Functions, estimable, estimates, may_be_zero, tangents
 from betahat.errors import ModelError, listing, quietly, require_alpha, warn
 from betahat.inputs.sample import InMemory
 from betahat.models.linear.planning.predictors import (
+    columns_of,
     numeric_columns,
     quadratic_of,
     range_note,
     ranges,
     require_plain,
+    scattered,
 )
 from betahat.numerics.arrays import EPS, Array, norm
-from betahat.numerics.distributions import t_quantile
 from betahat.output import canvas, numbers
 from betahat.output.document import Line
 from betahat.output.look import Look
@@ -76,7 +78,7 @@ class Surface:
             for name, function in found.items()
             if function and set(model.design.variables[name].spec.all_columns()) <= set(names)
         }
-        self._coding = Grid(model).codings((), np.zeros(1, dtype=np.intp))[0]
+        self._coding = Grid(model, by_labels=True).codings((), np.zeros(1, dtype=np.intp))[0]
 
     def _setting(self, u: Array) -> Setting:
         point = np.clip(self.center + self.radius * u, self.low, self.high)
@@ -119,7 +121,34 @@ def _named_surface(model: Estimate, names: list[str]) -> Surface:
     for name in names:
         variables_of(model.design, name)  # or an error that says what it is instead
     require_plain(model.design, names)
+    for factor in model.design.layout.factors:
+        if shared := [c for c in model.design.variables[factor].spec.all_columns() if c in names]:
+            raise ModelError(
+                f"The factor {factor} cannot follow {shared[0]} over a surface. Fit with bh.ols, "
+                "and use that column only in numeric terms."
+            )
     return Surface(model, names)
+
+
+def _hidden_tie(model: Estimate, names: Sequence[str]) -> str | None:
+    """Why these columns cannot move freely, if the rows show a tie that the formula does not."""
+    if not isinstance(model.sample, InMemory):
+        return None
+    variables = model.design.variables
+    for name, sources in ready_made(model.design, model.sample.rows).items():
+        columns = {variables[n].spec.column for n in (name, *sources)}
+        if None not in columns and columns & set(names):
+            return (
+                f"{name} is computed from {' and '.join(sources)}, but as a column of its own it "
+                "does not follow. Compute it in the formula, as in I(x^2) or x:z."
+            )
+    data = np.transpose(columns_of(model.sample.rows, names))
+    if len(names) > 1 and np.ptp(data.sum(axis=1)) < 1e-3 * np.ptp(data, axis=0).min():
+        return (
+            f"The sum of {listing(names, quote=False)} is constant, as in a mixture, so they "
+            "cannot move freely. Fit the quadratic in all but one of them."
+        )
+    return None
 
 
 def _functions(weights: Array) -> Functions:
@@ -141,7 +170,7 @@ def _quadratic(surface: Surface) -> tuple[Array, Array, Array]:
     c, b, curvature = surface.expansion()
     names = listing(surface.names, quote=False)
     allowed = 1e-8 * (abs(b).max(axis=0) + abs(curvature).max(axis=(0, 1))) + surface.rounding()
-    for u in np.sin(np.arange(1, 4 * len(b) + 1) ** 2).reshape(4, -1):  # points with no pattern
+    for u in scattered(4, len(b)):
         if (abs(surface.at(u) - c - u @ b - u @ (u @ curvature)) > allowed).any():
             raise ModelError(
                 f"The fit is not a quadratic in {names}. See its shape with plot('contour') or "
@@ -161,10 +190,13 @@ def stationary_point(model: Estimate, variables: Any, alpha: float) -> Stationar
     names = _curved_columns(model) if variables is None else list(dict.fromkeys(listed(variables)))
     if not names:
         raise ModelError(
-            "The fit has no curvature, so no stationary point. Fit a quadratic with bh.ols, as in "
-            "y ~ x * z + I(x^2) + I(z^2)."
+            _hidden_tie(model, numeric_columns(model.design))
+            or "The fit has no curvature, so no stationary point. Fit a quadratic with bh.ols, as "
+            "in y ~ x * z + I(x^2) + I(z^2)."
         )
     surface, solution = _named_surface(model, names), model.solution
+    if reason := _hidden_tie(model, names):
+        raise ModelError(reason)
     c, b, curvature = _quadratic(surface)
     matrix = _functions(curvature).values(solution).reshape(len(b), -1)
     roots, directions = np.linalg.eigh(matrix)
@@ -184,17 +216,14 @@ def stationary_point(model: Estimate, variables: Any, alpha: float) -> Stationar
     # The response and the least curvature, which to first order are linear in the coefficients.
     axis = directions[:, flattest]
     both = _functions(np.array([c + u @ b + u @ (u @ curvature), axis @ (axis @ curvature)]))
-    (response, _), (response_error, root_error) = estimates(model, both)
-    root_df = np.ravel(model.error_model.df_of(both.coordinates(solution)))[-1]
+    (response, _), (response_error, _) = estimates(model, both)
     cautions = []
     if outside := [name for name, value in zip(names, u) if abs(value) > 1 + 1e-9]:
         cautions.append(
             f"The stationary point lies outside the data in {listing(outside, quote=False)}, so it "
             "is an extrapolation."
         )
-    if abs(roots[flattest]) < np.fmax(
-        _RIDGE * abs(roots).max(), t_quantile(alpha / 2, root_df) * root_error
-    ):
+    if abs(roots[flattest]) < _RIDGE * abs(roots).max() or may_be_zero(model, both, alpha)[1]:
         cautions.append(
             "The stationary point may lie on a ridge: in one direction the curvature is slight or "
             "not significant. Its place and its kind are uncertain, and the limits are rough."
@@ -239,14 +268,15 @@ def contour(model: Estimate, x: Any, ax: "Axes | None") -> "Figure":
             f"The runs cannot estimate the surface over {listing(names, quote=False)}. See "
             "aliases(), and drop the aliased terms."
         )
+    if reason := _hidden_tie(model, names):
+        warn(reason)
     figure, ax = canvas.single(ax, (6.4, 5.0))
     axes = surface.center[:, None] + surface.radius[:, None] * steps
     filled = ax.contourf(*axes, heights, 12, cmap="viridis", alpha=0.75)
     ax.contour(*axes, heights, filled.levels, colors="white", linewidths=0.5, linestyles="solid")
     ax.figure.colorbar(filled, ax=ax, label=canvas.plain(model.response))
     if isinstance(model.sample, InMemory):
-        rows = model.sample.rows
-        across, up = (rows.pick(rows.frame.column(name).values) for name in names)
+        across, up = columns_of(model.sample.rows, names)
         marks.points(ax, across, up, "black")
         ax.collections[-1].set(clip_on=False, zorder=3)  # some runs lie on the edges
     with suppress(ModelError), quietly():  # only a quadratic has its point marked
