@@ -226,3 +226,13 @@ def test_dates_as_text_and_years_as_numbers_may_run_backwards_too(panel, times, 
 def test_neither_a_time_nor_a_group_of_units_is_advised_as_the_unit(panel, other):
     with pytest.warns(bh.BetahatWarning, match="by=firm"):
         bh.ols(f"y ~ x.shift() | {other} + firm", panel.assign(region=panel.firm < "c"))
+
+
+@pytest.mark.parametrize("term", ["x.shift()", "lag(x)", "center(x.diff())"])
+def test_a_fit_says_within_what_it_kept_a_lag(panel, term):
+    fits = bh.ols(f"y ~ {term} | firm", panel), bh.ols_by(f"y ~ {term}", panel, "firm")
+    for fit in (*fits, pickle.loads(pickle.dumps(fits[0]))):
+        assert f"{term} was computed within each firm" in str(fit)
+    assert "within each" not in str(bh.ols("y ~ lag(x, by=firm) | firm", panel))
+    with pytest.raises(bh.DataError, match=r"No rows are left.*within each firm"):
+        bh.ols("y ~ x.shift(12) | firm", panel)
