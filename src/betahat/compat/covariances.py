@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from betahat.analysis.sandwiches import (
-    autocorrelated,
     heteroskedastic,
-    jackknife,
     require_residual_df,
     robust,
     with_covariance,
 )
 from betahat.compat.arguments import by_position
+from betahat.compat.sandwiches import autocorrelated, jackknife
 from betahat.core.error_models import Covariance
 from betahat.errors import (
     BetahatError,

@@ -12,7 +12,6 @@ from scipy import special
 from betahat.analysis import hypotheses
 from betahat.analysis.coefficients import params_of
 from betahat.analysis.comparisons import pairs_of
-from betahat.analysis.sandwiches import basis_and_residuals, kernel_meat, sums_by
 from betahat.analysis.tests import SINGULAR_COVARIANCE
 from betahat.compat.contrasts import (
     JointTest,
@@ -24,6 +23,7 @@ from betahat.compat.contrasts import (
 )
 from betahat.compat.covariances import Chosen, choose_covariance, lag_weights, read_labels
 from betahat.compat.model_arrays import ModelArrays
+from betahat.compat.sandwiches import basis_and_residuals, kernel_meat, sums_by
 from betahat.core import functions
 from betahat.core.equations import Equations, independent, read_equations
 from betahat.core.functions import estimates, of_params

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from betahat.analysis.sandwiches import basis_and_residuals
 from betahat.compat.data import ModelData
 from betahat.compat.reading import Translation
+from betahat.compat.sandwiches import basis_and_residuals
 from betahat.core.saving.fields import State
 from betahat.core.saving.pickling import Pickled, unpickle
 from betahat.errors import DataError, listing, warn
