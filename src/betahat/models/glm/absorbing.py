@@ -4,13 +4,14 @@ A point is the working coefficients, and then each factor's effects.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from betahat.core.absorbing.effects import Absorbed, codes_of
+from betahat.core.absorbing.equations import Equations
 from betahat.core.absorbing.fitting import FirstPass, WithinFit, first_pass
 from betahat.core.estimate import Estimate
 from betahat.core.solution import RFactor, Solution
@@ -82,6 +83,17 @@ def _predictors(design: Design, levels: Levels, point: Array, rows: Rows) -> Arr
     return eta
 
 
+def _level_totals(design: Design, levels: Levels, factor: int, point: Array, rows: Rows) -> Array:
+    """Of the counts, and of their means."""
+    eta, weights = _predictors(design, levels, point, rows), rows.total_weights
+    both = (
+        rows.values[design.responses[0]],
+        np.exp(eta if rows.offset is None else eta + rows.offset),
+    )
+    codes, size = codes_of(levels, rows)[factor], levels.sizes[factor]
+    return np.array([np.bincount(codes, v if weights is None else v * weights, size) for v in both])
+
+
 class _Pass(NamedTuple):
     first: FirstPass
     misfit: Misfit
@@ -97,12 +109,13 @@ class _Worker:
     scorer: Scorer
     levels: Levels
     point: Array | None
+    ranked: bool  # whether the factors' rank is known from an earlier step
 
     def weighed(self, rows: Rows) -> tuple[Rows, Misfit]:
         design = self.scorer.design
         with np.errstate(all="ignore"):
             eta = None if self.point is None else _predictors(design, self.levels, self.point, rows)
-            roots, residuals, misfit = self.scorer.weigh(rows, None if eta is None else eta.copy())
+            roots, residuals, misfit = self.scorer.weigh_all(rows, eta)
         values = residuals / roots if eta is None else residuals / roots + eta
         return as_least_squares(rows, design.responses[0], roots, values), misfit
 
@@ -111,7 +124,7 @@ class _Worker:
 
     def tally(self, rows: Rows) -> _Pass:
         rows, misfit = self.weighed(rows)
-        return _Pass(first_pass(self.levels.terms, self.scorer.design, rows), misfit)
+        return _Pass(first_pass(self.levels.terms, self.scorer.design, rows, self.ranked), misfit)
 
 
 class _Found(NamedTuple):
@@ -128,29 +141,37 @@ class Absorbing:
     family: Family
     nobs: int
     levels: Levels
+    _latest: list[Equations] = field(default_factory=list)  # none, or those of the last step
 
     def _regress(self, point: Array | None, typical: float = 0.0) -> _Found | None:
-        worker = _Worker(Scorer(self.design, self.family, None, None, typical), self.levels, point)
+        scorer = Scorer(self.design, self.family, None, None, typical)
+        worker = _Worker(scorer, self.levels, point, bool(self._latest))
         sample: Any = self.sample
         if isinstance(sample, InMemory):
             rows, misfit = worker.weighed(sample.rows)
-            first, sample = (
-                first_pass(self.levels.terms, self.design, rows),
-                replace(sample, rows=rows),
-            )
+            first = first_pass(self.levels.terms, self.design, rows, worker.ranked)
+            sample = replace(sample, rows=rows)
         else:
             first, misfit = sample.fold(self.design, worker.tally, _Pass.merge, label="Reweighting")
             sample = through(sample, worker.rows)
         if not math.isfinite(misfit.deviance):
             return None
         formula: Any = None  # the regression needs only the design
-        within = WithinFit(FitInputs(formula, self.design, first, sample, 0))
+        within = WithinFit(FitInputs(formula, self.design, first, sample, 0), *self._latest)
+        self._latest[:] = [within.equations]
         return _Found(replace(within.estimate(self.design, None), sample=None), misfit)
 
     def first(self, typical: float) -> tuple[RFactor, Array]:
         found = self._regress(None, typical)
         assert found is not None
-        return found.estimate.r_factor, point_of(found.estimate)
+        # Logs of counts are biased low. Matching one factor's totals saves a whole step.
+        point, sizes = point_of(found.estimate), self.levels.sizes
+        factor = int(np.argmax(sizes))
+        function = partial(_level_totals, self.design, self.levels, factor, point)
+        seen, expected = self.sample.fold(self.design, function, add, label="Reweighting")
+        start = self.design.width + sum(sizes[:factor])
+        point[start : start + sizes[factor]] += np.log(seen / expected)
+        return found.estimate.r_factor, point
 
     def step_at(self, space: Space, point: Array) -> Step | None:
         if (found := self._regress(point)) is None:
@@ -184,11 +205,11 @@ class Absorbing:
     def predictors(self) -> "partial[Array]":
         return partial(_predictors, self.design, self.levels)
 
-    def require_overlap(self, step: Step) -> None:
-        """Under separation the steps themselves settle on a direction that separates."""
+    def require_overlap(self, step: Step, is_last: bool) -> None:
+        """Under separation the steps settle on a direction that separates, and never shrink."""
         function = partial(_moves, self.design.responses[0], self.predictors, step.change)
         against, fitted = self.sample.fold(self.design, function, add)
-        if fitted and not against:
+        if fitted and (is_last or not against):
             layout, absorbed = self.design.layout, _absorbed(step.found.estimate)
             spreads = absorbed.lengths[:-1] / norm(absorbed.pooled[:, -1])
             moves = np.abs(step.change[: len(spreads)]) * spreads > 1e-10 + 100 * _LEVEL * spreads

@@ -12,7 +12,13 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from betahat.analysis.anova import anova_title, sequential_directions, term_hypotheses, wald_anova
+from betahat.analysis.anova import (
+    anova_title,
+    origin_note,
+    sequential_directions,
+    term_hypotheses,
+    wald_anova,
+)
 from betahat.analysis.coefficients import params_of
 from betahat.analysis.fixed_effects import absorbed_note
 from betahat.analysis.tests import confounding_note
@@ -98,8 +104,11 @@ def deviance_table(model: GlmModel, kind: int) -> Table:
     df, drops = np.reshape(list(_drops(model, kind)), (-1, 2)).T
     names = [term.name for term in model.design.layout.predictors]
     frame = pd.DataFrame(_tests(model, df.astype(int), drops), names)
+    is_weighted = model.require_sample("").fit_options.row_options.weights is not None
     after = notes(
-        confounding_note(frame.index[frame["df"] == 0]),
+        confounding_note(frame.index[frame["df"] == 0], model),
+        origin_note(model, kind),
+        "The rows are weighted." if is_weighted else None,
         missingness_note(model.totals.n_dropped),
         "Theta is held at its estimate." if model.family.theta < math.inf else None,
         *_remarks(model),

@@ -13,13 +13,12 @@ import pandas as pd
 from scipy import special
 
 from betahat.core.saving.pickling import unpickle
-from betahat.errors import listing, require_alpha
+from betahat.errors import require_alpha
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.sample import InMemory
 from betahat.models.glm.model import GlmModel
 from betahat.models.linear.diagnostics import assumptions, check
 from betahat.models.linear.diagnostics.check import Finding
-from betahat.models.linear.diagnostics.columns import MODERATE_VIF, Centred, inflation
 from betahat.models.linear.diagnostics.influence import Deletion, Influence
 from betahat.models.linear.model import LinearModel
 from betahat.numerics.arrays import Array, ratio
@@ -242,21 +241,7 @@ class _Checker:
         )
 
     def collinearity(self) -> Finding:
-        test, model = "Largest VIF", self.model
-        if model.solution.restrictions is not None or not model.design.layout.predictors:
-            return _untested(test, "the model is restricted, or has no predictors")
-        values = inflation(Centred(LinearModel.extending(model)))["per_df"]
-        if np.isinf(values).any() and not model.aliased_names:
-            return _untested(test, "the columns add up to a constant")
-        high = model.aliased_names or list(values.index[values > MODERATE_VIF])
-        reading = f"No term has a VIF above {MODERATE_VIF}."
-        crossed = any(len(term.variables) > 1 for term in model.design.layout.terms)
-        if high:
-            names = listing(high, quote=False)
-            reading = f"Overlap with other terms inflates the variance of {names}. See vif()."
-            reading += " Beside an interaction that is usual, and harms no prediction." * crossed
-        concern = bool(model.aliased_names or (high and not crossed))
-        return Finding(test, float(values.max()), math.nan, math.nan, math.nan, concern, reading)
+        return check.collinearity(LinearModel.extending(self.model), self.rows, ridge=False)
 
 
 def check_glm(model: GlmModel, alpha: float) -> Table:

@@ -63,6 +63,13 @@ def _names(design: Design, x: Any) -> list[str]:
     return names
 
 
+def _codes(design: Design, factor: str) -> list[int]:
+    """With the reference level first: the one that the coding leaves at zero, or else the first."""
+    codings = (part.coding for part in design.layout.subterms if part.factors == (factor,))
+    base = int(next(codings, np.zeros((1, 1))).any(axis=0).argmin())
+    return [base, *(code for code in range(design.layout.factors[factor]) if code != base)]
+
+
 def _total(model: GlmModel, rows: Rows, values: dict[str, Array], weights: Array) -> Array:
     """The weighted sum of the means of the rows with these values, and then its gradient."""
     values, offsets = rows.values | values, model.design.offsets
@@ -112,9 +119,9 @@ def _sums(model: GlmModel, names: list[str], rows: Rows) -> Array:
     weights, found = np.ones(rows.size) if counted is None else counted, []
     for name in names:
         if name in model.design.layout.factors:
-            levels = range(model.design.layout.factors[name])
+            codes = _codes(model.design, name)
             base, *others = (
-                _total(model, rows, {name: np.full(rows.size, k)}, weights) for k in levels
+                _total(model, rows, {name: np.full(rows.size, k)}, weights) for k in codes
             )
             found += [other - base for other in others]
         else:
@@ -130,10 +137,11 @@ def marginal_effects(model: GlmModel, x: Any, alpha: float) -> Table:
     sums = sample.fold(design, partial(_sums, portable, names), add, label="Marginal effects")
     averages, labels = sums[:, 1:] / sums[:, :1], list[str]()
     for name in names:
-        base, *levels = map(
-            level_label, design.levels(name) if name in design.layout.factors else [""]
-        )
-        labels += [f"{name}: {level} - {base}" for level in levels] or [name]
+        if name in design.layout.factors:
+            base, *others = (level_label(design.levels(name)[k]) for k in _codes(design, name))
+            labels += [f"{name}: {level} - {base}" for level in others]
+        else:
+            labels.append(name)
     functions = tangents(model.solution, averages[:, 0], averages[:, 1:])
     values, errors = estimates(model, functions)
     df = model.error_model.df_of(functions.coordinates(model.solution))
@@ -144,7 +152,7 @@ def marginal_effects(model: GlmModel, x: Any, alpha: float) -> Table:
         )
     remarks = notes(
         "A covariate's effect is the derivative of the mean, and a level's is the change from the "
-        "first level. Each is averaged over the rows, with errors by the delta method.",
+        "reference level. Each is averaged over the rows, with errors by the delta method.",
         *error_notes(model, ()),
     )
     title = [Line(f"Average marginal effects on {model.outcome}", "title")]

@@ -201,7 +201,7 @@ class Family:
         if self.law.support == "proportion":
             y = (trials * y + 0.5) / (trials + 1)
         elif self.law.support == "count":
-            y = (3 * y + typical) / 4
+            y = (3 * y + (typical or 1.0)) / 4
         elif self.law.support == "real" and self.link != "identity" and typical > 0:
             y = np.maximum(y, typical / 100)
         return np.asarray(self.function.of_mean(y))

@@ -43,7 +43,8 @@ class GlmFit(Regression[GlmModel]):
     ``fittedvalues`` are means, and ``resid`` has the deviance residuals. Means and comparisons are
     on the link's scale unless ``scale="response"``. Restrictions must be equalities. ``plot()``
     draws quantile residuals where the family has them, and for proportions binned residuals, which
-    ``plot("binned")`` draws for any family.
+    ``plot("binned")`` draws for any family. ``robust("cluster")`` is HC0 times G / (G - 1), and
+    ``robust("CR2")`` is clubSandwich's, and needs the rows in memory.
     """
 
     _kind = GlmModel
@@ -181,6 +182,13 @@ class GlmFit(Regression[GlmModel]):
         -------
         DataFrame
             ``lower`` and ``upper``, by coefficient.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.glm("grade ~ height", bh.datasets.load("endometrial"), "binomial")
+        >>> fit.conf_int(method="profile").round(2).loc["height"].tolist()
+        [2.22, 5.49]
         """
         require_choice("method", method, ("wald", "profile"))
         if method == "wald":
@@ -231,6 +239,13 @@ class GlmFit(Regression[GlmModel]):
         -------
         Series
             A value per row: NaN where a value is missing or the prediction is not estimable.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.glm("breaks ~ wool", bh.datasets.load("warp_breaks"), "poisson")
+        >>> fit.predict({"wool": ["A", "B"]}).round(2).tolist()
+        [31.04, 25.26]
         """
         return predict(self._model, new, scale)
 
@@ -260,6 +275,14 @@ class GlmFit(Regression[GlmModel]):
         -------
         DataFrame
             ``estimate, std_error, lower, upper``.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.glm("breaks ~ wool", bh.datasets.load("warp_breaks"), "poisson")
+        >>> fit.predict_interval({"wool": ["A"]}).round(2)
+           estimate  std_error  lower  upper
+        0     31.04       1.07  29.01  33.21
         """
         return predict_interval(self._model, new, kind, alpha, weights, scale)
 
@@ -302,7 +325,8 @@ class GlmFit(Regression[GlmModel]):
         -------
         Table
             By row: ``leverage, standardized, studentized, cooks_d, dffits, covratio``, as R defines
-            them for a GLM. It prints the rows of its ``flagged()``, and has ``dfbetas``.
+            them for a GLM. It prints the rows of its ``flagged()``, and has ``dfbetas``,
+            whose signs are those of the change also under a falling link, where R reverses them.
         """
         from betahat.models.glm.diagnostics import GlmInfluence
 
@@ -334,6 +358,13 @@ class GlmFit(Regression[GlmModel]):
         Table
             The rows ``dispersion``, for counts ``zeros``, and ``linearity, outliers,
             collinearity``, with ``test, statistic, df, df_denom, p_value, concern, reading``.
+
+        Examples
+        --------
+        >>> import betahat as bh
+        >>> fit = bh.glm("breaks ~ wool * tension", bh.datasets.load("warp_breaks"), "poisson")
+        >>> fit.check()["statistic"].round(2)["dispersion"].item()
+        3.76
         """
         from betahat.models.glm.diagnostics import check_glm
 

@@ -18,7 +18,7 @@ MOST_STEPS = 200
 _MOST_HALVINGS = 40
 # Lengths of steps, in standard errors: one that ends the search; one that does if rounding keeps
 # the next from being shorter; and one under which the loss may be too flat to judge a step by.
-_NIL, _STALLED, _SHORT = 1e-10, 1e-6, 1e-2
+_NIL, _STALLED, _SHORT = 1e-10, 1e-8, 1e-2
 _LOSS_ROUNDING = 1e-12
 _REMEMBERED = 5
 
@@ -67,6 +67,7 @@ def iterate(
     start: Array,
     fallback: Array,
     watch: Callable[[int, Step], None] = lambda count, step: None,
+    most: int = MOST_STEPS,
 ) -> tuple[Step, int]:
     """The last step, which is too short to take, and the number of steps.
 
@@ -74,9 +75,9 @@ def iterate(
     not obey the restrictions, as ``start`` does.
     """
     step, history = _enter(step_at, start, fallback), list[Step]()
-    for count in range(1, MOST_STEPS + 1):
+    for count in range(1, most + 1):
         watch(count, step)
-        stalled = history and step.length > 0.9 * history[-1].length
+        stalled = history and step.length >= history[-1].length
         if step.length <= _NIL * step.unit + step.rounding or (
             stalled and step.length <= _STALLED * step.unit + 1e3 * step.rounding
         ):
@@ -109,7 +110,9 @@ def _enter(step_at: Callable[[Array], Step | None], start: Array, fallback: Arra
 def _improves(new: Step, old: Step) -> bool:
     if new.loss <= old.loss + _LOSS_ROUNDING * abs(old.loss):
         return True
-    return old.length < _SHORT * old.unit and new.length < max(old.length, _STALLED * old.unit)
+    return old.length < _SHORT * old.unit + 1e3 * old.rounding and new.length < max(
+        old.length, 100 * _STALLED * old.unit + 1e3 * old.rounding
+    )
 
 
 def _halve(step_at: Callable[[Array], Step | None], step: Step) -> Step:

@@ -10,6 +10,7 @@ unweighted R factor. A sandwich has the bread Σ ψ'(u) x x', which is kept besi
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from betahat.core.reduction import reduce_rows, reducer_of
 from betahat.core.restrictions import solve_under
 from betahat.core.solution import Solution, solve
 from betahat.core.solving import estimate_of
-from betahat.errors import ModelError
+from betahat.errors import ModelError, warn
 from betahat.inputs.data.sources import open_source
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.formula.learning import quantiles
@@ -42,6 +43,13 @@ from betahat.output import numbers
 _NORMAL_MEDIAN = 0.6745
 # The median has corners, near which further steps gain little: this stops at 1e-8 standard errors.
 _LOOSER = 100.0
+_LEAST_PULL = 1e-14  # keeps a level whose rows are all ignored from leaving the step singular
+_NEAR = 0.03  # in standard errors
+_FLAT = (
+    "Some coefficients rest only on rows that count as outliers, such as those of a small group, "
+    "so other values would fit as well and their standard errors mean little. See weights."
+)
+_MOST_QUICK_STEPS, _MOST_HALF_STEPS = 50, 2_000
 
 
 class Psi(NamedTuple):
@@ -89,8 +97,12 @@ class RlmModel(Estimate):
     def error_model(self) -> ErrorModel:
         if (sandwich := self.covariance) is None:
             return self.model_errors()
+        if sandwich.kind == "CR2":
+            raise ModelError("CR2 rests on least squares' residuals. Use robust('cluster').")
+        if _FLAT in self.notes:
+            raise ModelError(f"There is no robust covariance. {_FLAT}")
         assert self.bread is not None
-        inverse, overlap = np.linalg.pinv(self.bread), sandwich.overlap_root
+        inverse, overlap = np.linalg.inv(self.bread), sandwich.overlap_root
         return sandwich._replace(
             meat_root=inverse @ sandwich.meat_root,
             overlap_root=None if overlap is None else inverse @ overlap,
@@ -185,7 +197,7 @@ def _reweigh(model: RlmModel, solver: Any, is_whole: bool, rows: Rows) -> _Rewei
         model = replace(model, scale=_scale_of(model, median))
     else:
         median = _Histogram.of(sizes, rows.freq_weights, model.scale * _NORMAL_MEDIAN)
-    weights = np.maximum(model.weights_of(sizes), 1e-200)
+    weights = np.maximum(model.weights_of(sizes), _LEAST_PULL / np.maximum(sizes / model.scale, 1))
     if rows.total_weights is not None:
         weights *= rows.total_weights
     design, name = model.design, model.response
@@ -218,11 +230,9 @@ def _settle(start: RlmModel) -> RlmModel:
     sample, design, solution = start.require_sample("An M-estimate"), start.design, start.solution
     bare = replace(start, sample=None, unrestricted=None)
     solver, is_whole = find_solver(sample.fit_options.solver)[1], isinstance(sample, InMemory)
-    space, p, root_n = (
-        Space(solution.working, solution.cov_root_working),
-        design.width,
-        math.sqrt(start.totals.nobs),
-    )
+    # Gross errors may leave least squares so far away that its rounding would matter.
+    origin = solution.working * (solution.restrictions is not None)
+    space, p = Space(origin, solution.cov_root_working), design.width
 
     def at(point: Array) -> RlmModel:
         return replace(bare, solution=replace(solution, working=point[:p]), scale=float(point[p]))
@@ -233,37 +243,38 @@ def _settle(start: RlmModel) -> RlmModel:
         function = partial(_reweigh, at(point), solver, is_whole)
         triangle, median = sample.fold(design, function, _Reweighted.merge, label="Reweighting")
         scale, metric = _scale_of(at(point), median), np.zeros((len(triangle) + 1, p + 1))
-        metric[:-1, :p], metric[-1, p] = triangle[:, :p], 0.0 if is_whole else root_n
+        metric[:-1, :p] = triangle[:, :p]
+        if is_whole:
+            point = np.append(point[:p], scale)
+        else:
+            metric[-1, p] = math.sqrt(start.totals.nobs)
         change = np.append(space.change(triangle, point[:p]), scale - point[p])
         length, rounding = norm(metric @ change), rounding_of(metric, point)
+        step = Step(point, change, length, _LOOSER * scale, rounding, 0.0, metric, triangle)
         # A redescending ψ has several roots, so the way to one is followed until it is near.
-        is_near = start.psi == "huber" or length < scale
-        return Step(
-            point,
-            change,
-            length,
-            _LOOSER * scale,
-            rounding,
-            0.0,
-            metric if is_near else None,
-            triangle,
+        return (
+            step if start.psi == "huber" or length < _NEAR * scale else step._replace(metric=None)
         )
+
+    def half_step_at(point: Array) -> Step | None:
+        step = step_at(point)
+        return step and step._replace(change=step.change / 2, metric=None)
 
     point = np.append(solution.working, start.scale)
     for _ in range(0 if is_whole else 2):
-        median = sample.fold(
-            design, partial(_histogram, at(point)), _Histogram.merge, label="Finding the scale"
-        )
+        function = partial(_histogram, at(point))
+        median = sample.fold(design, function, _Histogram.merge, label="Finding the scale")
         point[p] = _scale_of(at(point), median)
-    try:
-        step = iterate(step_at, point, point)[0]
-    except NoConvergenceError:
-        raise ModelError(
-            "The M-estimate did not converge: the scale and the coefficients keep moving each "
-            "other. Use fewer terms, or more rows."
-        ) from None
-    point = step.point + np.append(np.zeros(p), step.change[p] * is_whole)
-    return _with_errors(replace(at(point), sample=sample), step.found[:, :p].T @ step.found[:, p])
+    # With few rows the median's corners may mislead the acceleration, or make whole steps cycle.
+    for way, most in ((step_at, _MOST_QUICK_STEPS), (half_step_at, _MOST_HALF_STEPS)):
+        with suppress(NoConvergenceError):
+            step = iterate(way, point, point, most=most)[0]
+            scores = step.found[:, :p].T @ step.found[:, p]
+            return _with_errors(replace(at(step.point), sample=sample), scores)
+    raise ModelError(
+        "The M-estimate did not converge: the scale and the coefficients keep moving each other. "
+        "Use fewer terms, or more rows."
+    )
 
 
 class _Sums(NamedTuple):
@@ -302,6 +313,11 @@ def _with_errors(model: RlmModel, scores: Array) -> RlmModel:
         # The bread stays in the basis that it was found in.
         found = solve_under(free, Equations(held.matrix, held.values, held.labels))
         solution = replace(found, cov_root_working=solution.cov_root_working)
+    notes = tuple(note for note in model.notes if note != _FLAT)
+    if np.abs(np.linalg.eigvalsh(bread)).min(initial=1.0) < 1e-9:
+        warn(_FLAT)
+        notes += (_FLAT,)
+    model = replace(model, notes=notes)
     spread = length / math.sqrt(model.df_resid) * correction / mean
     return replace(
         model, solution=replace(solution, resid_norm=length), spread=float(spread), bread=bread

@@ -84,7 +84,7 @@ def rlm(formula: str, data: Any, *, psi: str = "huber", **options: Any) -> RlmFi
     """Fit a linear model that resists outliers in the response, as R's ``MASS::rlm`` does.
 
     The search starts from least squares, and so does not resist rows whose predictors are extreme.
-    A fit that has not converged in 200 steps is an error.
+    A fit that does not converge is an error.
 
     Parameters
     ----------

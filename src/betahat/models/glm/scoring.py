@@ -10,7 +10,7 @@ row's score half its leverage times d log(weight) / dη, which takes a second pa
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ from betahat.models.glm.families import Family
 from betahat.models.glm.iteration import Space, Step, rounding_of
 from betahat.models.glm.response import Sample
 from betahat.numerics import householder
-from betahat.numerics.arrays import ALL, Array, norm
+from betahat.numerics.arrays import ALL, Array, norm, spans
 from betahat.numerics.solvers import Solver, find_solver
 from betahat.numerics.triangles import (
     UnverifiedTriangle,
@@ -38,6 +38,8 @@ from betahat.numerics.triangles import (
     reduce_blocks,
     run_solver,
 )
+
+_STRETCH = 16_384
 
 
 class Misfit(NamedTuple):
@@ -130,6 +132,7 @@ class Scorer:
                     roots, residuals, misfits[part.start] = self.weigh(rows, eta, part)
                     if self.cov_root is not None and eta is not None:
                         variances = ((self.cov_root.T @ source) ** 2).sum(axis=0)
+                        eta = eta if rows.offset is None else eta + rows.offset[part]
                         residuals += roots * variances * self.family.weight_slopes(eta) / 2
                     np.multiply(source, roots, out=out[: design.width])
                 out[design.width], out[design.width + 1 :] = residuals, roots
@@ -140,19 +143,15 @@ class Scorer:
             reduced = *reduce_blocks(weighted, rows.size, width, stripes), None
         else:
             reduced = run_solver(self.solver, weighted, rows.size, width, stripes)  # type: ignore[assignment]
-        first, *rest = (misfits[start] for start in sorted(misfits))
-        for misfit in rest:
-            first = first.merge(misfit)
-        return Scored(*reduced, first)
+        return Scored(*reduced, reduce(Misfit.merge, (misfits[start] for start in sorted(misfits))))
 
     def weigh(
         self, rows: Rows, eta: Array | None, part: slice = ALL
     ) -> tuple[Array, Array, Misfit]:
-        """Any offset is added to ``eta`` in place. At the start, all of it is left to be fitted."""
+        """``eta`` lacks the offset. At the start, all of it is left to be fitted."""
         response, offset = self.design.responses[0], rows.offset
         if eta is not None:
-            if offset is not None:
-                eta += offset[part]
+            eta = eta if offset is None else eta + offset[part]
             return weigh(self.family, rows, response, eta, part)
         trials = 1.0 if rows.weights is None else rows.weights[part]
         eta = self.family.first_predictors(rows.values[response][part], trials, self.typical)
@@ -161,12 +160,21 @@ class Scorer:
             residuals += roots * (eta if offset is None else eta - offset[part])
         return roots, residuals, misfit
 
+    def weigh_all(self, rows: Rows, eta: Array | None) -> tuple[Array, Array, Misfit]:
+        """In stretches that stay in the cache."""
+        roots, residuals, misfit = np.empty(rows.size), np.empty(rows.size), Misfit()
+        for part in spans(rows.size, _STRETCH):
+            stretch = None if eta is None else eta[part]
+            roots[part], residuals[part], more = self.weigh(rows, stretch, part)
+            misfit = misfit.merge(more)
+        return roots, residuals, misfit
+
     def _by_cells(self, rows: Rows) -> Scored:
         """The ordinary reducer has ways for factors that never form their columns."""
         design = self.design
         with np.errstate(all="ignore"):
             eta = None if self.working is None else blocks.multiply(design, rows, self.working)
-            roots, residuals, misfit = self.weigh(rows, eta)
+            roots, residuals, misfit = self.weigh_all(rows, eta)
         rows = as_least_squares(rows, design.responses[0], roots, residuals / roots)
         reduction = reduce_rows(design, rows, self.solver)
         return Scored(reduction.triangle, reduction.from_gram, reduction.unverified, misfit)
@@ -227,6 +235,8 @@ class Scoring:
                 cov_root[self.penalised] = householder.invert(root)
                 loss -= 2 * float(np.log(np.abs(root.diagonal())).sum())
                 triangle = self.read(working, cov_root=cov_root).triangle
+            if space.directions is None and not triangle.diagonal()[:p].all():
+                return None
             change = space.change(triangle, working)
         except np.linalg.LinAlgError:
             return None

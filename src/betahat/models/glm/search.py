@@ -44,7 +44,7 @@ def maximise(steps: Steps, mean: float, firth: bool) -> tuple[Steps, Space, Step
     if firth and isinstance(steps, Scoring):
         steps = replace(steps, penalised=r_factor.independent)
 
-    def settle(step: Step | None) -> None:
+    def settle(step: Step | None, is_last: bool = False) -> None:
         nonlocal is_settled
         if is_settled or not family.limits:
             return
@@ -52,7 +52,7 @@ def maximise(steps: Steps, mean: float, firth: bool) -> tuple[Steps, Space, Step
             separation.require_overlap(design, steps.sample, family, r_factor)
             is_settled = True
         elif step is not None:
-            steps.require_overlap(step)
+            steps.require_overlap(step, is_last)
 
     def watch(count: int, step: Step) -> None:
         nonlocal is_settled
@@ -67,7 +67,7 @@ def maximise(steps: Steps, mean: float, firth: bool) -> tuple[Steps, Space, Step
     except NoConvergenceError:
         settle(None)
         raise no_convergence(family) from None
-    settle(step)
+    settle(step, is_last=True)
     return steps, space, step, count
 
 

@@ -9,7 +9,7 @@ proves at no cost that it is not separated.
 
 Otherwise the sum of the signed rows is projected on the cone of directions that no row forbids:
 the projection is zero, or it separates. It is found by non-negative least squares on a few rows,
-to which each pass adds those that forbid the last answer most.
+to which each pass adds a random sample of those that forbid the last answer (after Clarkson).
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ from betahat.numerics.householder import invert, triangularise
 # As cosines between a row and a direction: what is only rounding, and what is plainly more.
 _LEVEL, _TILTED = 1e-11, 1e-8
 _LEAST_RESIDUAL = 1e-9
-_ROWS_PER_PASS, _MOST_PASSES = 200, 200
+_ROWS_PER_COLUMN, _MOST_PASSES = 6, 60
 
 
 def is_ruled_out(step: Step) -> bool:
@@ -42,60 +42,76 @@ def is_ruled_out(step: Step) -> bool:
 
 
 class _Seen(NamedTuple):
-    """What some rows, scaled to unit length and signed, say of a direction."""
+    """What some signed rows say of a direction."""
 
-    total: Array  # their sum
-    forbidding: Array  # (few, k): those that are most against it
-    cosines: Array  # (few,): how far each is against it
+    total: Array  # (p,): the sum of those that it does not fit, each scaled to about unit length
+    forbidding: Array  # (few, p): a random sample of those that are against it
+    lots: Array  # (few,): by which they were drawn
+    worst: float  # the largest cosine against it
     fitted: int  # how many rows it would fit exactly
 
     def merge(self, other: "_Seen") -> "_Seen":
-        cosines = np.append(self.cosines, other.cosines)
-        worst = largest(cosines, max(_ROWS_PER_PASS, 2 * len(self.total)))
-        forbidding = np.vstack([self.forbidding, other.forbidding])[worst]
-        return _Seen(
-            self.total + other.total, forbidding, cosines[worst], self.fitted + other.fitted
-        )
+        lots, rows = np.append(self.lots, other.lots), [*self.forbidding, *other.forbidding]
+        drawn = largest(lots, _ROWS_PER_COLUMN * (len(self.total) + 10))
+        forbidding = np.reshape([rows[place] for place in drawn], (-1, len(self.total)))
+        worst, fitted = max(self.worst, other.worst), self.fitted + other.fitted
+        return _Seen(self.total + other.total, forbidding, lots[drawn], worst, fitted)
 
 
-def _look(design: Design, family: Family, basis: Array, direction: Array, rows: Rows) -> _Seen:
-    y, seen = rows.values[design.responses[0]], _Seen(0 * direction, basis[:0], np.empty(0), 0)
+def _look(design: Design, family: Family, reach: Array, working: Array, rows: Rows) -> _Seen:
+    """``reach`` is the most that each working coefficient is in a direction of unit length."""
+    y, random = rows.values[design.responses[0]], np.random.default_rng(0)
     signs = ((y == 1) & (1 in family.limits)) - (y == 0).astype(float)
+    seen = _Seen(0 * working, np.empty((0, len(working))), np.empty(0), 0.0, 0)
     for part, block in blocks.design_blocks(design, rows):
-        units = block @ basis
-        lengths = norms(units, axis=1)
-        # Centring leaves rounding in a row that is zero in these columns.
-        lengths[lengths <= 1e-12 * norms(np.abs(block) @ np.abs(basis), axis=1)] = np.inf
-        units /= nonzero(lengths)[:, None]
-        cosines = units @ direction
+        lengths = nonzero(np.abs(block) @ reach)
+        cosines = block @ working / lengths
         sides = np.where(signs[part] == 0, -np.sign(cosines), signs[part])
-        against = np.flatnonzero(sides * cosines < -_LEVEL)
-        forbidding, fitted = (
-            units[against] * sides[against, None],
-            np.sum(sides * cosines > _TILTED),
-        )
-        seen = seen.merge(
-            _Seen(signs[part] @ units, forbidding, np.abs(cosines[against]), int(fitted))
-        )
+        cosines *= sides
+        lots = np.where(cosines < -_LEVEL, random.random(len(block)), np.nan)
+        drawn, fits = largest(lots, _ROWS_PER_COLUMN * (len(working) + 10)), cosines > _TILTED
+        total = np.where(fits, 0.0, signs[part] / lengths) @ block
+        forbidding = block[drawn] * sides[drawn, None]
+        seen = seen.merge(_Seen(total, forbidding, lots[drawn], -cosines.min(), int(fits.sum())))
     return seen
 
 
-def _separating(look: Callable[[Array], _Seen], size: int) -> tuple[Array, int] | None:
-    """A separating direction and the rows that it fits, if there is one."""
-    direction = total = look(np.zeros(size)).total
-    held = np.empty((0, size))
+def _project(look: Callable[[Array], _Seen], basis: Array, total: Array) -> Array | None:
+    """The unit direction nearest to ``total`` that no row forbids, unless that is none."""
+    direction, held = total, np.empty((0, len(total)))
     for _ in range(_MOST_PASSES):
         if norm(direction) <= _TILTED + 1e-13 * norm(total):
             return None
-        if not len((seen := look(direction / norm(direction))).cosines):
-            return (direction, seen.fitted) if seen.fitted else None
-        held = np.unique(np.vstack([held, seen.forbidding]), axis=0)
+        seen = look(direction := direction / norm(direction))
+        rows = seen.forbidding @ basis
+        before, held = (
+            len(held),
+            np.unique(np.vstack([held, rows / norms(rows, 1)[:, None]]), axis=0),
+        )
+        if len(held) == before:  # so at most the projection's rounding is forbidden
+            return direction if seen.fitted and seen.worst < _TILTED else None
         multiples = nonnegative_fit(held.T, -total)
         # The projection is level with the rows that hold it; making it so sheds their rounding.
         _, sizes, turn = np.linalg.svd(held[multiples > 0])
-        level = turn[np.sum(sizes > 1e-14) :]
+        level = turn[np.sum(sizes > 1e-13) :]
         direction = total @ level.T @ level
-    return None
+    raise ModelError("The data are separated, or too nearly so to tell. Use firth=True.")
+
+
+def _separating(
+    look: Callable[[Array], _Seen], basis: Array, widest: bool
+) -> tuple[Array, int] | None:
+    """A separating direction, and the rows that it fits: with ``widest``, all that any can fit."""
+    direction = np.zeros(basis.shape[1])
+    seen = look(direction)
+    while (more := _project(look, basis, seen.total @ basis)) is not None:
+        wider = look((direction + more) / norm(direction + more))
+        if wider.fitted <= seen.fitted:
+            break
+        direction, seen = direction + more, wider
+        if not widest:
+            break
+    return (direction, seen.fitted) if seen.fitted else None
 
 
 def require_overlap(design: Design, sample: Sample, family: Family, r_factor: RFactor) -> None:
@@ -103,7 +119,7 @@ def require_overlap(design: Design, sample: Sample, family: Family, r_factor: RF
     layout = design.layout
     of_params = r_factor.centering.inverse.times(np.eye(design.width))
 
-    def search(terms: list[Term]) -> tuple[list[str], int] | None:
+    def search(terms: list[Term], widest: bool = False) -> tuple[list[str], int] | None:
         """The coefficients that move, and the rows that they fit."""
         wanted = [term.columns for term in layout.terms if term in terms or not term.variables]
         columns = np.intersect1d(np.concatenate([[], *wanted]), r_factor.independent).astype(int)
@@ -111,16 +127,18 @@ def require_overlap(design: Design, sample: Sample, family: Family, r_factor: RF
             return None
         inverse = invert(triangularise(r_factor.columns @ of_params[:, columns]))
 
+        basis = of_params[:, columns] @ inverse
+
         def look(direction: Array) -> _Seen:
-            function = partial(_look, design, family, of_params[:, columns] @ inverse, direction)
+            function = partial(_look, design, family, norms(basis, axis=1), basis @ direction)
             return sample.fold(design, function, _Seen.merge, label="Looking for separation")
 
-        if (found := _separating(look, len(columns))) is None:
+        if (found := _separating(look, basis, widest)) is None:
             return None
         moves = np.abs(inverse @ found[0]) > 1e-7 * norms(inverse, axis=1) * norm(found[0])
         return [layout.names[column] for column in columns[moves]], found[1]
 
-    if search(others := list(layout.predictors)) is None:
+    if (found := search(others := list(layout.predictors))) is None:
         return
     if search([]) is not None:
         raise ModelError(
@@ -128,17 +146,19 @@ def require_overlap(design: Design, sample: Sample, family: Family, r_factor: RF
             "infinite (separation). Check the response and any subset, or use firth=True."
         )
     causes = []
-    while (found := search(others)) is not None:
+    while found is not None:
         needed = others
         for term in reversed(others):
-            if (without := search(fewer := [t for t in needed if t is not term])) is not None:
-                needed, found = fewer, without
+            if search(fewer := [other for other in needed if other is not term]) is not None:
+                needed = fewer
+        found = search(needed, widest=True) or found
         causes.append(
             f"{listing([term.name for term in needed], 10, quote=False)} "
             f"predict{'s' * (len(needed) == 1)} {design.responses[0]} exactly in "
             f"{plural(found[1], 'row')}, through {listing(found[0], 10)}"
         )
         others = [term for term in others if term not in needed]
+        found = search(others)
     raise separation_error(family, "; and ".join(causes))
 
 
