@@ -34,10 +34,7 @@ def test_random_effects_equal_lmertest(case):
 def test_tests_and_means_equal_lmertest_and_emmeans(case):
     fit = bh.mixed(case["formula"], rows_of(case["data"]), df=case["df"])
     close(fit.anova()["statistic"], case["statistic"], 1e-5)
-    # Satterthwaite's joint df depend a little on how a hypothesis is written.
-    close(
-        fit.anova()["df_denom"], case["df_denom"], 1e-5 if case["df"] == "kenward-roger" else 1e-2
-    )
+    close(fit.anova()["df_denom"], case["df_denom"], 1e-5)
     if case["df"] == "satterthwaite":  # lme4's sequential tests have the unadjusted covariance
         close(fit.anova(1)["statistic"], case["sequential"], 1e-5)
     means = fit.marginal_means(case["factor"]).to_frame()

@@ -185,8 +185,9 @@ def _cell_contrasts(grid: Grid, subterm: Subterm) -> Array:
     reduced = [axis for axis, name in enumerate(subterm.factors) if name not in subterm.full]
     possible = grid.possible(subterm.factors)
     if possible.all():
-        steps = (np.diff(np.eye(size), int(axis in reduced), 0) for axis, size in enumerate(sizes))
-        return kronecker([one, *steps])
+        # Any contrasts give the same F, but only those with the first level give lmerTest's df.
+        means = enumerate(map(np.eye, sizes))
+        return kronecker([one, *(m[1:] - m[0] if axis in reduced else m for axis, m in means)])
     sums = [
         kronecker(
             [
