@@ -124,7 +124,8 @@ def hypotheses(fit, kind, data):
     close([test.statistic, test.pvalue], [fit.tvalues[OF_A] ** 2, fit.pvalues[OF_A]], 1e-6)
     joint = fit.f_test("t[T.t2] = 0, t[T.t3] = 0")
     assert joint.df_num == 2
-    close(joint.pvalue, stats.f.sf(joint.statistic, 2, min(joint.df_denom, 1e12)), 1e-5)
+    law = stats.f(2, joint.df_denom) if joint.df_denom < np.inf else stats.chi2(2, scale=0.5)
+    close(joint.pvalue, law.sf(joint.statistic))
 
 
 def anova(fit, kind, data):

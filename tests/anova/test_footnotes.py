@@ -76,6 +76,8 @@ def test_tables_of_a_weighted_fit_say_so(panel):
     fit = bh.ols("y ~ g + x", panel, weights="size")
     for table in (fit, fit.anova(), fit.pairwise("g"), bh.compare(fit, fit.update(". ~ x"))):
         assert "The rows are weighted." in words(table)
+    for table in (fit.check(), fit.influence(), fit.update("exp(.) ~ .").box_cox()):
+        assert "The rows are weighted" in words(table)
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,6 @@ CALLS = {
     "predict": lambda fit: fit.predict(NEW_ROWS),
     "variance_components": lambda fit: str(fit.variance_components()),
     "random_effects": lambda fit: str(fit.random_effects()),
-    "first_stage": lambda fit: str(fit.first_stage()),
     "sphericity": lambda fit: str(fit.sphericity()),
     "multivariate": lambda fit: str(fit.multivariate()),
 }

@@ -90,6 +90,7 @@ def kinds():
         "rlm": bh.rlm("y ~ a + x", DATA, psi="bisquare"),
         "iv": bh.iv("y ~ a + x", INSTRUMENTED, "x ~ near + z"),
         "iv_absorbed": bh.iv("y ~ a + x | c", INSTRUMENTED, "x ~ near").robust("HC1"),
+        "glm_cr2": bh.glm("n ~ a + x", DATA, "poisson").robust("CR2", groups="firm"),
         "cr2": bh.ols("y ~ a + x", DATA).robust("CR2", groups="firm"),
     }
 

@@ -25,6 +25,7 @@ from betahat.errors import DataError, ModelError, require_alpha, warn
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design
 from betahat.models.linear.diagnostics.assumptions import reduce_responses
+from betahat.models.linear.diagnostics.columns import weights_note
 from betahat.models.linear.model import LinearModel
 from betahat.numerics import householder
 from betahat.numerics.arrays import Array, norm, norms
@@ -58,6 +59,7 @@ class Profile(NamedTuple):
     # The statistic around the interval.
     powers: Array  # (points,)
     curve: Array  # (points,)
+    note: str | None = None  # of weights
 
 
 class _Logs(NamedTuple):
@@ -190,7 +192,9 @@ def box_cox(model: LinearModel, alpha: float) -> Profile:
         np.maximum(2 * nobs * np.log(np.divide(found, least)), 0.0)
         for found in (lengths[-2:], list(map(length, powers)))
     )
-    return Profile(best, lower, upper, likelihood.bound, cutoff, statistics, powers, curve)
+    return Profile(
+        best, lower, upper, likelihood.bound, cutoff, statistics, powers, curve, weights_note(model)
+    )
 
 
 def _require_suitable(model: LinearModel) -> None:
@@ -249,7 +253,7 @@ class BoxCox(Pickled, Table):
         super().__init__(
             frame,
             [Line(f"Box-Cox transformation of {response}", "title")],
-            notes(remark, caution),
+            notes(remark, caution, profile.note),
             Look(headings=_HEADINGS, cells=cells, blank=""),
         )
 

@@ -20,6 +20,7 @@ from betahat.models.linear.diagnostics.columns import (
     Centred,
     inflation,
     inflation_among,
+    weights_note,
 )
 from betahat.models.linear.diagnostics.influence import Deletion, cutoffs
 from betahat.models.linear.model import LinearModel
@@ -404,6 +405,7 @@ def check(model: LinearModel, alpha: float, tests: Any = None, lags: int = 1) ->
         )
     if model.totals.nobs > _MANY_ROWS and any(f.p_value < alpha for f in findings.values()):
         blocks += notes("With so many rows the tests detect slight departures too; see plot().")
+    blocks += notes(weights_note(model))
     return Table(pd.DataFrame(findings.values(), index=list(findings)), blocks, look=None)
 
 

@@ -22,6 +22,7 @@ from betahat.core.solution import is_rounding
 from betahat.errors import LimitError, ModelError, plural
 from betahat.inputs.design.rows import Rows
 from betahat.lazy import lazy
+from betahat.models.linear.diagnostics.columns import weights_note
 from betahat.models.linear.model import LinearModel
 from betahat.numerics.arrays import Array, largest, norms, ratio
 from betahat.output import numbers
@@ -288,6 +289,7 @@ class Influence(Pickled, Table):
             if 0 < len(places) < len(flagged)
             else None,
             *_remarks(deletion),
+            weights_note(deletion.model),
         )
 
 
