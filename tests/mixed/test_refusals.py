@@ -84,8 +84,14 @@ def test_a_factor_that_is_both_fixed_and_random(df):
         fit = bh.mixed("distance ~ child + age + (1 | child)", GROWTH, df=df)
     assert fit.variance_components()["variance"].isna().tolist() == [True, False]
     close(fit.pvalues, bh.ols("distance ~ child + age", GROWTH).pvalues, 1e-6)
-    with pytest.warns(bh.BetahatWarning, match="in part arbitrary"):
-        bh.mixed("distance ~ child + age + (age | child)", GROWTH, df=df)
+    # Of correlated effects, those that the fixed terms do not hold still have a variance.
+    alone = bh.mixed("distance ~ child + age + (0 + age | child)", GROWTH).variance_components()
+    for slope in ("age", "I(age + 2000)"):
+        with pytest.warns(bh.BetahatWarning, match=r"\(Intercept\), which is NaN.*arbitrary"):
+            fit = bh.mixed(f"distance ~ child + age + ({slope} | child)", GROWTH, df=df)
+        table = fit.variance_components()
+        assert np.isnan([table["variance"].iloc[0], *table.correlations]).all()
+        close(table["variance"].iloc[1:], alone["variance"], 1e-5)
 
 
 def test_estimates_in_doubt():

@@ -109,6 +109,12 @@ def test_compare_checks_the_rows_and_the_nesting():
     )
     assert "only if the first is a special case" in words(bh.compare(series, large))
     assert "special case" not in words(bh.compare(series, free))
+    apart, wider = (
+        bh.mixed(f"distance ~ sex * age + ({columns} || child)", GROWTH)
+        for columns in ("age", "age + I(age == 8) + I(age == 14)")
+    )
+    assert "special case" not in words(bh.compare(apart, large))
+    assert "only if the first is a special case" in words(bh.compare(large, wider))
     assert bh.compare(large, large)["p_value"].isna().all()
 
 

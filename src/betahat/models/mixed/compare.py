@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from betahat.models.linear.model import LinearModel
 from betahat.models.linear.nested import compare_nested
 from betahat.models.mixed.model import Mixed
 from betahat.models.mixed.search import find_optimum
-from betahat.models.mixed.tables import information_criteria
 from betahat.output import numbers
 from betahat.output.document import Line
 from betahat.output.look import Look
@@ -51,7 +50,7 @@ def likelihood_ratios(models: Sequence[Estimate]) -> Table:
     reml = all(by_reml) and same_fixed
     criteria = np.array([_criterion(model, reml) for model in models])
     counts, nobs = np.array([_count(model) for model in models]), models[0].totals.nobs
-    aic, bic = np.array([information_criteria(c, k, nobs) for c, k in zip(criteria, counts)]).T
+    aic, bic = criteria + 2 * counts, criteria + math.log(nobs) * counts
     df, gains = np.append(np.nan, np.diff(counts)), np.append(np.nan, -np.diff(criteria))
     tested = (df > 0) & (gains > -1e-6)
     statistic = np.where(tested, np.maximum(gains, 0.0), np.nan)
@@ -128,22 +127,32 @@ def _remarks(models: Sequence[Estimate], tested: list[bool]) -> Iterator[str]:
                 f"{pair} have different kinds of random part. The test holds only if the first "
                 "is a special case of the second; otherwise compare their AIC or BIC."
             )
-        on_boundary |= has_test and len(_variances(small)) < len(_variances(large))
+        on_boundary |= has_test and _count_variances(small) < _count_variances(large)
     if on_boundary:
         yield "A variance cannot be negative, so the p-value for adding one is conservative."
 
 
-def _variances(model: Estimate) -> set[tuple[frozenset[str], str]]:
+def _entries(model: Estimate) -> set[tuple[frozenset[str], frozenset[str]]]:
+    """The random effects' variances and covariances: each is a factor, and one column or two."""
     if not isinstance(model, Mixed):
         return set()
     factors = zip(model.levels.terms, model.columns)
-    return {(frozenset(term), name) for term, columns in factors for name in columns.names}
+    return {
+        (frozenset(term), frozenset(pair))
+        for term, columns in factors
+        for block in columns.blocks
+        for pair in product(columns.names[block], repeat=2)
+    }
+
+
+def _count_variances(model: Estimate) -> int:
+    return sum(len(columns) == 1 for _, columns in _entries(model))
 
 
 def _is_plainly_nested(small: Estimate, large: Estimate) -> bool:
     if not isinstance(small, Mixed):
         return True
-    if not isinstance(large, Mixed) or not _variances(small) <= _variances(large):
+    if not isinstance(large, Mixed) or not _entries(small) <= _entries(large):
         return False
     one, other = small.random.residual, large.random.residual
     if one is None or other is None:

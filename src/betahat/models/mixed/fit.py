@@ -109,16 +109,12 @@ class MixedFit(Result[Mixed]):
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts the coefficients and all variance parameters."""
-        return tables.information_criteria(self._model.criterion, self._model.n_params, self.nobs)[
-            0
-        ]
+        return self._model.information_criteria()[0]
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the same count and the number of rows."""
-        return tables.information_criteria(self._model.criterion, self._model.n_params, self.nobs)[
-            1
-        ]
+        return self._model.information_criteria()[1]
 
     @property
     def sigma(self) -> float:

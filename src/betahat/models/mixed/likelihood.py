@@ -31,7 +31,7 @@ from betahat.numerics.householder import invert
 
 # The variance parameters times the columns of Z.
 DERIVATIVES = 50_000_000
-_DEPENDENT = 1e-12
+_DEPENDENT, _HELD = 1e-12, 1e-10
 _ONE_SIDED = 1e-12  # up to this rounding, a one-sided difference has six digits
 
 
@@ -343,8 +343,8 @@ def _squares(rows: Array, by_level: bool) -> Array:
     return np.asarray(flat @ flat.T)
 
 
-def left_by_fixed_terms(likelihood: Likelihood, place: int, block: slice) -> Array:
-    """Along each axis of a block of random effects, the share that the fixed columns leave."""
+def held_by_fixed_terms(likelihood: Likelihood, place: int, block: slice) -> Array:
+    """As columns, the axes of a block of random effects that the fixed terms fit at every level."""
     fitted = likelihood.terms[place].by_level(likelihood.right[likelihood.rows[place], :-1])
-    moments = _squares(fitted[:, block], by_level=False) / likelihood.nobs
-    return np.asarray(1 - np.linalg.eigvalsh(moments))  # the whitened columns' moments are I
+    shares, axes = np.linalg.eigh(_squares(fitted[:, block], by_level=False) / likelihood.nobs)
+    return np.asarray(axes[:, shares > 1 - _HELD])  # the whitened columns' moments are I

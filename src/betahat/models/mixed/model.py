@@ -27,16 +27,17 @@ from betahat.lazy import lazy
 from betahat.models.mixed import errors
 from betahat.models.mixed.covariances import RandomCovariance
 from betahat.models.mixed.formula import RandomPart, extended, pointing_into, read_random_part
-from betahat.models.mixed.likelihood import Likelihood, Point, likelihood_of
+from betahat.models.mixed.likelihood import Likelihood, Point, held_by_fixed_terms, likelihood_of
 from betahat.models.mixed.products import Columns, Products, pending_products, reduce_mixed
 from betahat.models.mixed.search import Optimum, find_optimum
 from betahat.models.mixed.state import FIELDS, Components, Effects, Factors, Method
-from betahat.numerics.arrays import Array
+from betahat.numerics.arrays import Array, norms
 from betahat.output import numbers
 
 # With more rounding than this in the likelihood, the last printed digits are in doubt.
 _ROUGH = 1e-5
 _PERFECT = 1e-2
+_APART = 1e-5  # the cosine of an angle that is right but for rounding
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,6 +100,11 @@ class Mixed(Estimate):
     @property
     def n_params(self) -> int:
         return self.rank + self.n_theta + 1
+
+    def information_criteria(self) -> tuple[float, float]:
+        """Akaike's and Schwarz's."""
+        count, nobs = self.n_params, self.totals.nobs
+        return self.criterion + 2 * count, self.criterion + math.log(nobs) * count
 
     def footer(self, digits: int) -> dict[str, str]:
         found = {}
@@ -306,17 +312,27 @@ def _components(optimum: Optimum, sigma: float, random: RandomPart) -> Iterator[
         sds = sigma * np.sqrt(covariance.variances(theta))
         sds[covariance.vanished(theta)] = 0.0
         for block in (block for other, block in optimum.confounded if other == place):
-            sds[block] = sds[block] if sds[block].any() else np.nan
+            sds[_unknown(likelihood, place, block)] = np.nan
+        unknown = set(compress(covariance.names, np.isnan(sds)))
         yield Components(
             term.name,
             term.levels * has_groups,
             tuple(covariance.names),
             sds,
             tuple(found),
-            np.array(list(found.values()), dtype=float),
+            np.array([np.nan if unknown & set(pair) else rho for pair, rho in found.items()]),
         )
     if random.residual is None:
         yield Components("Residual", 0, ("",), np.array([sigma]), (), np.empty(0))
+
+
+def _unknown(likelihood: Likelihood, place: int, block: slice) -> Array:
+    """Which of a factor's variances change along the axes that the fixed terms hold."""
+    covariance = likelihood.terms[place].covariance
+    assert isinstance(covariance, RandomCovariance)
+    to_user = covariance.to_user[:, block]
+    along = to_user @ held_by_fixed_terms(likelihood, place, block)
+    return np.asarray(norms(along, axis=1) > _APART * norms(to_user, axis=1))
 
 
 def _effects(point: Point, sigma: float, residual: float) -> Iterator[Effects]:
@@ -342,16 +358,15 @@ def _describe(point: Point, place: int, block: slice) -> tuple[str, str, bool]:
 def _cautions(optimum: Optimum) -> Iterator[str]:
     """What puts the estimates in doubt."""
     for place, block in optimum.confounded:
-        group, columns, is_zero = _describe(optimum.point, place, block)
+        group, _, is_zero = _describe(optimum.point, place, block)
+        likelihood = optimum.point.likelihood
+        names = likelihood.terms[place].covariance.names
+        columns = listing(list(compress(names, _unknown(likelihood, place, block))), quote=False)
+        effect = "counts as 0" if is_zero else "leaves the errors of those terms arbitrary"
         yield (
             f"{group} is both fixed and random: the fixed terms already fit each of its levels, so "
-            f"the data cannot give the variance of its effects ({columns}), which is "
-            + (
-                "NaN, and counts as 0"
-                if is_zero
-                else "in part arbitrary, as are the errors of those terms"
-            )
-            + ". Keep it on one side only."
+            f"the data cannot give the variance of its effects ({columns}), which is NaN, and "
+            f"{effect}. Keep it on one side only."
         )
     if not optimum.converged:
         yield (

@@ -6,7 +6,7 @@ import numpy as np
 
 from betahat.errors import ModelError, listing
 from betahat.models.mixed.covariances import RandomCovariance
-from betahat.models.mixed.likelihood import Likelihood, Point, left_by_fixed_terms
+from betahat.models.mixed.likelihood import Likelihood, Point, held_by_fixed_terms
 from betahat.numerics.arrays import Array, nonzero
 
 _CONVERGED, _DOUBTFUL = 1e-10, 1e-4  # as falls in the criterion that a further step promises
@@ -92,9 +92,10 @@ def _start(likelihood: Likelihood) -> tuple[Array, list[tuple[int, slice]]]:
     for place, covariance, span in _random_terms(likelihood):
         root = covariance.root(start[span])
         for block in covariance.blocks:
-            if (held := left_by_fixed_terms(likelihood, place, block) < _FLAT).any():
+            width, held = held_by_fixed_terms(likelihood, place, block).shape
+            if held:
                 confounded.append((place, block))
-                root[block, block] *= not held.all()
+                root[block, block] *= held < width
         start[span] = root[covariance.free]
     return start, confounded
 

@@ -24,11 +24,6 @@ _WEIGHTED = "The rows are weighted: a row's error variance is the residual one o
 _HEADINGS = {"variance": "Variance", "std": "SD", "share": "Share"}
 
 
-def information_criteria(criterion: float, n_params: int, nobs: int) -> tuple[float, float]:
-    """Akaike's and Schwarz's."""
-    return criterion + 2 * n_params, criterion + math.log(nobs) * n_params
-
-
 def summary(model: Mixed, alpha: float, intervals: bool, brief: bool = False) -> Table:
     frame, method = coefficient_frame(model, alpha), model.method
     title = (
@@ -66,8 +61,8 @@ def _criteria(model: Mixed) -> list[Block]:
     if model.method.reml:
         value = numbers.format_rounded([criterion], 1, math.inf)[0]
         return [Line(Phrase("REML criterion at convergence: ", value), "heading")]
-    values = *information_criteria(criterion, model.n_params, model.totals.nobs), -criterion / 2
-    cells = numbers.format_rounded([*values, criterion], 1, math.inf)
+    values = [*model.information_criteria(), -criterion / 2, criterion]
+    cells = numbers.format_rounded(values, 1, math.inf)
     return [Line("Criteria:", "heading"), Grid(["AIC", "BIC", "logLik", "deviance"], [cells], 0)]
 
 
