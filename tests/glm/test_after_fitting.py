@@ -5,7 +5,7 @@ import pickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import close, load, quiet, r_cases
 
 import betahat as bh
@@ -195,3 +195,43 @@ def test_plots_suit_the_family():
 def test_an_influence_table_pickles():
     table = LOGIT.influence()
     assert str(pickle.loads(pickle.dumps(table))) == str(table)
+
+
+def test_theta_is_at_the_higher_of_two_peaks():
+    data = {
+        "x": [-0.6, 0.3, -1.1, 1.5, 0.6, 1, -0.3, 2.4, -0.4, -0.6, 0.8, -1.6, -0.9, 0.7, -0.9],
+        "z": [1.2, 0.2, 1.1, 0, 2.3, 0.4, 6.3, 1.3, 2.4, 0.5, 0.5, 1.1, 0.1, 0.8, 1.4],
+        "y": np.array([1, 1, 2, 21, 12, 14, 0, 54, 1, 4, 3, 1, 2, 4, 0]),
+    }
+    poisson, fit = (bh.glm("y ~ x + z", data, name) for name in ("poisson", "negative_binomial"))
+    assert np.sum((data["y"] - poisson.fittedvalues) ** 2) < data["y"].sum()  # so a peak is there
+
+    def loss(point):
+        theta, means = np.exp(point[3]), np.exp(point[0] + point[1:3] @ [data["x"], data["z"]])
+        return -stats.nbinom.logpmf(data["y"], theta, theta / (theta + means)).sum()
+
+    best = optimize.minimize(loss, [*poisson.params, 1.0])
+    close([*fit.params, np.log(fit.theta), fit.llf], [*best.x, -best.fun], 1e-3)
+    assert fit.llf > poisson.llf
+
+
+def test_the_poisson_is_tested_as_the_edge_of_the_negative_binomial():
+    poisson = bh.glm("wild ~ x", DATA, "poisson")
+    for right, df in (("x", 1), ("x + b", 3)):
+        large = bh.glm(f"wild ~ {right}", DATA, "negative_binomial")
+        row, statistic = bh.compare(large, poisson).to_frame().loc[2], 2 * (large.llf - poisson.llf)
+        tails = stats.chi2.sf(statistic, df) + (stats.chi2.sf(statistic, df - 1) if df > 1 else 0)
+        close(
+            [row.df, row.statistic, np.log(row.p_value)], [df, statistic, np.log(tails / 2)], 1e-8
+        )
+    with pytest.raises(bh.ModelError, match="not nested"):
+        bh.compare(poisson, bh.glm("wild ~ 1", DATA, "negative_binomial"))
+
+
+def test_predictions_beyond_the_range_of_the_family_are_flagged():
+    data = {"x": [0, 0, 1, 1], "y": [3, 5, 8, 10]}
+    with pytest.warns(bh.BetahatWarning, match="outside the range of the poisson family in 1 row"):
+        means = bh.glm("y ~ x", data, "poisson", link="identity").predict({"x": [-1, 2]})
+    close(means, [-1, 14], 1e-8)
+    row = bh.glm("y ~ x", data, "poisson", link="sqrt").predict_interval({"x": [-1]}).iloc[0]
+    close([row.lower, row.estimate], [0, 1], 1e-8)

@@ -110,3 +110,12 @@ def test_firth_adds_a_half_to_each_cell_and_profiles_its_penalised_likelihood():
     close(fit.anova()["deviance"], halves.anova()["deviance"] / 2, 1e-8)
     alpha = special.chdtrc(1, 2 * special.chdtri(1, 0.05))
     close(fit.conf_int(method="profile"), halves.conf_int(alpha, method="profile"), 1e-6)
+
+
+@pytest.mark.parametrize("data", [DATA, [DATA[:40], DATA[40:]]], ids=["table", "chunks"])
+@pytest.mark.parametrize(
+    ("family", "link"), [("gaussian", "log"), ("gaussian", "inverse"), ("poisson", "identity")]
+)
+def test_a_mean_that_runs_to_the_edge_of_its_range_is_an_error(family, link, data):
+    with pytest.raises(bh.ModelError, match="edge of the range"):
+        bh.glm("I(count * (b != 'm')) ~ b", data, family, link=link)

@@ -50,6 +50,7 @@ def _transformed(
     lower, upper = np.where(falling, upper, lower), np.where(falling, lower, upper)
     # An interval that holds the pole of an inverse link has no end on that side.
     known = frame["lower"].notna().to_numpy() & ~np.isnan(estimate)
+    lower = np.where(known & np.isnan(lower), 0.0, lower)  # a root link ends at zero
     return frame.assign(
         estimate=estimate,
         std_error=frame["std_error"] * np.abs(derivatives[:, 0]),

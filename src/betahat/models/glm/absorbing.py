@@ -6,6 +6,7 @@ A point is the working coefficients, and then each factor's effects.
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from betahat.inputs.reading import FitInputs
 from betahat.inputs.sample import InMemory
 from betahat.models.glm.families import Family
 from betahat.models.glm.iteration import Space, Step
-from betahat.models.glm.response import Sample, add, through, within_levels
+from betahat.models.glm.response import Sample, through, within_levels
 from betahat.models.glm.scoring import Misfit, Scorer, as_least_squares
 from betahat.models.glm.separation import separation_error
 from betahat.numerics.arrays import Array, norm
@@ -117,7 +118,7 @@ class _Worker:
             eta = None if self.point is None else _predictors(design, self.levels, self.point, rows)
             roots, residuals, misfit = self.scorer.weigh_all(rows, eta)
         values = residuals / roots if eta is None else residuals / roots + eta
-        return as_least_squares(rows, design.responses[0], roots, values), misfit
+        return as_least_squares(rows, design.responses[0], roots * roots, values), misfit
 
     def rows(self, rows: Rows) -> Rows:
         return self.weighed(rows)[0]

@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from betahat.analysis.anova import (
     anova_title,
@@ -119,7 +120,10 @@ def deviance_table(model: GlmModel, kind: int) -> Table:
 
 
 def compare_glms(models: Sequence[GlmModel]) -> Table:
-    if len({(model.family.name, model.family.link) for model in models}) > 1:
+    names = {model.family.name for model in models}
+    if len({model.family.link for model in models}) > 1 or (
+        len(names) > 1 and names != {"poisson", "negative_binomial"}
+    ):
         raise ModelError(
             "These fits differ in their family or link, so neither is nested in the other. Compare "
             "their aic or bic."
@@ -129,25 +133,32 @@ def compare_glms(models: Sequence[GlmModel]) -> Table:
             "Deviances cannot be compared under a robust covariance, or with firth=True. Use "
             "anova() or f_test() on the larger fit."
         )
-    models = sorted(models, key=lambda model: model.rank)
+    models = sorted(models, key=lambda model: (model.family.name != "poisson", model.rank))
     for small, large in pairwise(models):
         _require_nested(small, large)
-    largest, has_theta = models[-1], models[0].family.name == "negative_binomial"
-    df_resid = np.array([model.df_resid for model in models])
+    largest, has_theta = models[-1], "negative_binomial" in names
     losses = [-2 * model.llf if has_theta else model.deviance for model in models]
+    df = np.diff([model.n_params for model in models], prepend=np.nan)
     frame = pd.DataFrame(
-        {"df_resid": df_resid, "resid_deviance": [model.deviance for model in models]}
-        | _tests(
-            largest, np.append(np.nan, -np.diff(df_resid)), np.append(np.nan, -np.diff(losses))
-        ),
+        {"df_resid": [m.df_resid for m in models], "resid_deviance": [m.deviance for m in models]}
+        | _tests(largest, df, -np.diff(losses, prepend=np.nan)),
         pd.RangeIndex(1, len(models) + 1),
     )
+    remarks = ["Each model has its own theta, so a step is twice the gain in log-likelihood."]
+    if len(names) > 1:
+        row = 1 + sum(model.family.name == "poisson" for model in models)
+        fewer, statistic = df[row - 1] - 1, frame["statistic"][row]
+        tail = special.chdtrc(fewer, statistic) if fewer else float(statistic < 1e-8)
+        frame.loc[row, "p_value"] = (frame["p_value"][row] + tail) / 2
+        remarks.append(
+            f"Model {row} adds theta. The Poisson is the edge of its range, so that p-value is the "
+            "mean of those with and without theta's degree of freedom."
+        )
     before = [Line("Analysis of Deviance Table", "title")]
     before += [
         Line(f"Model {n}: {nested.describe(model)}", "code") for n, model in enumerate(models, 1)
     ]
-    theta = "Each model has its own theta, so a step is twice the gain in log-likelihood."
-    return Table(frame, before, notes(theta * has_theta, *_remarks(largest)), _look(largest))
+    return Table(frame, before, notes(*remarks * has_theta, *_remarks(largest)), _look(largest))
 
 
 def _require_nested(small: GlmModel, large: GlmModel) -> None:
@@ -164,7 +175,7 @@ def _require_nested(small: GlmModel, large: GlmModel) -> None:
         is_nested = small.design.offsets == large.design.offsets and nested.terms_nest(
             *map(LinearModel.extending, (small, large))
         )
-    if not is_nested:
+    if not is_nested or small.rank > large.rank:
         raise ModelError(
             f"{pair} are not nested: neither is a special case of the other. Compare their aic "
             "or bic."

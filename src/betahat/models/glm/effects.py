@@ -6,6 +6,7 @@ short step to either side in a covariate. Its gradient is the same difference of
 
 from dataclasses import replace
 from functools import partial
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,6 @@ from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design
 from betahat.inputs.formula.variables import evaluate
 from betahat.models.glm.model import GlmModel
-from betahat.models.glm.response import add
 from betahat.numerics.arrays import Array
 from betahat.output.document import Line
 from betahat.output.look import Look

@@ -147,6 +147,11 @@ class Family:
         """The responses that are fitted best by an infinite linear predictor."""
         return self.function.limits if self.law.support in ("proportion", "count") else ()
 
+    @property
+    def safe_link(self) -> str:
+        """The usual link whose means are just those that the family allows."""
+        return {"proportion": "logit", "real": "identity"}.get(self.law.support, "log")
+
     def invert(self, eta: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             return self.function.inverse(eta)[:2]

@@ -10,7 +10,7 @@ import pandas as pd
 from betahat.analysis.anova import read_type
 from betahat.analysis.prediction import predict, predict_interval
 from betahat.analysis.result import Regression, Result
-from betahat.errors import ModelError, require_choice
+from betahat.errors import ModelError, plural, require_choice, warn
 from betahat.inputs.formula.scope import CallerScope
 from betahat.inputs.reading import fit_options_from
 from betahat.inputs.update import Call
@@ -238,7 +238,8 @@ class GlmFit(Regression[GlmModel]):
         Returns
         -------
         Series
-            A value per row: NaN where a value is missing or the prediction is not estimable.
+            A value per row: NaN where a value is missing or the prediction is not estimable, and
+            under the links "sqrt" and "1/mu^2" where the linear predictor is negative.
 
         Examples
         --------
@@ -247,7 +248,9 @@ class GlmFit(Regression[GlmModel]):
         >>> fit.predict({"wool": ["A", "B"]}).round(2).tolist()
         [31.04, 25.26]
         """
-        return predict(self._model, new, scale)
+        values = predict(self._model, new, scale)
+        self._warn_if_impossible(values, scale)
+        return values
 
     def predict_interval(
         self,
@@ -284,7 +287,19 @@ class GlmFit(Regression[GlmModel]):
            estimate  std_error  lower  upper
         0     31.04       1.07  29.01  33.21
         """
-        return predict_interval(self._model, new, kind, alpha, weights, scale)
+        frame = predict_interval(self._model, new, kind, alpha, weights, scale)
+        self._warn_if_impossible(frame["estimate"], scale)
+        return frame
+
+    def _warn_if_impossible(self, means: "pd.Series[float]", scale: str) -> None:
+        family = self._model.family
+        if scale == "response" and family.link != family.safe_link and family.law.support != "real":
+            most = 1 if family.law.support == "proportion" else math.inf
+            if count := int(((means < 0) | (means > most)).sum()):
+                warn(
+                    f"The predicted mean is outside the range of the {family.name} family in "
+                    f"{plural(count, 'row')}. With link={family.safe_link!r} that cannot happen."
+                )
 
     def marginal_effects(
         self, x: str | Sequence[str] | None = None, *, alpha: float = 0.05
@@ -406,6 +421,7 @@ def glm(
     firth : bool
         For the binomial and Poisson: True maximises the likelihood times Jeffreys' prior, which
         keeps the estimates finite under separation. ``deviance`` and ``llf`` have no penalty.
+        ``anova()``, ``restrict`` and profile limits keep the whole model's penalty.
     **options
         ``weights``, ``freq_weights``, ``subset``, ``missing``, ``solver``, ``trusted`` and
         ``progress``, as in `ols`.

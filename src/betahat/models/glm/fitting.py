@@ -1,7 +1,7 @@
 """From a formula and data to a generalised linear model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,17 +14,18 @@ from betahat.inputs.formula.parse import Formula
 from betahat.inputs.reading import Job, read_data
 from betahat.inputs.sample import FitOptions, InMemory
 from betahat.models.glm.families import Family
-from betahat.models.glm.model import GlmModel, completed
+from betahat.models.glm.model import GlmModel
 from betahat.models.glm.response import (
     Census,
     read_response,
     require_two_outcomes,
     take_census,
     through,
+    uncentered,
 )
 from betahat.models.glm.scoring import Scoring
-from betahat.models.glm.search import Steps, fields_at, maximise, no_convergence
-from betahat.models.glm.theta import with_theta
+from betahat.models.glm.search import Steps, maximise, no_convergence
+from betahat.models.glm.theta import final_fields
 
 
 def fit_glm(
@@ -49,9 +50,7 @@ def fit_glm(
     require_two_outcomes(design)
     response, failures = (*design.responses, None)[:2]
     assert response is not None
-    # The linear predictor has no use for the response's centre.
-    variables = design.variables | {response: replace(design.variables[response], center=0.0)}
-    design = replace(design, responses=(response,), variables=variables)
+    design = uncentered(design)
     census, notes = inputs.reduction.census, list[str]()
     if census is None:
         raise DataError("No row has any trials, so there is nothing to fit.")
@@ -70,7 +69,6 @@ def fit_glm(
             warn(notes[-1])
         steps = Absorbing(design, ready, family, census.totals.nobs, levels)
     steps, space, step, count = maximise(steps, census.mean, firth)
-    steps, step, count, theta = with_theta(steps, space, step, count)
     model = GlmModel(
         design,
         totals=census.totals._replace(n_dropped=inputs.n_dropped),
@@ -80,17 +78,15 @@ def fit_glm(
         stored_reference_values=inputs.reference_values,
         firth=firth,
         failures=failures,
-        sums=census.sums,
-        **fields_at(steps, step, count, None),
+        **final_fields(steps, space, step, count, census.sums, None),
     )
-    if model.solution.rank != (
-        design.width if space.directions is None else space.directions.shape[1]
-    ):
+    free = design.width if space.directions is None else space.directions.shape[1]
+    if model.solution.rank != free:  # some rows' weights have vanished
         raise no_convergence(family)
     warn_of_aliasing(model)
     if reason := model.undefined_reason():
         warn(reason)
-    return completed(model, theta)
+    return model.completed()
 
 
 @dataclass

@@ -34,6 +34,8 @@ from betahat.inputs.reading import Job, read_data
 from betahat.inputs.sample import FitOptions, InMemory
 from betahat.lazy import lazy
 from betahat.models.glm.iteration import NoConvergenceError, Space, Step, iterate, rounding_of
+from betahat.models.glm.response import uncentered
+from betahat.models.glm.scoring import as_least_squares
 from betahat.models.glm.search import at_point, require_equalities
 from betahat.numerics import householder
 from betahat.numerics.arrays import Array, norm
@@ -200,18 +202,8 @@ def _reweigh(model: RlmModel, solver: Any, is_whole: bool, rows: Rows) -> _Rewei
     weights = np.maximum(model.weights_of(sizes), _LEAST_PULL / np.maximum(sizes / model.scale, 1))
     if rows.total_weights is not None:
         weights *= rows.total_weights
-    design, name = model.design, model.response
-    design = replace(
-        design, variables=design.variables | {name: replace(design.variables[name], center=0.0)}
-    )
-    rows = replace(
-        rows,
-        values=rows.values | {name: residuals},
-        offset=None,
-        weights=weights,
-        freq_weights=None,
-    )
-    return _Reweighted(reduce_rows(design, rows, solver).triangle, median)
+    rows = as_least_squares(rows, model.response, weights, residuals)
+    return _Reweighted(reduce_rows(uncentered(model.design), rows, solver).triangle, median)
 
 
 def _scale_of(model: RlmModel, median: _Histogram | float) -> float:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
-from typing import Any, Self, TypeVar
+from operator import add, attrgetter
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,15 +23,14 @@ from betahat.models.glm.families import LAWS, LINKS, Family
 from betahat.models.glm.iteration import NoConvergenceError, Space, Step, iterate
 from betahat.models.glm.response import (
     Sample,
-    add,
     read_response,
     through,
     weighted_sum,
     within_levels,
 )
 from betahat.models.glm.scoring import Scoring, weigh
-from betahat.models.glm.search import Steps, fields_at, no_convergence, require_equalities
-from betahat.models.glm.theta import with_theta
+from betahat.models.glm.search import Steps, no_convergence, require_equalities
+from betahat.models.glm.theta import final_fields
 from betahat.numerics.arrays import Array
 from betahat.output import numbers
 
@@ -234,15 +233,17 @@ class GlmModel(Estimate):
         require_equalities(solution)
         if (held := solution.restrictions) is None:
             return replace(self, covariance=None)
-        steps, space = (
-            self.stepper("restrict()"),
-            Space(solution.working, solution.cov_root_working),
-        )
-        step, count = self.search(steps, space)
-        steps, step, count, theta = with_theta(steps, space, step, count)
-        fields = fields_at(steps, step, count, Equations(held.matrix, held.values, held.labels))
-        model = replace(self, covariance=None, stored_null_deviance=None, **fields)
-        return completed(model, theta)
+        steps = self.stepper("restrict()")
+        space = Space(solution.working, solution.cov_root_working)
+        equations = Equations(held.matrix, held.values, held.labels)
+        fields = final_fields(steps, space, *self.search(steps, space), self.sums, equations)
+        return replace(self, covariance=None, stored_null_deviance=None, **fields).completed()
+
+    def completed(self) -> Self:
+        """Chunks may not be there later, so their null deviance is found at once."""
+        if isinstance(self.sample, InMemory):
+            return self
+        return replace(self, stored_null_deviance=self.null_deviance)
 
     # Fitting again.
 
@@ -266,17 +267,6 @@ class GlmModel(Estimate):
             return iterate(partial(steps.step_at, space), start, fallback)
         except NoConvergenceError:
             raise no_convergence(self.family) from None
-
-
-Model = TypeVar("Model", bound=GlmModel)
-
-
-def completed(model: Model, theta: tuple[float, float] | None) -> Model:
-    if theta is not None:
-        model = replace(model, theta_error=theta[0], sums=np.append(model.sums[:2], theta[1]))
-    if isinstance(model.sample, InMemory):
-        return model
-    return replace(model, stored_null_deviance=model.null_deviance)
 
 
 # The model with only a constant, and any offset.

@@ -48,9 +48,11 @@ def keep(rows: Rows, mask: Array) -> Rows | None:
     return rows if mask.all() else take(rows, np.flatnonzero(mask)) if mask.any() else None
 
 
-def add(one: Array, other: Array) -> Array:
-    """Merges the sums of chunks."""
-    return np.asarray(one + other)
+def uncentered(design: Design) -> Design:
+    """A working regression has no use for the centre of the response."""
+    name = design.responses[0]
+    variables = design.variables | {name: replace(design.variables[name], center=0.0)}
+    return replace(design, responses=(name,), variables=variables)
 
 
 def weighted_sum(rows: Rows, values: Array) -> float:
@@ -171,16 +173,16 @@ def take_census(family: Family, design: Design, failures: str | None, rows: Rows
     if support == "positive":
         constant = weighted_sum(rows, np.log(y))
     elif support == "count":
-        constant = weighted_sum(rows, _saturated(y))
+        constant = weighted_sum(rows, saturated(y))
     elif support == "proportion" and rows.weights is not None:
         trials = rows.weights if failures is None else rows.values[failures]
-        terms = _saturated(y * trials) + _saturated((1 - y) * trials) - _saturated(trials)
+        terms = saturated(y * trials) + saturated((1 - y) * trials) - saturated(trials)
         constant = weighted_sum(rows, terms / trials)
     weight = rows.size if rows.total_weights is None else rows.total_weights.sum()
     occupied = occupied_cells(design, rows.values) if len(design.layout.factors) > 1 else {}
     return Census(totals_of(rows), occupied, np.array([weight, weighted_sum(rows, y), constant]))
 
 
-def _saturated(counts: Array) -> Array:
+def saturated(counts: Array) -> Array:
     """The log of the Poisson probability of each count, if that is also the mean."""
     return np.asarray(special.xlogy(counts, counts) - counts - special.gammaln(counts + 1))

@@ -94,12 +94,10 @@ def weigh(
     return roots, residuals, Misfit(float(deviances.sum()), pearson, nearest, size)
 
 
-def as_least_squares(rows: Rows, response: str, roots: Array, values: Array) -> Rows:
-    """Rows whose weights are the squares of ``roots``, with these values as their response."""
+def as_least_squares(rows: Rows, response: str, weights: Array, values: Array) -> Rows:
+    """Rows with just these weights, and these values as their response."""
     values_by_name = rows.values | {response: values}
-    return replace(
-        rows, values=values_by_name, offset=None, weights=roots * roots, freq_weights=None
-    )
+    return replace(rows, values=values_by_name, offset=None, weights=weights, freq_weights=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +173,7 @@ class Scorer:
         with np.errstate(all="ignore"):
             eta = None if self.working is None else blocks.multiply(design, rows, self.working)
             roots, residuals, misfit = self.weigh_all(rows, eta)
-        rows = as_least_squares(rows, design.responses[0], roots, residuals / roots)
+        rows = as_least_squares(rows, design.responses[0], roots * roots, residuals / roots)
         reduction = reduce_rows(design, rows, self.solver)
         return Scored(reduction.triangle, reduction.from_gram, reduction.unverified, misfit)
 

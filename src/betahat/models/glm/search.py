@@ -12,13 +12,12 @@ from betahat.core.restrictions import solve_under
 from betahat.core.solution import RFactor, Solution, to_params, without_aliased
 from betahat.errors import ModelError
 from betahat.inputs.design import centering
+from betahat.inputs.design.rows import Rows
 from betahat.inputs.sample import InMemory
 from betahat.models.glm import separation
 from betahat.models.glm.families import Family
 from betahat.models.glm.iteration import NoConvergenceError, Space, Step, iterate
-from betahat.models.glm.response import (
-    take,
-)
+from betahat.models.glm.response import take
 from betahat.models.glm.scoring import Scoring
 from betahat.numerics.arrays import Array
 
@@ -29,6 +28,7 @@ Steps: TypeAlias = "Scoring | Absorbing"
 
 # An ordinary fit has ruled separation out long before this step.
 _SUSPICIOUS_STEP = 12
+_SETTLED = 1e-2
 _ROWS_WORTH_A_PILOT, _PILOT_STRIDE = 100_000, 17
 
 
@@ -68,7 +68,25 @@ def maximise(steps: Steps, mean: float, firth: bool) -> tuple[Steps, Space, Step
         settle(None)
         raise no_convergence(family) from None
     settle(step, is_last=True)
+    if family.link != family.safe_link and family.limits != (0, 1):
+        function = partial(_drift, family, steps.predictors, step.point, step.change)
+        if not steps.sample.fold(design, function, np.maximum) < _SETTLED:
+            raise no_convergence(family)
     return steps, space, step, count
+
+
+def _drift(family: Family, predictors: Any, point: Array, change: Array, rows: Rows) -> float:
+    """The most that a step changes the log of a row's weight.
+
+    As a mean nears the edge of its range its weight goes to zero or infinity, so that steps which
+    never end may yet look short.
+    """
+    eta = predictors(point, rows) + (0.0 if rows.offset is None else rows.offset)
+    with np.errstate(all="ignore"):
+        before, after = (
+            family.weigh(np.ones(1), at).roots for at in (eta, eta + predictors(change, rows))
+        )
+        return float(np.abs(2 * np.log(after / before)).max())
 
 
 def _flat(steps: Steps, mean: float, like: Array) -> Array:
@@ -100,7 +118,7 @@ def _pilot(steps: Scoring, mean: float) -> tuple[RFactor, Array] | None:
 
 
 def no_convergence(family: Family) -> ModelError:
-    safe = {"proportion": "logit", "real": "identity"}.get(family.law.support, "log")
+    safe = family.safe_link
     cause = "Look for extreme values of the predictors or the offset, or use fewer terms."
     if family.link != safe:
         cause = (
