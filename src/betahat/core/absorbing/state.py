@@ -12,7 +12,6 @@ from betahat.core.saving.fields import (
     boolean,
     check,
     derived,
-    dict_of,
     floats,
     holds,
     indices,
@@ -26,8 +25,7 @@ from betahat.core.saving.fields import (
     tuple_of,
     within,
 )
-from betahat.core.saving.sample import GROUPING_VARIABLE, check_cells
-from betahat.inputs.design.groupings import Levels
+from betahat.core.saving.sample import GROUPING_VARIABLES, check_cells, specs_and_levels
 
 
 def _factors(absorbed: Absorbed) -> list[State]:
@@ -46,9 +44,10 @@ def _factors(absorbed: Absorbed) -> list[State]:
 
 def _build(variables: State, factors: list[State], **plain: Any) -> Absorbed:
     terms, cells, weights, effects, components, nulls = map(list, zip(*map(dict.values, factors)))
+    specs, levels = specs_and_levels(variables, tuple(terms), cells)
     return Absorbed(
-        specs={name: spec for name, (spec, _) in variables.items()},
-        levels=Levels(tuple(terms), {name: pair[1] for name, pair in variables.items()}, cells),
+        specs=specs,
+        levels=levels,
         weights=weights,
         column_effects=effects,
         components=components,
@@ -86,10 +85,7 @@ _FACTOR = record(
 ABSORBED = record_of(
     _build,
     _agrees,
-    variables=derived(
-        lambda absorbed: {n: (absorbed.specs[n], x) for n, x in absorbed.levels.labels.items()},
-        dict_of(GROUPING_VARIABLE),
-    ),
+    variables=GROUPING_VARIABLES,
     factors=derived(_factors, list_of(_FACTOR, "factors", least=1)),
     pooled=floats("p + 2", "p + 2"),
     rank=derived(lambda absorbed: int(absorbed.rank), integer(1)),

@@ -43,7 +43,7 @@ from betahat.core.saving.values import (
 from betahat.inputs.data.columns import as_array
 from betahat.inputs.data.frame import frame_of
 from betahat.inputs.data.sources import open_source
-from betahat.inputs.design.groupings import Grouping, plain_labels
+from betahat.inputs.design.groupings import Grouping, Levels, Terms, plain_labels
 from betahat.inputs.design.model_frame import RowOptions
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design
@@ -138,7 +138,7 @@ def _read_labels(state: Any, reading: Reading) -> "pd.Index[Any]":
 
 
 # A variable that groups the rows, with the labels of its groups: (spec, labels).
-GROUPING_VARIABLE = record_of(
+_GROUPING_VARIABLE = record_of(
     lambda spec, labels: (spec, labels),
     spec=derived(itemgetter(0), keyed("recipe", SPEC)),
     labels=Field(
@@ -148,6 +148,19 @@ GROUPING_VARIABLE = record_of(
         get=lambda pair: plain_labels(pair[1]),
     ),
 )
+# Those of anything that has ``specs`` and ``levels``.
+GROUPING_VARIABLES = derived(
+    lambda groups: {name: (groups.specs[name], x) for name, x in groups.levels.labels.items()},
+    dict_of(_GROUPING_VARIABLE),
+)
+
+
+def specs_and_levels(
+    variables: State, terms: Terms, cells: list[Array]
+) -> tuple[dict[str, Any], Levels]:
+    """From `GROUPING_VARIABLES` as read."""
+    specs, labels = ({name: pair[side] for name, pair in variables.items()} for side in (0, 1))
+    return specs, Levels(terms, labels, cells)
 
 
 def _pickled(write: Callable[[Any], Any], read: Callable[[Any], Any]) -> Field:

@@ -10,7 +10,6 @@ from betahat.core.saving.fields import (
     array,
     boolean,
     derived,
-    dict_of,
     floats,
     holds,
     integer,
@@ -23,8 +22,8 @@ from betahat.core.saving.fields import (
     text,
     tuple_of,
 )
-from betahat.core.saving.sample import GROUPING_VARIABLE, check_cells
-from betahat.inputs.design.groupings import Levels, Terms
+from betahat.core.saving.sample import GROUPING_VARIABLES, check_cells, specs_and_levels
+from betahat.inputs.design.groupings import Levels
 from betahat.inputs.formula.variables import VariableSpec
 from betahat.models.mixed.errors import METHODS
 from betahat.numerics.arrays import Array
@@ -66,11 +65,6 @@ class Effects(NamedTuple):
 _NOT_NEGATIVE = holds(lambda values: not (values < 0).any(), "must not be negative")
 
 
-def _build_factors(variables: State, terms: Terms, cells: list[Array]) -> Factors:
-    specs, labels = ({name: pair[side] for name, pair in variables.items()} for side in (0, 1))
-    return Factors(specs, Levels(terms, labels, cells))
-
-
 def _cells_agree(state: State) -> None:
     for term, cells in zip(state["terms"], state["cells"]):
         check_cells(state["variables"], term, cells)
@@ -95,12 +89,9 @@ FIELDS: Fields = {
         )
     ),
     "factors": record_of(
-        _build_factors,
+        lambda **saved: Factors(*specs_and_levels(**saved)),
         _cells_agree,
-        variables=derived(
-            lambda factors: {n: (factors.specs[n], x) for n, x in factors.levels.labels.items()},
-            dict_of(GROUPING_VARIABLE),
-        ),
+        variables=GROUPING_VARIABLES,
         terms=derived(lambda f: f.levels.terms, tuple_of(tuple_of(text, least=1), "factors")),
         cells=derived(lambda f: f.levels.cells, list_of(array("i", None), "factors")),
     ),

@@ -11,7 +11,6 @@ from betahat.core.saving.fields import (
     State,
     array,
     derived,
-    dict_of,
     floats,
     indices,
     instance,
@@ -25,8 +24,7 @@ from betahat.core.saving.fields import (
     tuple_of,
     within,
 )
-from betahat.core.saving.sample import GROUPING_VARIABLE, check_cells
-from betahat.inputs.design.groupings import Levels
+from betahat.core.saving.sample import GROUPING_VARIABLES, check_cells, specs_and_levels
 from betahat.numerics.arrays import Array
 
 
@@ -56,16 +54,12 @@ def strata_fields(stratum_class: type, effects_class: type) -> Fields:
     )
 
     def build_effects(variables: State, cells: Array, effects: Array) -> Any:
-        specs, labels = ({name: pair[side] for name, pair in variables.items()} for side in (0, 1))
-        return effects_class(specs, Levels((tuple(variables),), labels, [cells]), effects)
+        return effects_class(*specs_and_levels(variables, (tuple(variables),), [cells]), effects)
 
     effects = record_of(
         build_effects,
         lambda state: check_cells(state["variables"], list(state["variables"]), state["cells"]),
-        variables=derived(
-            lambda groups: {n: (groups.specs[n], x) for n, x in groups.levels.labels.items()},
-            dict_of(GROUPING_VARIABLE),
-        ),
+        variables=GROUPING_VARIABLES,
         cells=derived(lambda groups: groups.levels.cells[0], array("i", "groups")),
         effects=floats("groups"),
     )
