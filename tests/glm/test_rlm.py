@@ -86,3 +86,8 @@ def test_a_gross_error_moves_the_fit_no_more_than_a_large_one(value):
 def test_what_cannot_be_fitted_is_explained(formula, options, message):
     with pytest.raises(bh.BetahatError, match=message):
         bh.rlm(formula, DATA, **options)
+
+
+def test_the_response_cannot_be_part_of_a_term():
+    with pytest.raises(bh.FormulaError, match="'y' is also part of a term"):
+        bh.rlm("y ~ y:x", {"x": [1, 2, 3, 4, 5], "y": [2, 1, 4, 3, 7]})

@@ -285,7 +285,7 @@ def build_design(
         else:
             levels = shared[name].levels if shared and name in shared else None
             if levels is None or not set(levels).issuperset(as_known(shape.present, levels)):
-                levels = _levels(name, shape)
+                levels = _levels(name, shape, name in formula.responses)
             variables[name] = Variable(spec, shape.kind, levels, reads_other_rows=reads_other_rows)
             outlines.append(Outline(name, 1, levels, contrast_of(shape.coding)))
 
@@ -327,7 +327,7 @@ def _center(sample: list[float]) -> tuple[float, float]:
     return round(median / unit) * unit, span
 
 
-def _levels(name: str, shape: Labelled) -> tuple[Any, ...]:
+def _levels(name: str, shape: Labelled, is_response: bool) -> tuple[Any, ...]:
     present = shape.present
     if len(labels := Counter(map(level_label, shape.present))) < len(present):
         alike = [level for level in shape.present if labels[level_label(level)] > 1]
@@ -336,6 +336,11 @@ def _levels(name: str, shape: Labelled) -> tuple[Any, ...]:
             "one type, as with dtype=str when reading it."
         )
     if len(present) == 1:
+        if is_response:
+            raise DataError(
+                f"{name} has the same outcome in every row used, {shape.present[0]!r}, so there is "
+                "nothing to fit. Check the response and any subset."
+            )
         raise DataError(
             f"The factor {name!r} has a single level, {shape.present[0]!r}, in the rows used, so "
             "it has no effect to estimate. Leave it out of the formula."

@@ -18,6 +18,7 @@ from betahat.models.glm.model import GlmModel
 from betahat.models.glm.response import (
     Census,
     read_response,
+    require_response_apart,
     require_two_outcomes,
     take_census,
     through,
@@ -107,6 +108,7 @@ def _reducer(family: Family, firth: bool, formula: Formula) -> "partial[_Read]":
             f"The formula has several responses: {listing(formula.responses)}. For counts of "
             "successes and failures write cbind(successes, failures)."
         )
+    require_response_apart(formula)
     if formula.absorbed and (firth or family.law.support != "count" or family.link != "log"):
         raise ModelError(
             "Factors can be absorbed only in a model of counts with the log link, and without "

@@ -34,7 +34,7 @@ from betahat.inputs.reading import Job, read_data
 from betahat.inputs.sample import FitOptions, InMemory
 from betahat.lazy import lazy
 from betahat.models.glm.iteration import NoConvergenceError, Space, Step, iterate, rounding_of
-from betahat.models.glm.response import uncentered
+from betahat.models.glm.response import require_response_apart, uncentered
 from betahat.models.glm.scoring import as_least_squares
 from betahat.models.glm.search import at_point, require_equalities
 from betahat.numerics import householder
@@ -322,7 +322,9 @@ def fit_rlm(
     if (source := open_source(data)) is not None:
         source.require_another_pass("for each step of the fit")
     reducer = reducer_of(options.solver)
-    start = estimate_of(read_data(Job(formula, options, scope), data, lambda _: reducer))
+    inputs = read_data(Job(formula, options, scope), data, lambda _: reducer)
+    require_response_apart(inputs.formula)
+    start = estimate_of(inputs)
     warn_of_aliasing(start)
     if not start.solution.resid_norm:
         raise ModelError(

@@ -9,11 +9,12 @@ import numpy as np
 from scipy import special
 
 from betahat.core.reduction import Totals, totals_of
-from betahat.errors import DataError, listing
+from betahat.errors import DataError, FormulaError, listing
 from betahat.inputs.design.cells import Occupied, occupied_cells
 from betahat.inputs.design.groupings import Levels
 from betahat.inputs.design.rows import Rows
 from betahat.inputs.design.spec import Design
+from betahat.inputs.formula.parse import Formula
 from betahat.inputs.sample import Chunked, InMemory
 from betahat.models.glm.families import Family
 from betahat.numerics.arrays import Array
@@ -136,6 +137,15 @@ def read_response(family: Family, name: str, failures: str | None, rows: Rows) -
                 "shares that are not of trials, use 'quasibinomial'.",
             )
     return replace(rows, values=rows.values | {name: y})
+
+
+def require_response_apart(formula: Formula) -> None:
+    """A working regression puts other values in its place."""
+    if used := [name for term in formula.terms for name in term if name in formula.responses]:
+        raise FormulaError(
+            f"The response {used[0]!r} is also part of a term on the right. Leave that term out, "
+            "or copy the column under another name."
+        )
 
 
 def require_two_outcomes(design: Design) -> None:
