@@ -22,6 +22,7 @@ from measure import numbers, one_round
 PACKAGES = ("numpy", "scipy", "pandas", "statsmodels", "pyfixest", "polars-ols", "pingouin")
 # A peer that has used up these seconds sits out the remaining rounds, once it has had a few.
 SECONDS_OF_A_PEER, FEWEST_ROUNDS = 15, 3
+SECONDS_OF_ONE_ROUND = 30  # a peer that needs more has only that round
 
 
 @dataclass
@@ -66,7 +67,9 @@ def run_timed(case, tools, rounds):
                 del workers[tool]
         for number in range(rounds):
             for tool in workers:
-                slow = number >= FEWEST_ROUNDS and sum(results[tool].seconds) > SECONDS_OF_A_PEER
+                spent = results[tool].seconds if number else [0]
+                slow = number >= FEWEST_ROUNDS and sum(spent) > SECONDS_OF_A_PEER
+                slow |= spent[0] > SECONDS_OF_ONE_ROUND
                 if slow and tool not in ("betahat", TENFOLD):
                     continue
                 print(file=workers[tool].stdin, flush=True)
@@ -126,7 +129,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help="a case, or a file of cases/")
     parser.add_argument("--without", nargs="*", default=[], metavar="TOOL", help="peers to skip")
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--tiny", action="store_true", help="run each case once, small and untimed")
     parser.add_argument("--nist", type=Path, help="a folder with NIST's StRD files, as Filip.dat")
     options, topics = parser.parse_args(), cases_by_topic()
