@@ -33,6 +33,7 @@ SUBJECTS = DATA[["y", "x", "firm"]][4:40].assign(
     x=np.repeat(DATA.x[4:16].to_numpy(), 3),
 )
 INSTRUMENTED = DATA.assign(near=DATA.x + DATA.v)
+PEAKED = {"x": [1, 2, 3, 4, 5], "y": [2.1, 4.9, 6.2, 5.8, 4.1]}
 
 
 def label(file):
@@ -123,6 +124,11 @@ def results():
         "influence": fit.influence(),
         "probed": probed(),
         "fixed_effects": bh.ols("y ~ x | firm", DATA).fixed_effects(),
+        "cross_validation": fit.cross_validate(),
+        "stationary_point": bh.ols("y ~ poly(x, 2)", PEAKED).stationary_point(),
+        "power": bh.power("gain ~ diet", {"diet": ["a", "b"], "gain": [0, 1]}, sigma=1, power=0.9),
+        "components": bh.mixed("distance ~ age + (age | child)", growth).variance_components(),
+        "glm_influence": bh.glm("n ~ z", DATA[["n", "z"]][:30], "poisson").influence(),
         **compat_results(),
     }
 
@@ -159,6 +165,10 @@ def result_answers(result):
         return [result.params, result.bse, result.resid, result.predict(DATA), one.params]
     if isinstance(result, bh.StrataFit | bh.RepeatedFit):
         return [result.anova().to_frame(), result.resid]
+    if hasattr(result, "predictions"):
+        return [result.to_frame(), result.predictions]
+    if hasattr(result, "eigenvalues"):
+        return [result.to_frame(), result.eigenvalues]
     if hasattr(result, "best"):
         return [result.best().params]
     if hasattr(result, "grand_mean"):
