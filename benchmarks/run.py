@@ -108,7 +108,9 @@ def table_row(case, results):
         for tool, peer in peers.items()
     )
     memory = (
-        f"{tool} {short(peer.extra_bytes / 1e6)}" for tool, peer in peers.items() if peer.answer
+        f"{tool} {short(peer.extra_bytes / 1e6)}"
+        for tool, peer in peers.items()
+        if peer.answer or tool == TENFOLD
     )
     large = max(result.extra_bytes for result in results.values()) > 2e7
     return [
