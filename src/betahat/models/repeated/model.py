@@ -38,6 +38,7 @@ from betahat.models.repeated.subjects import arrange
 from betahat.numerics.arrays import EPS, Array, norm, norms
 from betahat.output import numbers
 
+_FEW_LEVELS = 50  # up to these, a product with Helmert's matrix is quicker than running sums
 _MOST_UNSTRUCTURED = 10  # cells; beyond them the advised mixed model has random effects
 
 
@@ -249,6 +250,8 @@ class Repeated:
 
 def _helmert(values: Array) -> Array:
     """An orthogonal map of the last axis: its scaled sum, then each value against those before."""
+    if (size := values.shape[-1]) <= _FEW_LEVELS and values.size > size**2:
+        return (values.reshape(-1, size) @ _helmert(np.eye(size))).reshape(values.shape)
     sums, before = values.cumsum(axis=-1), np.arange(1, values.shape[-1])
     steps = (sums[..., :-1] - before * values[..., 1:]) / np.sqrt(before * (before + 1))
     return np.concatenate([sums[..., -1:] / np.sqrt(values.shape[-1]), steps], axis=-1)
