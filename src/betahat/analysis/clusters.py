@@ -182,7 +182,8 @@ def _is_name_of(name: Any, labels: Any, rows: Rows) -> bool:
     """A Series that is computed from a column keeps its name, though it has other clusters."""
     if not isinstance(name, str) or name not in rows.frame.names or name in rows.frame.duplicates:
         return isinstance(name, str)
-    given, column = (pd.factorize(rows.pick(one))[0] for one in (labels, rows.frame.raw(name)))
+    both = labels, rows.frame.raw(name)
+    given, column = (pd.Series(rows.pick(one)).factorize()[0] for one in both)
     return np.array_equal(given, column)
 
 

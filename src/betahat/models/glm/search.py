@@ -29,6 +29,7 @@ Steps: TypeAlias = "Scoring | Absorbing"
 # An ordinary fit has ruled separation out long before this step.
 _SUSPICIOUS_STEP = 12
 _SETTLED = 1e-2
+_VANISHED = 1e-120  # a weight's root so near its floor that it no longer follows the steps
 _ROWS_WORTH_A_PILOT, _PILOT_STRIDE = 100_000, 17
 
 
@@ -86,7 +87,8 @@ def _drift(family: Family, predictors: Any, point: Array, change: Array, rows: R
         before, after = (
             family.weigh(np.ones(1), at).roots for at in (eta, eta + predictors(change, rows))
         )
-        return float(np.abs(2 * np.log(after / before)).max())
+        drift = float(np.abs(2 * np.log(after / before)).max())
+    return drift if before.min() > _VANISHED else np.inf
 
 
 def _flat(steps: Steps, mean: float, like: Array) -> Array:
