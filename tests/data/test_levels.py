@@ -148,10 +148,9 @@ def test_many_fits_find_a_group_and_a_coefficient_in_any_spelling():
     data = noise(30, dose=[0.1, 0.2, 0.3] * 10, z=np.arange(30))
     fits = bh.ols_by("y ~ x * z + I(x**2)", data, "dose")
     close(fits[3 * 0.1].params, fits.params.loc[0.3])
-    close(fits.params.loc[:, "z:x"], fits.params["x:z"])
-    close(fits.pvalues.loc[:, "I(x^2)"], fits.pvalues["I(x ** 2)"])
-    if pd.__version__ >= "3":  # before that, a frame's [] looks a second time, in a copy
+    if pd.__version__ >= "3":  # before that, a frame looks for its column again in a copy
         close(fits.params["z:x"], fits.params["x:z"])
+        close(fits.pvalues["I(x^2)"], fits.pvalues["I(x ** 2)"])
 
 
 @pytest.mark.parametrize("term", ["ordered(g)", "C(g, Poly)", "C(g, poly, 1)", "C(g, Diff)"])

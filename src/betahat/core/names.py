@@ -55,6 +55,7 @@ def in_any_spelling(index: "pd.Index[str]") -> "pd.Index[str]":
     """A view of coefficients' names, in which ``[...]`` and ``.loc`` find any spelling of one.
 
     A subclass of Index or Series would fail pandas' own tests of equality, and enter pickles.
+    As a frame's columns it needs pandas 3.
     """
     view = index.view()
     vars(view)["get_loc"] = partial(_locate, index)
