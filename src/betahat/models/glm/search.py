@@ -88,7 +88,7 @@ def _drift(family: Family, predictors: Any, point: Array, change: Array, rows: R
             family.weigh(np.ones(1), at).roots for at in (eta, eta + predictors(change, rows))
         )
         drift = float(np.abs(2 * np.log(after / before)).max())
-    return drift if before.min() > _VANISHED else np.inf
+    return drift if np.abs(before).min() > _VANISHED else np.inf
 
 
 def _flat(steps: Steps, mean: float, like: Array) -> Array:
